@@ -1,0 +1,1 @@
+//! The epoll and kqueue backend of mpmosh.

@@ -1,0 +1,3 @@
+//! The `mpmosh-client` program.
+
+fn main() {}

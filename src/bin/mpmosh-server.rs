@@ -1,0 +1,3 @@
+//! The `mpmosh-server` program.
+
+fn main() {}

@@ -1,0 +1,3 @@
+//! The `mpmosh` program.
+
+fn main() {}

@@ -1,0 +1,103 @@
+//! The contract between an event loop and the system's I/O.
+
+use std::io;
+use std::net::UdpSocket;
+use std::os::fd::OwnedFd;
+
+use crate::{Ecn, Path, Time};
+
+/// The largest UDP payload that a backend sends or delivers. Larger ones are dropped on arrival.
+pub const MAX_DATAGRAM: usize = 2048;
+
+/// Batched I/O for one thread.
+///
+/// A loop turn queues work with [`send`](Self::send) and [`write`](Self::write), calls
+/// [`wait`](Self::wait) once, then drains [`next_event`](Self::next_event). Calls with a handle
+/// that has been removed do nothing.
+pub trait Backend {
+    /// The mechanism in use: `uring`, `epoll` or `kqueue`.
+    fn name(&self) -> &'static str;
+
+    /// Starts receiving on a UDP socket, which yields [`Event::Datagram`].
+    fn add_socket(&mut self, socket: UdpSocket, token: Token) -> io::Result<Handle>;
+
+    /// Starts reading a non-blocking byte stream, such as a pty, which yields [`Event::Read`].
+    fn add_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle>;
+
+    /// Yields [`Event::Readable`] once in each turn while `fd` has something to read.
+    fn add_watch(&mut self, fd: OwnedFd, token: Token) -> io::Result<Handle>;
+
+    /// Closes the descriptor. No later event comes from it, even in this turn.
+    fn remove(&mut self, handle: Handle);
+
+    /// Queues a datagram. A failure comes back as [`Event::SendFailed`].
+    fn send(&mut self, socket: Handle, datagram: Outgoing<'_>);
+
+    /// Queues bytes for a stream. The caller bounds the queue with [`unwritten`](Self::unwritten).
+    fn write(&mut self, stream: Handle, bytes: &[u8]);
+
+    /// How many queued bytes the stream has not taken yet.
+    fn unwritten(&self, stream: Handle) -> usize;
+
+    /// Stops or resumes reading a stream. One read that was under way may still be delivered.
+    fn set_reading(&mut self, stream: Handle, reading: bool);
+
+    /// Starts all queued work, then sleeps until there is an event or `deadline` has come.
+    ///
+    /// It may return early with no event. With a deadline in the past it never sleeps.
+    fn wait(&mut self, deadline: Option<Time>) -> io::Result<()>;
+
+    /// The next event of this turn. A turn's events are bounded, and no source starves another.
+    fn next_event(&mut self) -> Option<(Token, Event<'_>)>;
+}
+
+/// The caller's own name for a source of events.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Token(pub u64);
+
+/// A backend's name for a descriptor that it owns. A backend never gives out the same one twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Handle(pub u64);
+
+/// A datagram to send.
+#[derive(Clone, Copy, Debug)]
+pub struct Outgoing<'a> {
+    /// Its source address, interface and destination.
+    pub path: Path,
+    /// Its congestion mark.
+    pub ecn: Ecn,
+    /// The UDP payload.
+    pub payload: &'a [u8],
+    /// Comes back with [`Event::SendFailed`], since many senders may share a socket.
+    pub token: Token,
+}
+
+/// Something that happened to a descriptor.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// A datagram arrived.
+    Datagram {
+        /// Where it came from, and the address and interface that it came to.
+        path: Path,
+        /// Its congestion mark.
+        ecn: Ecn,
+        /// The UDP payload, which the receiver may decrypt in place.
+        payload: &'a mut [u8],
+    },
+    /// The system refused a datagram. The socket is still good.
+    SendFailed {
+        /// The path that the datagram was to take.
+        path: Path,
+        /// Why it was refused.
+        error: io::Error,
+    },
+    /// A stream gave some bytes.
+    Read(&'a [u8]),
+    /// A stream that could not take all its queued bytes at once has now taken them.
+    Drained,
+    /// A stream ended or failed, after all that it had to give. It yields nothing more.
+    Closed,
+    /// A watched descriptor has something to read.
+    Readable,
+}

@@ -1,0 +1,9 @@
+//! The backend trait and operating-system services of mpmosh.
+
+mod address;
+mod backend;
+mod time;
+
+pub use address::{Ecn, Family, InterfaceId, Lifetime, LocalAddress, Path};
+pub use backend::{Backend, Event, Handle, MAX_DATAGRAM, Outgoing, Token};
+pub use time::Time;
