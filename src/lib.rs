@@ -3,3 +3,8 @@
 #![forbid(unsafe_code)]
 
 pub mod multipath;
+
+#[cfg(feature = "programs")]
+mod client;
+#[cfg(feature = "programs")]
+mod login;

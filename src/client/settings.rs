@@ -1,0 +1,168 @@
+//! All that a client needs to know before it starts.
+
+use std::ffi::OsStr;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+use glob::Pattern;
+use mpmosh_sys::{Family, InterfaceId};
+
+use crate::login::Wire;
+use crate::multipath::Key;
+
+/// A session to join, and how the user wants it run.
+#[derive(Debug)]
+pub struct Settings {
+    /// The session's key.
+    pub key: Key,
+    /// The wire that the key is for.
+    pub wire: Wire,
+    /// Where the server may be: the login address, then the other addresses of its name. Never
+    /// empty, and without IPv6 scopes.
+    pub servers: Vec<SocketAddr>,
+    /// The interface that leads to the login address, if that is link-local.
+    pub interface: Option<InterfaceId>,
+    /// The only family to use, if the user named one.
+    pub family: Option<Family>,
+    /// When to show keys before the server echoes them.
+    pub prediction: Prediction,
+    /// Predicted characters replace those under the cursor instead of pushing them right.
+    pub overwrite: bool,
+    /// The key that starts a command to the client.
+    pub escape_key: EscapeKey,
+    /// Switch to the local terminal's alternate screen for the session.
+    pub init_terminal: bool,
+    /// Put the program's name before the window title.
+    pub prefix_title: bool,
+    /// Which local interfaces may be used.
+    pub interfaces: InterfaceRules,
+    /// Where to write path events.
+    pub log: Option<PathBuf>,
+    /// How many times `-v` was given.
+    pub verbosity: u8,
+}
+
+/// When to show keys before the server echoes them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Prediction {
+    /// When the link is slow or stalls
+    #[default]
+    Adaptive,
+    /// On fast links too
+    Always,
+    /// Not at all
+    Never,
+    /// Even before the server has echoed any key of the line, so passwords may show briefly
+    Experimental,
+}
+
+/// The byte that starts a command to the client, or `None` if there is no such key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EscapeKey(pub Option<u8>);
+
+impl EscapeKey {
+    /// The key that a value of `MOSH_ESCAPE_KEY` stands for.
+    pub fn from_variable(value: &OsStr) -> Self {
+        match *value.as_encoded_bytes() {
+            [] => Self(None),
+            // No shell is usable without Ctrl-C, Ctrl-D, Ctrl-L and Enter.
+            [0x03 | 0x04 | 0x0c | b'\n' | b'\r'] => Self::default(),
+            [key] if key.is_ascii() => Self(Some(key)),
+            _ => Self::default(),
+        }
+    }
+}
+
+impl Default for EscapeKey {
+    /// Ctrl-^.
+    fn default() -> Self {
+        Self(Some(0x1e))
+    }
+}
+
+/// The user's say on which local interfaces carry the session.
+#[derive(Args, Clone, Debug, Default, PartialEq, Eq)]
+pub struct InterfaceRules {
+    /// Use no interfaces but these (a glob; repeatable). Pinning flows to interfaces can route
+    /// around a VPN; --only with the VPN's interface prevents that
+    #[arg(long, value_name = "IFACE")]
+    pub only: Vec<Pattern>,
+
+    /// Never use these interfaces (a glob; repeatable)
+    #[arg(long, value_name = "IFACE")]
+    pub exclude: Vec<Pattern>,
+
+    /// Send data over these interfaces only while no other works (a glob; repeatable)
+    #[arg(long, value_name = "IFACE")]
+    pub backup: Vec<Pattern>,
+}
+
+impl InterfaceRules {
+    /// What the interface called `name` is for. The strictest rule wins, so `--backup` never lets
+    /// in an interface that `--only` keeps out.
+    pub fn role(&self, name: &str) -> InterfaceRole {
+        let listed = |globs: &[Pattern]| globs.iter().any(|glob| glob.matches(name));
+        if listed(&self.exclude) || !(self.only.is_empty() || listed(&self.only)) {
+            InterfaceRole::Unused
+        } else if listed(&self.backup) {
+            InterfaceRole::Backup
+        } else {
+            InterfaceRole::Preferred
+        }
+    }
+
+    /// Whether the user gave no rule at all.
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// What an interface is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum InterfaceRole {
+    /// Carries data whenever the scheduler likes.
+    Preferred,
+    /// Carries data only while no preferred interface works.
+    Backup,
+    /// Carries nothing, not even probes.
+    Unused,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_escape_key_is_one_harmless_ascii_character() {
+        let key = |value: &str| EscapeKey::from_variable(value.as_ref()).0;
+        assert_eq!(key(""), None);
+        assert_eq!(key("~"), Some(b'~'));
+        assert_eq!(key("\x01"), Some(1));
+        for value in ["\x03", "\x04", "\n", "\x0c", "\r", "ab", "é"] {
+            assert_eq!(key(value), Some(0x1e), "{value:?}");
+        }
+    }
+
+    #[test]
+    fn the_strictest_interface_rule_wins() {
+        let globs = |glob| vec![Pattern::new(glob).unwrap()];
+        let rules = InterfaceRules {
+            only: globs("w*"),
+            exclude: globs("wg?"),
+            backup: globs("*1"),
+        };
+        assert!(!rules.is_empty());
+        assert_eq!(rules.role("wlan0"), InterfaceRole::Preferred);
+        assert_eq!(rules.role("wwan1"), InterfaceRole::Backup);
+        assert_eq!(rules.role("wg1"), InterfaceRole::Unused);
+        assert_eq!(rules.role("eth1"), InterfaceRole::Unused);
+    }
+
+    #[test]
+    fn without_rules_every_interface_is_preferred() {
+        let rules = InterfaceRules::default();
+        assert!(rules.is_empty());
+        assert_eq!(rules.role("eth0"), InterfaceRole::Preferred);
+    }
+}

@@ -1,0 +1,11 @@
+//! How the two ends agree on a wire inside the ssh login; `docs/login.md` is the specification.
+//!
+//! The launcher passes an [`Offer`] as the server's `-@` argument, which a stock server discards.
+//! Our server picks a [`Wire`] with [`agree`] and reports it with [`announce`]. The launcher reads
+//! the report, among whatever else the login prints, with [`read_reply`].
+
+mod reply;
+mod terms;
+
+pub use reply::{Reply, announce, read_reply};
+pub use terms::{Offer, Terms, Wire, agree};

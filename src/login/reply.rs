@@ -1,0 +1,181 @@
+//! The lines by which a server tells the launcher where and how to reach it.
+
+use std::io::{self, BufRead, Read, Write};
+use std::net::IpAddr;
+
+use zeroize::Zeroizing;
+
+use super::terms::{InvalidTerms, Wire};
+use crate::multipath::Key;
+
+const SSH_CONNECTION: &str = "MOSH SSH_CONNECTION ";
+const TERMS: &str = "MPMOSH TERMS ";
+const CONNECT: &str = "MOSH CONNECT ";
+
+/// A longer line is passed on as text, in pieces of this many bytes.
+const MAX_LINE: usize = 4096;
+
+/// Writes the server's lines and flushes them. A stock launcher never sees terms, since the
+/// multipath wire is only agreed on request.
+pub fn announce(out: &mut impl Write, wire: &Wire, port: u16, key: &Key) -> io::Result<()> {
+    // A shell's start-up file may have left its last line unfinished.
+    writeln!(out)?;
+    if let Wire::Multipath(terms) = wire {
+        writeln!(out, "{TERMS}{terms}")?;
+    }
+    writeln!(out, "{CONNECT}{port} {}", key.reveal().as_str())?;
+    out.flush()
+}
+
+/// What a login said about the session that it started.
+#[derive(Debug)]
+pub struct Reply {
+    /// The server's UDP port.
+    pub port: u16,
+    /// The session's key.
+    pub key: Key,
+    /// The wire that the server chose.
+    pub wire: Wire,
+    /// The address at which sshd took the login, if the login told.
+    pub ssh_address: Option<IpAddr>,
+}
+
+/// Reads a login's output up to its `MOSH CONNECT` line, or returns `None` if it ends first.
+///
+/// Lines meant for people go to `show` as they came, less the line ending; blank ones only where
+/// they stand between others.
+pub fn read_reply(
+    mut input: impl BufRead,
+    mut show: impl FnMut(&str),
+) -> Result<Option<Reply>, ReplyError> {
+    let mut wire = Wire::Stock;
+    let mut ssh_address = None;
+    let mut buffer = Zeroizing::new(Vec::with_capacity(MAX_LINE));
+    let mut at_line_start = true;
+    let mut blank_lines = None;
+    loop {
+        buffer.clear();
+        let mut piece = input.by_ref().take(MAX_LINE as u64);
+        if piece.read_until(b'\n', &mut buffer)? == 0 {
+            return Ok(None);
+        }
+        let text = String::from_utf8_lossy(&buffer);
+        let line = text.trim_end_matches(['\r', '\n']);
+        let after = |prefix| line.strip_prefix(prefix).filter(|_| at_line_start);
+
+        if let Some(words) = after(CONNECT) {
+            let (port, key) = port_and_key(words).ok_or(ReplyError::Connect)?;
+            return Ok(Some(Reply {
+                port,
+                key,
+                wire,
+                ssh_address,
+            }));
+        } else if let Some(word) = after(TERMS) {
+            wire = Wire::Multipath(word.parse()?);
+        } else if let Some(words) = after(SSH_CONNECTION) {
+            ssh_address = server_address(words);
+            blank_lines = None;
+        } else if line.is_empty() {
+            blank_lines = blank_lines.map(|count: u8| count.saturating_add(1));
+        } else {
+            (0..blank_lines.replace(0).unwrap_or(0)).for_each(|_| show(""));
+            show(line);
+        }
+        at_line_start = buffer.ends_with(b"\n");
+    }
+}
+
+/// Why a login's output was of no use. None of these quotes the line, which may hold a key.
+#[derive(Debug, thiserror::Error)]
+pub enum ReplyError {
+    #[error("the server's MOSH CONNECT line is not a port and a key")]
+    Connect,
+    #[error(transparent)]
+    Terms(#[from] InvalidTerms),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+fn port_and_key(words: &str) -> Option<(u16, Key)> {
+    let (port, key) = words.trim_end().split_once(' ')?;
+    let port = port.parse().ok().filter(|&port| port != 0)?;
+    Some((port, key.parse().ok()?))
+}
+
+/// The third word of `$SSH_CONNECTION`, less any zone: that names an interface of the other host.
+fn server_address(words: &str) -> Option<IpAddr> {
+    let address = words.split_whitespace().nth(2)?.split('%').next()?;
+    address.parse().ok().map(|ip: IpAddr| ip.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::login::Terms;
+    use crate::multipath::SessionId;
+
+    const KEY: &str = "uyKb1BLn4YxlQ8dU3EIAHA";
+
+    fn read(output: impl AsRef<[u8]>) -> (Result<Option<Reply>, ReplyError>, Vec<String>) {
+        let mut shown = Vec::new();
+        let reply = read_reply(output.as_ref(), |line| shown.push(line.to_owned()));
+        (reply, shown)
+    }
+
+    #[test]
+    fn what_is_announced_is_read_even_after_an_unfinished_line() {
+        let shared = Terms {
+            session_id: Some(SessionId(7)),
+            ..Terms::default()
+        };
+        for wire in [Wire::Stock, Wire::Multipath(shared)] {
+            let mut output = b"no newline".to_vec();
+            announce(&mut output, &wire, 60001, &KEY.parse().unwrap()).unwrap();
+            let (reply, shown) = read(output);
+            let reply = reply.unwrap().unwrap();
+            assert_eq!((reply.port, reply.wire), (60001, wire));
+            assert_eq!(*reply.key.reveal(), KEY);
+            assert_eq!(shown, ["no newline"]);
+        }
+    }
+
+    #[test]
+    fn banners_are_shown_without_the_blank_lines_around_them() {
+        let (reply, shown) = read(format!(
+            "\r\nWelcome\r\n\r\n MOSH CONNECT 1 x\r\n\r\n\
+             MOSH SSH_CONNECTION ::1 5 ::ffff:198.51.100.1 22\r\n\r\n\
+             MOSH CONNECT 60002 {KEY}\r\nlater\r\n"
+        ));
+        let address = reply.unwrap().unwrap().ssh_address;
+        assert_eq!(address, Some([198, 51, 100, 1].into()));
+        assert_eq!(shown, ["Welcome", "", " MOSH CONNECT 1 x"]);
+    }
+
+    #[test]
+    fn a_malformed_connect_line_is_refused_and_not_shown() {
+        for words in ["0 KEY", "65536 KEY", "1 KEY more", "1 KEYx", "KEY"] {
+            let (reply, shown) = read(format!("{CONNECT}{}\n", words.replace("KEY", KEY)));
+            assert!(matches!(reply, Err(ReplyError::Connect)), "{words}");
+            assert!(shown.is_empty());
+        }
+    }
+
+    #[test]
+    fn a_long_line_comes_in_pieces_that_start_no_line() {
+        let (reply, shown) = read(format!("{}{CONNECT}x\n", "-".repeat(2 * MAX_LINE)));
+        assert!(reply.unwrap().is_none());
+        let lengths: Vec<_> = shown.iter().map(String::len).collect();
+        assert_eq!(lengths, [MAX_LINE, MAX_LINE, CONNECT.len() + 1]);
+    }
+
+    proptest! {
+        #[test]
+        fn no_noise_hides_the_reply(mut output: Vec<u8>) {
+            announce(&mut output, &Wire::Stock, 9, &KEY.parse().unwrap()).unwrap();
+            prop_assert_eq!(read(output).0.unwrap().unwrap().port, 9);
+        }
+    }
+}

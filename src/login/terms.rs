@@ -1,0 +1,225 @@
+//! What the launcher offers, and what the server grants.
+//!
+//! Both are one word of comma-separated `name=value` fields. A name may repeat, and names from
+//! later releases are skipped.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::str::FromStr;
+
+use clap::ValueEnum;
+
+use crate::multipath::SessionId;
+
+/// The version of the multipath wire that this release speaks.
+const VERSION: &str = "1";
+
+/// The first field of an offer. It sets offers apart from other programs' uses of `-@`.
+const OFFER_TAG: &str = "mpmosh";
+
+/// Picks the best wire that both ends speak. A server that shares its port then fills in
+/// [`Terms::session_id`].
+pub fn agree(offer: Option<&Offer>) -> Wire {
+    match offer {
+        Some(offer) if offer.speaks_our_version => Wire::Multipath(Terms {
+            session_id: None,
+            capabilities: offer.capabilities.clone(),
+        }),
+        _ => Wire::Stock,
+    }
+}
+
+/// The packet format and cipher of a session.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Wire {
+    /// That of unmodified Mosh.
+    Stock,
+    /// The paper's, with mpmosh at both ends.
+    Multipath(Terms),
+}
+
+/// An optional feature, used only if both ends know it. A variant is offered and granted under its
+/// name in kebab case, so adding one takes no other change here.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Capability {}
+
+/// What a launcher proposes, less the parts that this release does not know.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Offer {
+    speaks_our_version: bool,
+    /// The features that the client would like.
+    pub capabilities: BTreeSet<Capability>,
+    /// The user asked for `--bind-server=ssh`, so `-s` holds on the multipath wire too. Otherwise
+    /// `-s` is only there for stock servers.
+    pub bind_ssh: bool,
+}
+
+impl Default for Offer {
+    /// Offers all that this release can do.
+    fn default() -> Self {
+        Self {
+            speaks_our_version: true,
+            capabilities: Capability::value_variants().iter().copied().collect(),
+            bind_ssh: false,
+        }
+    }
+}
+
+impl fmt::Display for Offer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(OFFER_TAG)?;
+        if self.speaks_our_version {
+            write!(f, ",wire={VERSION}")?;
+        }
+        if self.bind_ssh {
+            f.write_str(",bind=ssh")?;
+        }
+        write_capabilities(f, &self.capabilities)
+    }
+}
+
+impl FromStr for Offer {
+    type Err = NotAnOffer;
+
+    fn from_str(word: &str) -> Result<Self, NotAnOffer> {
+        if word.split(',').next() != Some(OFFER_TAG) {
+            return Err(NotAnOffer);
+        }
+        Ok(Self {
+            speaks_our_version: values(word, "wire").any(|version| version == VERSION),
+            capabilities: values(word, "with").filter_map(capability).collect(),
+            bind_ssh: values(word, "bind").any(|address| address == "ssh"),
+        })
+    }
+}
+
+/// The `-@` word was not written by an mpmosh launcher. A server carries on as if there were none.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not an mpmosh offer")]
+pub struct NotAnOffer;
+
+/// What a server grants on the multipath wire.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Terms {
+    /// Set if the session shares its port with others.
+    pub session_id: Option<SessionId>,
+    /// The features that both ends will use.
+    pub capabilities: BTreeSet<Capability>,
+}
+
+impl fmt::Display for Terms {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "wire={VERSION}")?;
+        if let Some(SessionId(id)) = self.session_id {
+            write!(f, ",session={id:08x}")?;
+        }
+        write_capabilities(f, &self.capabilities)
+    }
+}
+
+impl FromStr for Terms {
+    type Err = InvalidTerms;
+
+    fn from_str(word: &str) -> Result<Self, InvalidTerms> {
+        if !values(word, "wire").eq([VERSION]) {
+            return Err(InvalidTerms::Version);
+        }
+        let session_id = values(word, "session")
+            .next()
+            .map(|hex| u32::from_str_radix(hex, 16).map(SessionId))
+            .transpose()
+            .map_err(|_| InvalidTerms::SessionId)?;
+        let capabilities = values(word, "with")
+            .map(|name| capability(name).ok_or(InvalidTerms::Capability))
+            .collect::<Result<_, _>>()?;
+        Ok(Self {
+            session_id,
+            capabilities,
+        })
+    }
+}
+
+/// Why a client cannot keep to a server's terms.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidTerms {
+    #[error("the terms do not name version {VERSION} of the multipath wire")]
+    Version,
+    #[error("the terms' session ID is not a 32-bit hexadecimal number")]
+    SessionId,
+    #[error("the terms name a capability that this release lacks")]
+    Capability,
+}
+
+/// The values of all the fields called `name`.
+fn values<'a>(word: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
+    word.split(',')
+        .filter_map(move |field| field.strip_prefix(name)?.strip_prefix('='))
+}
+
+fn capability(name: &str) -> Option<Capability> {
+    Capability::from_str(name, false).ok()
+}
+
+fn write_capabilities(f: &mut fmt::Formatter<'_>, set: &BTreeSet<Capability>) -> fmt::Result {
+    set.iter()
+        .filter_map(Capability::to_possible_value)
+        .try_for_each(|value| write!(f, ",with={}", value.get_name()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn wire_for(word: &str) -> Wire {
+        agree(word.parse().ok().as_ref())
+    }
+
+    #[test]
+    fn an_offer_survives_its_text_form() {
+        for bind_ssh in [false, true] {
+            let offer = Offer {
+                bind_ssh,
+                ..Offer::default()
+            };
+            assert_eq!(offer.to_string().parse(), Ok(offer));
+        }
+    }
+
+    #[test]
+    fn a_later_release_gets_what_both_know() {
+        assert_eq!(
+            wire_for("mpmosh,wire=2,wire=1,with=teleport,colour=red,,flag"),
+            Wire::Multipath(Terms::default())
+        );
+    }
+
+    #[test]
+    fn without_a_common_version_the_wire_is_stock() {
+        for word in ["", "mpmosh", "mpmosh,wire=11", "mpmoshy,wire=1", "wire=1"] {
+            assert_eq!(wire_for(word), Wire::Stock, "{word}");
+        }
+    }
+
+    #[test]
+    fn terms_survive_their_text_form() {
+        let terms = Terms {
+            session_id: Some(SessionId(0xbeef)),
+            ..Terms::default()
+        };
+        assert_eq!(terms.to_string(), "wire=1,session=0000beef");
+        assert_eq!("wire=1,session=0000beef,later=1".parse(), Ok(terms));
+    }
+
+    #[test]
+    fn terms_that_cannot_be_kept_are_refused() {
+        for (word, error) in [
+            ("", InvalidTerms::Version),
+            ("wire=2", InvalidTerms::Version),
+            ("wire=1,wire=2", InvalidTerms::Version),
+            ("wire=1,session=123456789", InvalidTerms::SessionId),
+            ("wire=1,with=teleport", InvalidTerms::Capability),
+        ] {
+            assert_eq!(word.parse::<Terms>(), Err(error), "{word}");
+        }
+    }
+}
