@@ -1,0 +1,54 @@
+//! Hosts, links, sshd and terminals for end-to-end tests and benchmarks.
+//!
+//! ```no_run
+//! use mpmosh_testbed::{Network, Tmux, Topology, programs};
+//!
+//! let net = Network::new(Topology::laptop());
+//! net.install(programs!());
+//! net.start_sshd();
+//! let term = Tmux::start(net.client.command_as("alice", "mpmosh").arg("server"), 80, 24);
+//! term.wait_for_text("alice@server$");
+//! net.link(0).cut();
+//! term.enter("echo $((6 * 7))");
+//! term.wait_for_line("42");
+//! ```
+//!
+//! A [`Network`] needs Linux and root. [`Tmux`] needs only tmux, and runs any command.
+//! Whatever goes wrong is a panic that says what, and dropping a value undoes all that it set up.
+
+#![forbid(unsafe_code)]
+
+mod host;
+mod kernel;
+mod link;
+mod nat;
+mod network;
+mod packet;
+mod process;
+mod relay;
+mod ssh;
+mod tmux;
+mod typist;
+mod wire;
+
+pub use host::Host;
+pub use link::Link;
+pub use network::{Families, Network, Topology};
+pub use packet::Family;
+pub use process::{PATIENCE, output_of, wait_until};
+pub use ssh::Sshd;
+pub use tmux::Tmux;
+pub use typist::{Keystroke, Typist};
+pub use wire::{Conditions, Direction, Fate, Rate, Record, Traffic};
+
+/// The paths of the three programs, as Cargo built them for the calling test or benchmark.
+#[macro_export]
+macro_rules! programs {
+    () => {
+        [
+            env!("CARGO_BIN_EXE_mpmosh"),
+            env!("CARGO_BIN_EXE_mpmosh-client"),
+            env!("CARGO_BIN_EXE_mpmosh-server"),
+        ]
+    };
+}

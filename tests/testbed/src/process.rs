@@ -1,0 +1,64 @@
+//! Running commands and waiting for things.
+
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+/// How long any wait lasts before it fails. Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Runs `command` to its end and returns its standard output. Panics unless it succeeds.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> String {
+    let result = command.output();
+    let name = command.get_program().display();
+    let args: Vec<_> = command.get_args().collect();
+    let output = match result {
+        Ok(output) => output,
+        Err(error) => panic!("cannot run {name}: {error}; scripts/test installs what tests need"),
+    };
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        output.status.success(),
+        "{name} {args:?}: {}\n{stdout}{stderr}",
+        output.status
+    );
+    stdout
+}
+
+/// Waits until `done` is true. After [`PATIENCE`], panics that it was waiting for `what`.
+#[track_caller]
+pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
+    assert!(
+        retry(|| done().then_some(())).is_some(),
+        "timed out waiting for {what}"
+    );
+}
+
+/// Calls `attempt`, ever less often, until it yields a value or [`PATIENCE`] runs out.
+pub(crate) fn retry<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
+    let start = Instant::now();
+    loop {
+        let last_chance = start.elapsed() > PATIENCE;
+        let outcome = attempt();
+        if outcome.is_some() || last_chance {
+            return outcome;
+        }
+        sleep((start.elapsed() / 4).clamp(Duration::from_millis(5), Duration::from_millis(100)));
+    }
+}
+
+/// Gives `wrapper` the variables and the folder of `inner`.
+pub(crate) fn inherit<'a>(wrapper: &'a mut Command, inner: &Command) -> &'a mut Command {
+    for (name, value) in inner.get_envs() {
+        match value {
+            Some(value) => wrapper.env(name, value),
+            None => wrapper.env_remove(name),
+        };
+    }
+    if let Some(folder) = inner.get_current_dir() {
+        wrapper.current_dir(folder);
+    }
+    wrapper
+}
