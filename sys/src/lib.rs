@@ -2,8 +2,10 @@
 
 mod address;
 mod backend;
+mod failure;
 mod time;
 
 pub use address::{Ecn, Family, InterfaceId, Lifetime, LocalAddress, Path};
 pub use backend::{Backend, Event, Handle, MAX_DATAGRAM, Outgoing, Token};
+pub use failure::SendFailure;
 pub use time::Time;

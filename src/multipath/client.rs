@@ -1,0 +1,373 @@
+//! The end that calls. It gathers addresses, builds flows from them, probes, and chooses.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mpmosh_sys::SendFailure;
+
+use super::connection::Connection;
+use super::flow::{Flow, MAX_FLOWS};
+use super::gathering::Gathering;
+use super::packet::{Cipher, Direction, Message};
+use super::pairing::{self, Candidate};
+use super::ports::Hopper;
+use super::replay::Order;
+use super::scheduler::Context;
+use super::stats::Events;
+use super::{Change, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint, Family, FlowId, Health};
+use super::{Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Rejected, Role, Scheduler};
+use super::{SendError, SessionId, Source, Time, Transmit, addresses};
+
+/// The settings of a [`Client`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClientConfig {
+    /// How to probe and choose flows.
+    pub scheduler: Scheduler,
+    /// The ID that the server was given, if its port is shared.
+    pub session: Option<SessionId>,
+    /// The longest that the server's application delays its answer to a payload.
+    pub max_ack_delay: Duration,
+    /// Whether the system may choose the route when no [`Source`] works. Turn this off if leaving
+    /// an interface out of the sources must keep traffic off it.
+    pub system_route: bool,
+    /// The only IP version to use.
+    pub family: Option<Family>,
+}
+
+impl Default for ClientConfig {
+    fn default() -> Self {
+        Self {
+            scheduler: Scheduler::default(),
+            session: None,
+            max_ack_delay: Duration::from_millis(100),
+            system_route: true,
+            family: None,
+        }
+    }
+}
+
+/// The client's end of one connection. Drive it through [`Endpoint`] and [`ClientEndpoint`].
+pub struct Client {
+    connection: Connection,
+    config: ClientConfig,
+    context: Context,
+    gathering: Gathering,
+    /// Whether the flows lag behind the addresses.
+    outdated: bool,
+    /// Flows whose IDs are free for reuse.
+    retired: Vec<Flow>,
+    hopper: Hopper,
+    last_answer: Option<Time>,
+    events: Events,
+}
+
+impl Client {
+    /// A client of the server at `servers`, likeliest address first. It learns the others.
+    pub fn new(key: Key, servers: &[SocketAddr], config: ClientConfig) -> Self {
+        let cipher = Cipher::new(&key, Direction::ToServer, config.session);
+        Self {
+            connection: Connection::new(cipher, config.scheduler),
+            config,
+            context: Context {
+                max_ack_delay: config.max_ack_delay,
+                ..Context::default()
+            },
+            gathering: Gathering::new(servers, config.family),
+            outdated: true,
+            retired: Vec::new(),
+            hopper: Hopper::default(),
+            last_answer: None,
+            events: Events::default(),
+        }
+    }
+
+    /// Brings the flows in line with the addresses, and leaves those that stay as they are.
+    fn rebuild_flows(&mut self, now: Time) {
+        if !std::mem::take(&mut self.outdated) {
+            return;
+        }
+        let candidates = self.candidates();
+        let is_gone = |flow: &mut Flow| candidates.iter().all(|wanted| wanted.path != flow.path);
+        for flow in self.connection.flows.extract_if(.., is_gone) {
+            self.events.push(now, flow.id, flow.path, Change::Removed);
+            self.retired.push(flow);
+        }
+        // Before the IDs are reused, so that a new flow inherits no role.
+        self.choose(now);
+
+        let flows = &mut self.connection.flows;
+        for Candidate { path, tier } in candidates {
+            let index = flows
+                .iter()
+                .position(|flow| flow.path == path)
+                .unwrap_or_else(|| {
+                    let flow = match self.retired.pop() {
+                        Some(retired) => retired.reuse(path),
+                        None => Flow::new(FlowId(flows.len() as u16), path),
+                    };
+                    self.events.push(now, flow.id, path, Change::Added);
+                    flows.push(flow);
+                    flows.len() - 1
+                });
+            flows[index].probing.tier = tier;
+        }
+        self.choose(now);
+    }
+
+    fn candidates(&self) -> Vec<Candidate> {
+        let (sources, servers) = (self.gathering.sources(), &self.gathering.servers());
+        let flows = &self.connection.flows;
+        let works = |path| {
+            flows
+                .iter()
+                .any(|flow| flow.path == path && flow.probing.works())
+        };
+        let mut candidates = match self.config.scheduler {
+            Scheduler::Adaptive => pairing::pinned_pairs(sources, servers, works),
+            Scheduler::Paper => pairing::every_pair(sources, servers),
+        };
+        if self.config.system_route && (self.connection.is_adaptive() || candidates.is_empty()) {
+            candidates.extend(pairing::system_routes(servers));
+        }
+        candidates.truncate(MAX_FLOWS);
+        candidates
+    }
+
+    /// Lets the scheduler choose again, and tells the server and the user of any change.
+    fn choose(&mut self, now: Time) {
+        let flows = &mut self.connection.flows;
+        let working = flows.iter().filter(|flow| flow.probing.works());
+        self.context.working_tier = working.map(|flow| flow.probing.tier).min();
+
+        let (old, new) = (
+            self.context.roles,
+            self.config.scheduler.choose(flows, &self.context),
+        );
+        for flow in flows {
+            if old.of(flow.id) != new.of(flow.id) {
+                self.events
+                    .push(now, flow.id, flow.path, Change::Role(new.of(flow.id)));
+            }
+            let adaptive = self.config.scheduler == Scheduler::Adaptive;
+            if adaptive && old.claim(flow.id) != new.claim(flow.id) && flow.probing.works() {
+                flow.probing.hurry();
+            }
+        }
+        self.context.roles = new;
+        self.connection.roles = new;
+    }
+
+    /// Applies news of whether `flows[index]` works.
+    fn reassess(&mut self, now: Time, index: usize, news: impl FnOnce(&mut Flow)) {
+        let flow = &mut self.connection.flows[index];
+        let before = flow.probing.health();
+        news(flow);
+        let health = flow.probing.health();
+
+        if let Some(srtt) = flow.rtt.measured() {
+            let idle = flow.probing.idle_time;
+            self.events
+                .push(now, flow.id, flow.path, Change::Measured { srtt, idle });
+        }
+        if health != before {
+            self.events
+                .push(now, flow.id, flow.path, Change::Health(health));
+            if before == Health::Up && self.context.roles.of(flow.id) == Role::Primary {
+                self.context.last_trouble = Some(now);
+            }
+        }
+        self.choose(now);
+    }
+
+    fn run_timers(&mut self, now: Time) {
+        self.rebuild_flows(now);
+        for index in 0..self.connection.flows.len() {
+            if self
+                .overdue_at(&self.connection.flows[index])
+                .is_some_and(|due| due <= now)
+            {
+                self.reassess(now, index, |flow| {
+                    flow.probing
+                        .on_miss(flow.rtt.paper_rto(flow.probing.idle_time));
+                });
+            }
+        }
+        for index in 0..self.connection.flows.len() {
+            if self
+                .probe_at(&self.connection.flows[index])
+                .is_some_and(|due| due <= now)
+            {
+                let flow = &mut self.connection.flows[index];
+                flow.probing.on_probe(now);
+                flow.enqueue_probe(now);
+            }
+        }
+        if let Some((due, index)) = self.address_request()
+            && due <= now
+        {
+            self.gathering.on_request(now);
+            self.connection.flows[index].enqueue(now, Message::Addresses([].into()));
+        }
+    }
+
+    fn overdue_at(&self, flow: &Flow) -> Option<Time> {
+        Some(flow.probing.outstanding? + self.config.scheduler.probe_timeout(flow, &self.context))
+    }
+
+    fn probe_at(&self, flow: &Flow) -> Option<Time> {
+        match flow.probing.outstanding {
+            Some(_) => None,
+            None => self.config.scheduler.next_probe(flow, &self.context),
+        }
+    }
+
+    /// When to ask for the server's addresses, and on which flow. Only one that works is asked.
+    fn address_request(&self) -> Option<(Time, usize)> {
+        let index = self.connection.position(self.context.roles.primary?)?;
+        let works = self.connection.flows[index].probing.works();
+        works.then(|| (self.gathering.next_request(), index))
+    }
+
+    /// Notes that the flows for which `owes` holds should be heard from soon.
+    fn expect_answers(&mut self, now: Time, owes: impl Fn(FlowId) -> bool) {
+        for flow in self
+            .connection
+            .flows
+            .iter_mut()
+            .filter(|flow| owes(flow.id))
+        {
+            flow.probing.owing_since.get_or_insert(now);
+        }
+    }
+}
+
+impl Endpoint for Client {
+    fn handle_datagram<'a>(
+        &mut self,
+        now: Time,
+        _path: Path,
+        ecn: Ecn,
+        datagram: &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>, Rejected> {
+        let len = datagram.len();
+        let (header, message) = self.connection.cipher.open(datagram)?;
+        let announced = match message {
+            Message::Addresses(list) => Some(addresses::decode(list)?),
+            _ => None,
+        };
+        let index = self
+            .connection
+            .position(header.flow)
+            .ok_or(Rejected::UnknownFlow)?;
+        let flow = &mut self.connection.flows[index];
+        let order = flow.admit(&header)?;
+
+        if order != Order::Late && header.report.is_some_and(|report| report.challenge) {
+            flow.probing.hurry();
+        }
+        if let Some(sample) = flow.receive(now, &header, order, ecn, len) {
+            let adaptive = self.connection.is_adaptive();
+            self.last_answer = Some(now);
+            self.reassess(now, index, |flow| {
+                // After an outage the route may be another, and the old estimate would mislead.
+                if adaptive && flow.probing.health() == Health::Down {
+                    flow.rtt.restart();
+                }
+                flow.rtt.record(now, sample);
+                flow.probing.on_answer(now);
+            });
+        }
+        if let Some(announced) = announced {
+            self.outdated |= self.gathering.on_reply(now, announced);
+        }
+
+        let payload = self.connection.deliver(now, index, &message);
+        if payload.is_some() {
+            self.context.last_data = Some(now);
+            // Data that comes first by another flow may have been lost on the primary.
+            let primary = self.context.roles.primary;
+            self.expect_answers(now, |flow| Some(flow) == primary && flow != header.flow);
+        }
+        Ok(payload)
+    }
+
+    fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error) {
+        let Some(index) = self
+            .connection
+            .flows
+            .iter()
+            .position(|flow| flow.path == path)
+        else {
+            return;
+        };
+        match SendFailure::from(error) {
+            SendFailure::TooBig => self.connection.flows[index].mtu.on_too_big(),
+            SendFailure::Dropped => {}
+            SendFailure::Unusable => self.reassess(now, index, |flow| flow.probing.on_refusal()),
+        }
+    }
+
+    fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
+        self.rebuild_flows(now);
+        let carriers = self.connection.send(now, payload, delivery)?;
+        if delivery != Delivery::Unanswered {
+            self.context.last_data = Some(now);
+            self.expect_answers(now, |flow| carriers.of(flow) != Role::Standby);
+        }
+        Ok(())
+    }
+
+    fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
+        let transmit = self.connection.poll_transmit(now, out).or_else(|| {
+            self.run_timers(now);
+            self.connection.poll_transmit(now, out)
+        })?;
+        Some(Transmit {
+            port: self.hopper.port(now, self.last_answer),
+            ..transmit
+        })
+    }
+
+    fn next_deadline(&self) -> Option<Time> {
+        let flows = self.connection.flows.iter();
+        flows
+            .filter_map(|flow| self.overdue_at(flow).or_else(|| self.probe_at(flow)))
+            .chain(self.address_request().map(|(due, _)| due))
+            .chain(self.connection.next_deadline())
+            .chain(self.outdated.then_some(Time::ZERO))
+            .min()
+    }
+
+    fn conditions(&self) -> Option<Conditions> {
+        self.connection.conditions()
+    }
+
+    fn paths(&self) -> Vec<PathStats> {
+        self.connection.paths()
+    }
+}
+
+impl ClientEndpoint for Client {
+    fn set_sources(&mut self, now: Time, sources: Vec<Source>) {
+        let changed = self.gathering.set_sources(sources);
+        self.outdated |= changed;
+        self.rebuild_flows(now);
+        if changed && self.connection.is_adaptive() {
+            // A route that came or went can mend or break flows whose addresses have not changed.
+            self.connection
+                .flows
+                .iter_mut()
+                .for_each(|flow| flow.probing.hurry());
+        }
+    }
+
+    fn oldest_port(&self) -> Port {
+        self.hopper.oldest()
+    }
+
+    fn poll_event(&mut self) -> Option<PathEvent> {
+        self.events.pop()
+    }
+}

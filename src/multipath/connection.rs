@@ -1,0 +1,264 @@
+//! What client and server have in common: sealing, the flows, and spreading payloads over them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::flow::Flow;
+use super::packet::{Cipher, Claim, Message};
+use super::replay::ReplayWindow;
+use super::{Conditions, Delivery, Ecn, FlowId, Health, MAX_DATAGRAM, PathStats, Port, Role};
+use super::{Scheduler, SendError, Time, Transmit};
+
+/// Payloads up to this size are cheap enough to send several times over.
+const MAX_COPIED_PAYLOAD: usize = 320;
+
+/// An urgent payload is repeated until the chance of losing every copy is below this.
+const ACCEPTABLE_LOSS: f32 = 0.01;
+const MAX_COPIES_PER_FLOW: u32 = 4;
+
+/// Losses come in short bursts, so copies on one flow do not travel back to back.
+const COPY_SPACING: Duration = Duration::from_millis(5);
+
+/// A spare that lags the newest packet by more is still used, but not counted on.
+const SPARE_TRUST: Duration = Duration::from_secs(2);
+
+/// The flows that carry data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Roles {
+    pub(super) primary: Option<FlowId>,
+    pub(super) spare: Option<FlowId>,
+}
+
+impl Roles {
+    pub(super) fn of(self, flow: FlowId) -> Role {
+        match Some(flow) {
+            flow if flow == self.primary => Role::Primary,
+            flow if flow == self.spare => Role::Spare,
+            _ => Role::Standby,
+        }
+    }
+
+    pub(super) fn claim(self, flow: FlowId) -> Claim {
+        match self.of(flow) {
+            Role::Primary if self.spare.is_none() => Claim::Sole,
+            Role::Primary => Claim::Primary,
+            Role::Spare => Claim::Spare,
+            Role::Standby => Claim::Standby,
+        }
+    }
+}
+
+pub(super) struct Connection {
+    pub(super) cipher: Cipher,
+    pub(super) scheduler: Scheduler,
+    pub(super) flows: Vec<Flow>,
+    pub(super) roles: Roles,
+    pub(super) last_heard: Option<Time>,
+    next_number: u64,
+    delivered: ReplayWindow,
+}
+
+impl Connection {
+    pub(super) fn new(cipher: Cipher, scheduler: Scheduler) -> Self {
+        Self {
+            cipher,
+            scheduler,
+            flows: Vec::new(),
+            roles: Roles::default(),
+            last_heard: None,
+            next_number: 0,
+            delivered: ReplayWindow::default(),
+        }
+    }
+
+    pub(super) fn position(&self, id: FlowId) -> Option<usize> {
+        self.flows.iter().position(|flow| flow.id == id)
+    }
+
+    /// Does with a message from `flows[index]` what both ends do. Returns a new payload.
+    pub(super) fn deliver<'a>(
+        &mut self,
+        now: Time,
+        index: usize,
+        message: &Message<&'a [u8]>,
+    ) -> Option<&'a [u8]> {
+        self.last_heard = Some(now);
+        let flow = &mut self.flows[index];
+        match *message {
+            Message::Data { number, payload } => {
+                let is_new = number.is_none_or(|number| self.delivered.admit(number).is_some());
+                return is_new.then_some(payload);
+            }
+            Message::SizeProbe(size) => {
+                flow.enqueue(now, Message::SizeAck(size));
+            }
+            Message::SizeAck(size) => {
+                let round = flow.mtu.on_ack(size);
+                flow.enqueue_size_probes(now, round);
+            }
+            Message::Probe | Message::Addresses(_) => {}
+        }
+        None
+    }
+
+    /// Queues `payload`, and returns the flows that it goes on.
+    pub(super) fn send(
+        &mut self,
+        now: Time,
+        payload: &[u8],
+        delivery: Delivery,
+    ) -> Result<Roles, SendError> {
+        if self.cipher.is_exhausted() {
+            return Err(SendError::KeyExhausted);
+        }
+        let max = self.conditions().ok_or(SendError::NoPath)?.max_payload;
+        if payload.len() > max {
+            return Err(SendError::TooLarge { max });
+        }
+
+        let (carriers, copies) = self.spread(payload.len(), delivery);
+        let message = self.data(Arc::from(payload));
+        let len = self.cipher.sealed_len(&message);
+        let adaptive = self.is_adaptive();
+        self.next_number += 1;
+
+        let mut queued = false;
+        for flow in self
+            .flows
+            .iter_mut()
+            .filter(|flow| carriers.of(flow.id) != Role::Standby)
+        {
+            let calm = adaptive && !flow.is_congested();
+            for copy in 0..if calm { copies } else { 1 } {
+                queued |= flow.enqueue(now + COPY_SPACING * copy, message.clone());
+            }
+            if calm && flow.is_proven() {
+                let round = flow.mtu.on_send(now, len, delivery == Delivery::Retry);
+                flow.enqueue_size_probes(now, round);
+            }
+        }
+        if queued {
+            Ok(carriers)
+        } else {
+            Err(SendError::QueueFull)
+        }
+    }
+
+    pub(super) fn poll_transmit(
+        &mut self,
+        now: Time,
+        out: &mut [u8; MAX_DATAGRAM],
+    ) -> Option<Transmit> {
+        if self.cipher.is_exhausted() {
+            return None;
+        }
+        let adaptive = self.is_adaptive();
+        let (path, (header, message)) = self.flows.iter_mut().find_map(|flow| {
+            let claim = adaptive.then(|| self.roles.claim(flow.id));
+            Some((
+                flow.path,
+                flow.dequeue(now, claim, |message| self.cipher.sealed_len(message))?,
+            ))
+        })?;
+        Some(Transmit {
+            path,
+            port: Port::FIRST,
+            ecn: if adaptive { Ecn::Capable } else { Ecn::Unaware },
+            len: self.cipher.seal(&header, &message, out),
+        })
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Time> {
+        let due = |flow: &Flow| flow.next_due(|message| self.cipher.sealed_len(message));
+        self.flows
+            .iter()
+            .filter_map(due)
+            .min()
+            .filter(|_| !self.cipher.is_exhausted())
+    }
+
+    pub(super) fn conditions(&self) -> Option<Conditions> {
+        let primary = self.primary()?;
+        let mtu = primary
+            .mtu
+            .size()
+            .min(self.spare().unwrap_or(primary).mtu.size());
+        Some(Conditions {
+            srtt: primary.rtt.smoothed(),
+            rto: primary.rtt.rto(),
+            max_payload: mtu - self.cipher.sealed_len(&self.data([])),
+            congested: primary.is_congested(),
+            last_heard: self.last_heard,
+            keeps_alive: self.is_adaptive(),
+        })
+    }
+
+    pub(super) fn paths(&self) -> Vec<PathStats> {
+        let mut paths: Vec<_> = self
+            .flows
+            .iter()
+            .map(|flow| flow.stats(self.roles.of(flow.id)))
+            .collect();
+        paths.sort_by_key(|path| path.flow);
+        paths
+    }
+
+    pub(super) fn is_adaptive(&self) -> bool {
+        self.scheduler == Scheduler::Adaptive
+    }
+
+    /// Which flows a payload goes on, and how many times on each.
+    fn spread(&self, len: usize, delivery: Delivery) -> (Roles, u32) {
+        let small = len <= MAX_COPIED_PAYLOAD;
+        if !(delivery == Delivery::Retry || delivery == Delivery::Urgent && small) {
+            return (
+                Roles {
+                    spare: None,
+                    ..self.roles
+                },
+                1,
+            );
+        }
+
+        // Redundancy must not feed a queue, unless it is all that stands in for the primary.
+        let primary_is_up = self
+            .primary()
+            .is_some_and(|flow| flow.probing.health() == Health::Up);
+        let spare = self
+            .spare()
+            .filter(|spare| !(primary_is_up && spare.is_congested()));
+        let is_trusted = |spare: &&Flow| {
+            spare
+                .last_heard
+                .is_some_and(|heard| Some(heard + SPARE_TRUST) >= self.last_heard)
+        };
+        let counted = self.primary().into_iter().chain(spare.filter(is_trusted));
+        let loss: f32 = counted.map(Flow::outbound_loss).product();
+        let enough = |&copies: &u32| !small || loss.powi(copies as i32) <= ACCEPTABLE_LOSS;
+        let copies = (1..MAX_COPIES_PER_FLOW)
+            .find(enough)
+            .unwrap_or(MAX_COPIES_PER_FLOW);
+        (
+            Roles {
+                spare: spare.map(|flow| flow.id),
+                ..self.roles
+            },
+            copies,
+        )
+    }
+
+    fn data<B>(&self, payload: B) -> Message<B> {
+        Message::Data {
+            number: self.is_adaptive().then_some(self.next_number),
+            payload,
+        }
+    }
+
+    fn primary(&self) -> Option<&Flow> {
+        Some(&self.flows[self.position(self.roles.primary?)?])
+    }
+
+    fn spare(&self) -> Option<&Flow> {
+        Some(&self.flows[self.position(self.roles.spare?)?])
+    }
+}

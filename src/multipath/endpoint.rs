@@ -1,0 +1,149 @@
+//! The contract between either end of a connection and the loop that drives it.
+
+use std::io;
+use std::time::Duration;
+
+use super::{Ecn, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Source, Time};
+
+/// One end of a connection.
+///
+/// After any input, and when [`next_deadline`](Self::next_deadline) has come, call
+/// [`poll_transmit`](Self::poll_transmit) until it returns `None`.
+pub trait Endpoint {
+    /// Decrypts a datagram in place, and returns its payload if it holds a new one.
+    ///
+    /// # Errors
+    /// A rejected datagram changes nothing and draws no reply. Carry on with the next.
+    fn handle_datagram<'a>(
+        &mut self,
+        now: Time,
+        path: Path,
+        ecn: Ecn,
+        datagram: &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>, Rejected>;
+
+    /// Reports that the system refused to send on `path`.
+    fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error);
+
+    /// Queues a payload of at most [`Conditions::max_payload`] bytes.
+    ///
+    /// # Errors
+    /// See [`SendError`]. Only [`SendError::KeyExhausted`] is final.
+    fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError>;
+
+    /// Runs the timers that are due, and writes the next datagram to send into `out`.
+    fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit>;
+
+    /// When [`poll_transmit`](Self::poll_transmit) next has work to do without new input.
+    fn next_deadline(&self) -> Option<Time>;
+
+    /// The state of the path that data takes, or `None` while there is no such path.
+    fn conditions(&self) -> Option<Conditions>;
+
+    /// The state of every flow.
+    fn paths(&self) -> Vec<PathStats>;
+}
+
+/// The end of a connection that opens it and chooses its paths.
+pub trait ClientEndpoint: Endpoint {
+    /// Replaces the local addresses to build flows from. Call it at first and on every change.
+    fn set_sources(&mut self, now: Time, sources: Vec<Source>);
+
+    /// The oldest local port that is still worth listening on.
+    fn oldest_port(&self) -> Port;
+
+    /// The next thing that happened to a flow. Events that nobody collects are dropped.
+    fn poll_event(&mut self) -> Option<PathEvent>;
+}
+
+/// How hard to try to deliver a payload. [`Scheduler::Paper`](super::Scheduler::Paper) sends
+/// everything once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Delivery {
+    /// Someone is waiting for it. If small, it goes on two flows, as often as their loss demands.
+    Urgent,
+    /// Once, on the best flow.
+    Normal,
+    /// An earlier attempt seems lost, so the best flow is in doubt: this goes on the spare too.
+    Retry,
+    /// Once, on the best flow, and the peer will not answer it, as with an acknowledgement.
+    Unanswered,
+}
+
+/// A datagram that [`Endpoint::poll_transmit`] has written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Transmit {
+    /// The way it must go.
+    pub path: Path,
+    /// The local port to send it from. A server has only [`Port::FIRST`].
+    pub port: Port,
+    /// The congestion mark to give it.
+    pub ecn: Ecn,
+    /// Its length in bytes.
+    pub len: usize,
+}
+
+/// What a sender needs to know to pace itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Conditions {
+    /// The smoothed round-trip time.
+    pub srtt: Duration,
+    /// How long to wait for a prompt answer before taking a payload for lost.
+    pub rto: Duration,
+    /// The largest payload that fits in a datagram. It can shrink at any time.
+    pub max_payload: usize,
+    /// Whether a queue is building up on the path, so that the sender should hold back.
+    pub congested: bool,
+    /// When the latest authentic datagram came, on any flow.
+    pub last_heard: Option<Time>,
+    /// Whether probes keep both ends informed while idle, so that heartbeats would add nothing.
+    pub keeps_alive: bool,
+}
+
+/// Why a datagram was dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Rejected {
+    /// It is too short to hold a header and a tag.
+    #[error("the datagram is too short")]
+    Truncated,
+    /// It was not sealed with this session's key, or was altered on the way.
+    #[error("the datagram failed authentication")]
+    Forged,
+    /// It is marked as travelling in the other direction.
+    #[error("the datagram is one of our own")]
+    Reflected,
+    /// It has been seen before, or is too old to tell.
+    #[error("the datagram is a replay")]
+    Replayed,
+    /// It names a flow that does not exist or is past the limit.
+    #[error("the datagram names an unknown flow")]
+    UnknownFlow,
+    /// It is authentic but makes no sense.
+    #[error("the peer sent a malformed datagram")]
+    Malformed,
+}
+
+/// Why a payload was not queued.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SendError {
+    /// There is no flow to send on.
+    #[error("there is no path to the peer; try again when it has been heard from")]
+    NoPath,
+    /// The payload does not fit in a datagram.
+    #[error("the payload is over the path's limit of {max} bytes; split it")]
+    TooLarge {
+        /// The current limit.
+        max: usize,
+    },
+    /// Too many payloads are waiting for [`Endpoint::poll_transmit`].
+    #[error("the send queue is full; transmit what is queued first")]
+    QueueFull,
+    /// The key has protected as much data as is safe.
+    #[error("the session's key has reached its safe limit; start a new session")]
+    KeyExhausted,
+}

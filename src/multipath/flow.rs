@@ -1,0 +1,254 @@
+//! One flow, as either end sees it: its numbering, its measurements and its send queue.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::key::fill_random;
+use super::loss::LossMeter;
+use super::mtu::{Mtu, Round};
+use super::packet::{Claim, Header, MAX_SEQUENCE, Message, Report};
+use super::probing::Probing;
+use super::replay::{Order, ReplayWindow};
+use super::rtt::Rtt;
+use super::timestamps::Stamper;
+use super::{Ecn, FlowId, Path, PathStats, Rejected, Role, Time};
+
+/// Flow IDs stay below this, which bounds what a server holds for one client.
+pub(super) const MAX_FLOWS: usize = 32;
+
+const MAX_QUEUED: usize = 256;
+
+/// A message that could not leave for this long is stale, and its sender has moved on.
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(2);
+
+/// How many times the bytes that came from an unproven address may be sent to it.
+const AMPLIFICATION: usize = 3;
+
+/// How long one congestion mark holds a sender back, at least.
+const CONGESTION_HOLD: Duration = Duration::from_secs(1);
+
+pub(super) type Queued = Message<Arc<[u8]>>;
+
+#[derive(Debug)]
+pub(super) struct Flow {
+    pub(super) id: FlowId,
+    pub(super) path: Path,
+    pub(super) rtt: Rtt,
+    pub(super) mtu: Mtu,
+    pub(super) probing: Probing,
+    pub(super) last_heard: Option<Time>,
+    /// While the peer's address is unproven: the bytes that may still be sent to it.
+    credit: Option<usize>,
+    next_sequence: u64,
+    received: ReplayWindow,
+    stamper: Stamper,
+    inbound_loss: LossMeter,
+    outbound_loss: f32,
+    /// A congestion mark came, and the peer has yet to be told.
+    saw_mark: bool,
+    /// When the peer last told us of a congestion mark.
+    marked: Option<Time>,
+    /// Ordered by the time at which each is due.
+    queue: VecDeque<(Time, Queued)>,
+    bytes_sent: u64,
+    bytes_received: u64,
+}
+
+impl Flow {
+    pub(super) fn new(id: FlowId, path: Path) -> Self {
+        // Starting at random keeps nonces apart even if one key is used for two connections.
+        let mut start = [0; 8];
+        fill_random(&mut start);
+        Self {
+            id,
+            path,
+            rtt: Rtt::default(),
+            mtu: Mtu::default(),
+            probing: Probing::default(),
+            last_heard: None,
+            credit: None,
+            next_sequence: u64::from_be_bytes(start) & (MAX_SEQUENCE >> 1),
+            received: ReplayWindow::default(),
+            stamper: Stamper::default(),
+            inbound_loss: LossMeter::default(),
+            outbound_loss: 0.0,
+            saw_mark: false,
+            marked: None,
+            queue: VecDeque::new(),
+            bytes_sent: 0,
+            bytes_received: 0,
+        }
+    }
+
+    /// Gives the ID to a new path. The numbering goes on, so that no nonce repeats.
+    pub(super) fn reuse(mut self, path: Path) -> Self {
+        self.stamper.disown_earlier_stamps();
+        Self {
+            next_sequence: self.next_sequence,
+            received: self.received,
+            stamper: self.stamper,
+            ..Self::new(self.id, path)
+        }
+    }
+
+    /// Follows the peer to an address that must be proven before much is sent there.
+    pub(super) fn move_to(&mut self, path: Path) {
+        if (path.local, path.remote.ip()) != (self.path.local, self.path.remote.ip()) {
+            self.rtt.restart();
+            self.mtu = Mtu::default();
+        }
+        self.path = path;
+        self.credit = Some(0);
+        self.stamper.disown_earlier_stamps();
+    }
+
+    pub(super) fn admit(&mut self, header: &Header) -> Result<Order, Rejected> {
+        self.received
+            .admit(header.sequence)
+            .ok_or(Rejected::Replayed)
+    }
+
+    /// Learns from an admitted packet of `len` bytes. Returns the round trip that it measures.
+    pub(super) fn receive(
+        &mut self,
+        now: Time,
+        header: &Header,
+        order: Order,
+        ecn: Ecn,
+        len: usize,
+    ) -> Option<Duration> {
+        self.last_heard = Some(now);
+        self.bytes_received += len as u64;
+        self.saw_mark |= ecn == Ecn::Congested;
+        let Order::InOrder { skipped } = order else {
+            return None;
+        };
+        self.inbound_loss.record(skipped);
+        if let Some(report) = header.report {
+            self.outbound_loss = report.loss;
+            if report.congested {
+                self.marked = Some(now);
+            }
+        }
+        let sample = self.stamper.receive(now, header.stamps);
+        self.credit = match sample {
+            Some(_) => None,
+            None => self
+                .credit
+                .map(|credit| credit.saturating_add(len * AMPLIFICATION)),
+        };
+        sample
+    }
+
+    /// Queues `message` to leave at `due`. Returns false if the queue is full.
+    pub(super) fn enqueue(&mut self, due: Time, message: Queued) -> bool {
+        self.drop_stale(due);
+        let has_room = self.queue.len() < MAX_QUEUED;
+        if has_room {
+            let place = self.queue.partition_point(|&(other, _)| other <= due);
+            self.queue.insert(place, (due, message));
+        }
+        has_room
+    }
+
+    /// Queues a probe, unless one is already waiting.
+    pub(super) fn enqueue_probe(&mut self, now: Time) {
+        if !self
+            .queue
+            .iter()
+            .any(|(_, message)| *message == Message::Probe)
+        {
+            self.enqueue(now, Message::Probe);
+        }
+    }
+
+    pub(super) fn enqueue_size_probes(&mut self, now: Time, round: Option<Round>) {
+        for size in round.into_iter().flatten() {
+            self.enqueue(now, Message::SizeProbe(size));
+        }
+    }
+
+    /// When the next message may leave. `len` gives a message's size on the wire.
+    pub(super) fn next_due(&self, len: impl Fn(&Queued) -> usize) -> Option<Time> {
+        Some(self.queue[self.first_affordable(len)?].0)
+    }
+
+    /// Takes the next message that is due, with a header that has never been used.
+    pub(super) fn dequeue(
+        &mut self,
+        now: Time,
+        claim: Option<Claim>,
+        len: impl Fn(&Queued) -> usize,
+    ) -> Option<(Header, Queued)> {
+        self.drop_stale(now);
+        let index = self
+            .first_affordable(&len)
+            .filter(|&index| self.queue[index].0 <= now)?;
+        let (_, message) = self.queue.remove(index)?;
+        let header = Header {
+            flow: self.id,
+            // The key wears out long before the 2^47 numbers above the start do.
+            sequence: self.next_sequence,
+            stamps: self.stamper.stamp(now),
+            report: claim.map(|claim| Report {
+                claim,
+                congested: std::mem::take(&mut self.saw_mark),
+                challenge: !self.is_proven(),
+                loss: self.inbound_loss.share(),
+            }),
+        };
+        self.next_sequence += 1;
+        self.bytes_sent += len(&message) as u64;
+        self.credit = self.credit.map(|credit| credit - len(&message));
+        Some((header, message))
+    }
+
+    /// Whether the peer has shown that it receives what we send to its address.
+    pub(super) fn is_proven(&self) -> bool {
+        self.credit.is_none()
+    }
+
+    /// Whether, when last heard from, the path was holding our packets in a queue.
+    pub(super) fn is_congested(&self) -> bool {
+        let hold = CONGESTION_HOLD.max(self.rtt.smoothed() * 2);
+        let marked = self.marked.zip(self.last_heard);
+        self.rtt.is_queueing() || marked.is_some_and(|(marked, heard)| heard - marked < hold)
+    }
+
+    pub(super) fn outbound_loss(&self) -> f32 {
+        self.outbound_loss
+    }
+
+    /// The loss in the worse direction.
+    pub(super) fn loss(&self) -> f32 {
+        self.outbound_loss.max(self.inbound_loss.share())
+    }
+
+    pub(super) fn stats(&self, role: Role) -> PathStats {
+        PathStats {
+            flow: self.id,
+            path: self.path,
+            role,
+            health: self.probing.health(),
+            srtt: self.rtt.measured(),
+            loss: self.loss(),
+            bytes_sent: self.bytes_sent,
+            bytes_received: self.bytes_received,
+        }
+    }
+
+    fn first_affordable(&self, len: impl Fn(&Queued) -> usize) -> Option<usize> {
+        let credit = self.credit.unwrap_or(usize::MAX);
+        self.queue
+            .iter()
+            .position(|(_, message)| len(message) <= credit)
+    }
+
+    fn drop_stale(&mut self, now: Time) {
+        let stale = self
+            .queue
+            .partition_point(|&(due, _)| now - due > MAX_QUEUE_TIME);
+        self.queue.drain(..stale);
+    }
+}

@@ -1,0 +1,87 @@
+//! Port hopping: a client that hears nothing tries a new local port, in case a NAT forgot it.
+
+use std::time::Duration;
+
+use super::Time;
+
+const HOP_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Replies may still come to older ports until the newest has lasted this long.
+const OVERLAP: Duration = Duration::from_secs(60);
+
+const MAX_PORTS: u64 = 10;
+
+/// One of a client's successive local ports. The driver opens a socket for each and lets the
+/// system pick the actual number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Port(u64);
+
+impl Port {
+    /// The port that a connection starts on.
+    pub const FIRST: Self = Self(0);
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Hopper {
+    oldest: Port,
+    current: Port,
+    opened: Option<Time>,
+}
+
+impl Hopper {
+    /// The port to send from, given when the server last showed that it hears us.
+    pub(crate) fn port(&mut self, now: Time, last_answer: Option<Time>) -> Port {
+        let opened = *self.opened.get_or_insert(now);
+        let last_sign = last_answer.map_or(opened, |answer| answer.max(opened));
+        if now - last_sign > HOP_INTERVAL {
+            self.opened = Some(now);
+            self.current.0 += 1;
+            self.oldest.0 = self
+                .oldest
+                .0
+                .max(self.current.0.saturating_sub(MAX_PORTS - 1));
+        } else if now - opened > OVERLAP {
+            self.oldest = self.current;
+        }
+        self.current
+    }
+
+    pub(crate) fn oldest(&self) -> Port {
+        self.oldest
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> Time {
+        Time::ZERO + Duration::from_secs(seconds)
+    }
+
+    #[test]
+    fn hops_while_unheard_and_keeps_ten_ports() {
+        let mut hopper = Hopper::default();
+        assert_eq!(hopper.port(at(0), None), Port(0));
+        assert_eq!(hopper.port(at(10), None), Port(0));
+        for hop in 1..=12 {
+            assert_eq!(hopper.port(at(11 * hop), None), Port(hop));
+        }
+        assert_eq!(hopper.oldest(), Port(3));
+    }
+
+    #[test]
+    fn stays_while_heard_and_lets_old_ports_go() {
+        let mut hopper = Hopper::default();
+        hopper.port(at(0), None);
+        hopper.port(at(11), None);
+        assert_eq!(
+            (hopper.port(at(70), Some(at(69))), hopper.oldest()),
+            (Port(1), Port(0))
+        );
+        assert_eq!(
+            (hopper.port(at(72), Some(at(69))), hopper.oldest()),
+            (Port(1), Port(1))
+        );
+    }
+}

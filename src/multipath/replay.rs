@@ -1,0 +1,83 @@
+//! A sliding window that lets each number through once (RFC 6479).
+
+const WORDS: u64 = 16;
+const WORD_BITS: u64 = u64::BITS as u64;
+
+/// How far behind the highest number another may be. One word is kept clear for sliding.
+const REACH: u64 = (WORDS - 1) * WORD_BITS;
+
+/// Where a new number falls among those seen before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Order {
+    /// Above all others, with this many left out in between.
+    InOrder { skipped: u64 },
+    /// Below the highest.
+    Late,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct ReplayWindow {
+    highest: Option<u64>,
+    seen: [u64; WORDS as usize],
+}
+
+impl ReplayWindow {
+    /// Records `number`, or returns `None` if it was seen before or is too old to tell.
+    pub(super) fn admit(&mut self, number: u64) -> Option<Order> {
+        let order = match self.highest {
+            None => Order::InOrder { skipped: 0 },
+            Some(highest) if number > highest => {
+                let words = highest / WORD_BITS + 1..=number / WORD_BITS;
+                for word in words.take(WORDS as usize) {
+                    self.seen[(word % WORDS) as usize] = 0;
+                }
+                Order::InOrder {
+                    skipped: number - highest - 1,
+                }
+            }
+            Some(highest) if highest - number > REACH => return None,
+            Some(_) => Order::Late,
+        };
+        self.highest = self.highest.max(Some(number));
+
+        let word = &mut self.seen[(number / WORD_BITS % WORDS) as usize];
+        let bit = 1 << (number % WORD_BITS);
+        let fresh = *word & bit == 0;
+        *word |= bit;
+        fresh.then_some(order)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn tells_order_and_gaps() {
+        let mut window = ReplayWindow::default();
+        assert_eq!(window.admit(5000), Some(Order::InOrder { skipped: 0 }));
+        assert_eq!(window.admit(5003), Some(Order::InOrder { skipped: 2 }));
+        assert_eq!(window.admit(5001), Some(Order::Late));
+        assert_eq!(window.admit(5001), None);
+        assert_eq!(window.admit(5003), None);
+        assert_eq!(window.admit(5003 - REACH), Some(Order::Late));
+        assert_eq!(window.admit(5002 - REACH), None);
+    }
+
+    #[test]
+    fn agrees_with_a_set() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut window = ReplayWindow::default();
+        let mut seen = BTreeSet::from([10_000]);
+        window.admit(10_000);
+        for _ in 0..50_000 {
+            let highest = *seen.last().unwrap();
+            let ahead = if rng.u8(..) == 0 { 3000 } else { 20 };
+            let number = rng.u64(highest - 1100..highest + ahead);
+            let expected = number + REACH >= highest && seen.insert(number);
+            assert_eq!(window.admit(number).is_some(), expected, "{number}");
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! The end that answers. It learns of flows from the client, and uses those that the client does.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use mpmosh_sys::SendFailure;
+
+use super::connection::{Connection, Roles};
+use super::flow::{Flow, MAX_FLOWS};
+use super::packet::{Cipher, Claim, Direction, Header, Message};
+use super::pairing::reply_path;
+use super::replay::Order;
+use super::{Conditions, Delivery, Ecn, Endpoint, FlowId, Key, MAX_DATAGRAM, Path, PathStats};
+use super::{Rejected, Scheduler, SendError, SessionId, Time, Transmit, addresses};
+
+/// The server's end of one connection. Drive it through [`Endpoint`].
+pub struct Server {
+    connection: Connection,
+    addresses: Arc<[SocketAddr]>,
+}
+
+impl Server {
+    /// A server with a fresh key, and that key, for the client.
+    ///
+    /// On a port that several connections share, give each its own `session`.
+    pub fn new(session: Option<SessionId>) -> (Self, Key) {
+        let key = Key::generate();
+        (Self::with_key(&key, session), key)
+    }
+
+    /// Not public: a second server with the same key would accept a replay of the first's traffic.
+    pub(crate) fn with_key(key: &Key, session: Option<SessionId>) -> Self {
+        let cipher = Cipher::new(key, Direction::ToClient, session);
+        Self {
+            connection: Connection::new(cipher, Scheduler::default()),
+            addresses: Arc::new([]),
+        }
+    }
+
+    /// Replaces the addresses to announce. Put the likeliest first: only 16 are sent.
+    pub fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>) {
+        self.addresses = addresses;
+    }
+
+    /// Finds or makes the flow that an authentic packet names.
+    fn flow_index(&mut self, header: &Header, path: Path) -> Result<usize, Rejected> {
+        if let Some(index) = self.connection.position(header.flow) {
+            return Ok(index);
+        }
+        if usize::from(header.flow.0) >= MAX_FLOWS {
+            return Err(Rejected::UnknownFlow);
+        }
+        if self.connection.flows.is_empty() && header.report.is_none() {
+            self.connection.scheduler = Scheduler::Paper;
+        }
+        let mut flow = Flow::new(header.flow, path);
+        flow.move_to(path);
+        self.connection.flows.reserve_exact(1);
+        self.connection.flows.push(flow);
+        Ok(self.connection.flows.len() - 1)
+    }
+
+    /// Answers an in-order packet, and takes up the role that it gives its flow.
+    fn follow(&mut self, now: Time, index: usize, header: &Header, message: &Message<&[u8]>) {
+        let flow = &mut self.connection.flows[index];
+        if *message == Message::Probe || header.report.is_some() && !flow.is_proven() {
+            flow.enqueue_probe(now);
+        }
+        if let Message::Addresses(_) = message {
+            let useful = |address: &_| addresses::is_worth_trying(*address, flow.path.remote.ip());
+            let list = addresses::encode(self.addresses.iter().copied().filter(useful));
+            flow.enqueue(now, Message::Addresses(list.into()));
+        }
+        let claim = match (header.report, message) {
+            (Some(report), _) => report.claim,
+            (None, Message::Data { .. }) => Claim::Sole,
+            (None, _) => return,
+        };
+        self.connection.roles = claimed(self.connection.roles, header.flow, claim);
+    }
+}
+
+/// The roles after `flow` makes a claim. Claims on different flows arrive in any order, so a flow
+/// that takes another's role leaves it its own, and the two in use stay in use.
+fn claimed(roles: Roles, flow: FlowId, claim: Claim) -> Roles {
+    let Roles { primary, spare } = roles;
+    let flow = Some(flow);
+    let (primary, spare) = match claim {
+        Claim::Sole => (flow, None),
+        Claim::Primary if spare == flow => (flow, primary),
+        Claim::Primary => (flow, spare),
+        Claim::Spare if primary == flow => (spare, flow),
+        Claim::Spare => (primary, flow),
+        Claim::Standby if primary == flow => (spare.or(flow), None),
+        Claim::Standby if spare == flow => (primary, None),
+        Claim::Standby => (primary, spare),
+    };
+    match primary {
+        Some(_) => Roles { primary, spare },
+        None => Roles {
+            primary: spare,
+            spare: None,
+        },
+    }
+}
+
+impl Endpoint for Server {
+    fn handle_datagram<'a>(
+        &mut self,
+        now: Time,
+        path: Path,
+        ecn: Ecn,
+        datagram: &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>, Rejected> {
+        let len = datagram.len();
+        let path = reply_path(path);
+        let (header, message) = self.connection.cipher.open(datagram)?;
+        let index = self.flow_index(&header, path)?;
+        let flow = &mut self.connection.flows[index];
+        let order = flow.admit(&header)?;
+
+        if order != Order::Late && flow.path != path {
+            flow.move_to(path);
+        }
+        if let Some(sample) = flow.receive(now, &header, order, ecn, len) {
+            flow.rtt.record(now, sample);
+            flow.probing.on_answer(now);
+        }
+        if order != Order::Late {
+            self.follow(now, index, &header, &message);
+        }
+        Ok(self.connection.deliver(now, index, &message))
+    }
+
+    /// The client finds out by itself when a path is unusable, so only the size matters here.
+    fn handle_send_error(&mut self, _now: Time, path: Path, error: &io::Error) {
+        if SendFailure::from(error) == SendFailure::TooBig {
+            let flows = self.connection.flows.iter_mut();
+            flows
+                .filter(|flow| flow.path == path)
+                .for_each(|flow| flow.mtu.on_too_big());
+        }
+    }
+
+    fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
+        self.connection.send(now, payload, delivery).map(drop)
+    }
+
+    fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
+        self.connection.poll_transmit(now, out)
+    }
+
+    fn next_deadline(&self) -> Option<Time> {
+        self.connection.next_deadline()
+    }
+
+    fn conditions(&self) -> Option<Conditions> {
+        self.connection.conditions()
+    }
+
+    fn paths(&self) -> Vec<PathStats> {
+        self.connection.paths()
+    }
+}

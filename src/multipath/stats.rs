@@ -1,0 +1,120 @@
+//! What the network layer tells its user about flows.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::{Path, Time};
+
+/// Events beyond this many push out the oldest.
+const MAX_EVENTS: usize = 256;
+
+/// A flow's number on the wire. The client reuses it when the flow's addresses are gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FlowId(pub u16);
+
+/// What a flow is used for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// It carries all data.
+    Primary,
+    /// It carries copies of urgent data, and retries.
+    Spare,
+    /// It carries probes only.
+    Standby,
+}
+
+/// Whether a flow works, best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Health {
+    /// It answers.
+    Up,
+    /// It has just missed an answer.
+    Suspect,
+    /// It is new, and its first answer is not yet overdue.
+    Untried,
+    /// It used to answer, and has stopped.
+    Down,
+    /// It has never answered.
+    Silent,
+}
+
+/// A flow's state at one moment.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct PathStats {
+    /// Its number.
+    pub flow: FlowId,
+    /// Its addresses.
+    pub path: Path,
+    /// What it is used for.
+    pub role: Role,
+    /// Whether it works. A server does not probe, so it knows only `Untried` and `Up`.
+    pub health: Health,
+    /// Its smoothed round-trip time, once measured.
+    pub srtt: Option<Duration>,
+    /// The share of recent datagrams that it lost in its worse direction, from 0 to 1.
+    pub loss: f32,
+    /// UDP payload bytes sent on it.
+    pub bytes_sent: u64,
+    /// UDP payload bytes received on it.
+    pub bytes_received: u64,
+}
+
+/// Something that happened to a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PathEvent {
+    /// When it happened.
+    pub time: Time,
+    /// The flow's number.
+    pub flow: FlowId,
+    /// The flow's addresses.
+    pub path: Path,
+    /// What happened.
+    pub change: Change,
+}
+
+/// The kinds of [`PathEvent`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    /// The flow was made.
+    Added,
+    /// The flow was given up, usually because one of its addresses is gone.
+    Removed,
+    /// An answer came, or failed to.
+    Measured {
+        /// The smoothed round-trip time.
+        srtt: Duration,
+        /// The paper's `idle_time`: for how long the flow counts as unresponsive.
+        idle: Duration,
+    },
+    /// The flow's health changed to this.
+    Health(Health),
+    /// The flow's role changed to this.
+    Role(Role),
+}
+
+/// Events that wait to be collected.
+#[derive(Debug, Default)]
+pub(crate) struct Events(VecDeque<PathEvent>);
+
+impl Events {
+    pub(crate) fn push(&mut self, time: Time, flow: FlowId, path: Path, change: Change) {
+        if self.0.len() == MAX_EVENTS {
+            self.0.pop_front();
+        }
+        self.0.push_back(PathEvent {
+            time,
+            flow,
+            path,
+            change,
+        });
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<PathEvent> {
+        self.0.pop_front()
+    }
+}
