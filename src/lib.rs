@@ -7,4 +7,11 @@ pub mod multipath;
 #[cfg(feature = "programs")]
 mod client;
 #[cfg(feature = "programs")]
+mod launcher;
+#[cfg(feature = "programs")]
 mod login;
+#[cfg(feature = "programs")]
+#[doc(hidden)]
+pub mod programs;
+#[cfg(feature = "programs")]
+mod server;

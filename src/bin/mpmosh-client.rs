@@ -1,3 +1,5 @@
 //! The `mpmosh-client` program.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    mpmosh::programs::mpmosh_client()
+}

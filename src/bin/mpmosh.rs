@@ -1,3 +1,5 @@
 //! The `mpmosh` program.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    mpmosh::programs::mpmosh()
+}

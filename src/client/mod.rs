@@ -1,6 +1,8 @@
 //! The client: the local terminal's end of a session.
 
+pub mod args;
 mod settings;
+pub mod target;
 
 use std::process::ExitCode;
 

@@ -9,7 +9,7 @@ use glob::Pattern;
 use mpmosh_sys::{Family, InterfaceId};
 
 use crate::login::Wire;
-use crate::multipath::Key;
+use crate::multipath::{Key, Scheduler};
 
 /// A session to join, and how the user wants it run.
 #[derive(Debug)]
@@ -35,6 +35,8 @@ pub struct Settings {
     pub init_terminal: bool,
     /// Put the program's name before the window title.
     pub prefix_title: bool,
+    /// How to choose among paths.
+    pub scheduler: Scheduler,
     /// Which local interfaces may be used.
     pub interfaces: InterfaceRules,
     /// Where to write path events.

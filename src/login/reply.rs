@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 use super::terms::{InvalidTerms, Wire};
 use crate::multipath::Key;
 
+const RELAY: &str = "MOSH IP ";
 const SSH_CONNECTION: &str = "MOSH SSH_CONNECTION ";
 const TERMS: &str = "MPMOSH TERMS ";
 const CONNECT: &str = "MOSH CONNECT ";
@@ -36,6 +37,8 @@ pub struct Reply {
     pub key: Key,
     /// The wire that the server chose.
     pub wire: Wire,
+    /// The address that the launcher's relay connected ssh to, if it ran.
+    pub relay_address: Option<IpAddr>,
     /// The address at which sshd took the login, if the login told.
     pub ssh_address: Option<IpAddr>,
 }
@@ -49,6 +52,7 @@ pub fn read_reply(
     mut show: impl FnMut(&str),
 ) -> Result<Option<Reply>, ReplyError> {
     let mut wire = Wire::Stock;
+    let mut relay_address = None;
     let mut ssh_address = None;
     let mut buffer = Zeroizing::new(Vec::with_capacity(MAX_LINE));
     let mut at_line_start = true;
@@ -69,10 +73,14 @@ pub fn read_reply(
                 port,
                 key,
                 wire,
+                relay_address,
                 ssh_address,
             }));
         } else if let Some(word) = after(TERMS) {
             wire = Wire::Multipath(word.parse()?);
+        } else if let Some(word) = after(RELAY) {
+            // The relay speaks before the remote host can, so a banner cannot overrule it.
+            relay_address = relay_address.or(word.parse().ok());
         } else if let Some(words) = after(SSH_CONNECTION) {
             ssh_address = server_address(words);
             blank_lines = None;
@@ -152,6 +160,12 @@ mod tests {
         let address = reply.unwrap().unwrap().ssh_address;
         assert_eq!(address, Some([198, 51, 100, 1].into()));
         assert_eq!(shown, ["Welcome", "", " MOSH CONNECT 1 x"]);
+    }
+
+    #[test]
+    fn a_banner_cannot_overrule_the_relay() {
+        let (reply, _) = read(format!("MOSH IP ::1\nMOSH IP ::2\n{CONNECT}1 {KEY}\n"));
+        assert_eq!(reply.unwrap().unwrap().relay_address, "::1".parse().ok());
     }
 
     #[test]

@@ -46,7 +46,8 @@ pub enum Capability {}
 /// What a launcher proposes, less the parts that this release does not know.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Offer {
-    speaks_our_version: bool,
+    /// Whether the versions on offer include the one that this release speaks.
+    pub speaks_our_version: bool,
     /// The features that the client would like.
     pub capabilities: BTreeSet<Capability>,
     /// The user asked for `--bind-server=ssh`, so `-s` holds on the multipath wire too. Otherwise

@@ -1,0 +1,115 @@
+//! The session that a client is to join.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::num::NonZeroU32;
+
+use anyhow::{Context, Result, ensure};
+use mpmosh_sys::{Family, InterfaceId};
+
+use crate::login::Wire;
+use crate::multipath::Key;
+
+/// Where a session is, and what it takes to talk to it.
+#[derive(Debug)]
+pub struct Target {
+    /// The session's key.
+    pub key: Key,
+    /// The wire that the key is for.
+    pub wire: Wire,
+    /// The login address, with its IPv6 scope if it has one, and the session's port.
+    pub server: SocketAddr,
+    /// Other addresses that the server may have.
+    pub also: Vec<IpAddr>,
+    /// The only family to use, if the user named one.
+    pub family: Option<Family>,
+}
+
+impl Target {
+    /// The login address, then the others that the family allows; each once, and without a scope.
+    pub fn servers(&self) -> Result<Vec<SocketAddr>> {
+        let allowed = |ip| self.family.is_none_or(|only| only == Family::of(ip));
+        let login = self.server.ip().to_canonical();
+        ensure!(
+            allowed(login),
+            "the server's address {login} is not of the family that you asked for\n\
+             Drop -4, -6 or --family, or name an address of that family."
+        );
+        let mut servers = vec![SocketAddr::new(login, self.server.port())];
+        for ip in self.also.iter().map(IpAddr::to_canonical) {
+            let server = SocketAddr::new(ip, self.server.port());
+            if allowed(ip) && !servers.contains(&server) {
+                servers.push(server);
+            }
+        }
+        Ok(servers)
+    }
+
+    /// The interface that the login address is scoped to.
+    pub fn interface(&self) -> Option<InterfaceId> {
+        scope(self.server).map(InterfaceId)
+    }
+}
+
+/// Parses an IP address that may have a zone, as in `fe80::1%eth0`. The port is left at zero.
+pub fn numeric_address(text: &str) -> Result<SocketAddr> {
+    let (ip, _zone) = text.split_once('%').unwrap_or((text, ""));
+    ip.parse::<IpAddr>()?;
+    let address = (text, 0)
+        .to_socket_addrs()
+        .ok()
+        .and_then(|mut all| all.next());
+    address.context("its zone names no interface")
+}
+
+/// The inverse of [`numeric_address`].
+pub fn numeric_host(address: SocketAddr) -> String {
+    match scope(address) {
+        Some(zone) => format!("{}%{zone}", address.ip()),
+        None => address.ip().to_string(),
+    }
+}
+
+/// The flag by which both ssh and our client are held to `family`.
+pub fn family_flag(family: Family) -> &'static str {
+    match family {
+        Family::V4 => "-4",
+        Family::V6 => "-6",
+    }
+}
+
+fn scope(address: SocketAddr) -> Option<NonZeroU32> {
+    match address {
+        SocketAddr::V4(_) => None,
+        SocketAddr::V6(address) => NonZeroU32::new(address.scope_id()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn servers(family: Option<Family>) -> Result<String> {
+        let also = ["::1", "127.0.0.1", "::ffff:127.0.0.2"];
+        let target = Target {
+            key: Key::generate(),
+            wire: Wire::Stock,
+            server: "127.0.0.1:7".parse().unwrap(),
+            also: also.map(|ip| ip.parse().unwrap()).into(),
+            family,
+        };
+        Ok(format!("{:?}", target.servers()?))
+    }
+
+    #[test]
+    fn each_allowed_address_is_a_server_once() {
+        assert_eq!(
+            servers(None).unwrap(),
+            "[127.0.0.1:7, [::1]:7, 127.0.0.2:7]"
+        );
+        assert_eq!(
+            servers(Some(Family::V4)).unwrap(),
+            "[127.0.0.1:7, 127.0.0.2:7]"
+        );
+        assert!(servers(Some(Family::V6)).is_err());
+    }
+}

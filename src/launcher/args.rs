@@ -1,0 +1,227 @@
+//! The command line of `mpmosh`.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, ValueHint};
+
+use super::host::{Destination, FamilyChoice};
+use super::route::Discovery;
+use crate::client::args::Options;
+use crate::client::target::numeric_address;
+
+/// A remote shell that stays responsive when a network path fails
+#[derive(Debug, Parser)]
+#[command(
+    name = "mpmosh",
+    version,
+    override_usage = "mpmosh [OPTIONS] [USER@]HOST [-- COMMAND...]\n       \
+                      mpmosh [OPTIONS] --local [HOST] [-- COMMAND...]",
+    arg_required_else_help = true,
+    args_override_self = true,
+    infer_long_args = true
+)]
+pub struct Args {
+    /// Where to log in: a name, an ssh_config alias or an address
+    #[arg(value_name = "[USER@]HOST", value_hint = ValueHint::Hostname)]
+    destination: Option<OsString>,
+
+    /// What to run instead of a login shell; put -- before it if it has options
+    #[arg(value_hint = ValueHint::CommandName)]
+    command: Vec<OsString>,
+
+    /// All that follows `--`, which may start with the destination.
+    #[arg(last = true, hide = true)]
+    escaped: Vec<OsString>,
+
+    /// The command to log in with, split into words as by a shell
+    #[arg(long, value_name = "COMMAND", default_value = "ssh")]
+    pub ssh: String,
+
+    /// The remote command that starts the server [default: mpmosh-server, else mosh-server]
+    #[arg(long, value_name = "COMMAND")]
+    pub server: Option<String>,
+
+    /// A client program to run instead of the built-in one
+    #[arg(long, value_name = "PATH", value_hint = ValueHint::CommandName)]
+    pub client: Option<PathBuf>,
+
+    /// The server's UDP port, or a range to take one from; 0 lets its system choose
+    #[arg(short, long, value_name = "PORT[:PORT2]")]
+    pub port: Option<Ports>,
+
+    /// Where the server listens [default: everywhere, but a stock server where ssh came in]
+    #[arg(long, value_name = "ssh|any|IP")]
+    pub bind_server: Option<Bind>,
+
+    /// Which IP families to use
+    #[arg(long, value_enum, default_value_t)]
+    family: FamilyChoice,
+
+    /// Same as --family=inet
+    #[arg(short = '4', overrides_with_all = ["family", "ipv6"])]
+    ipv4: bool,
+
+    /// Same as --family=inet6
+    #[arg(short = '6', overrides_with = "family")]
+    ipv6: bool,
+
+    /// How to learn the address to send UDP to
+    #[arg(long, value_name = "HOW", value_enum, default_value_t)]
+    pub experimental_remote_ip: Discovery,
+
+    /// Have ssh allocate a terminal for the login (the default)
+    #[arg(long, overrides_with = "no_ssh_pty")]
+    ssh_pty: bool,
+
+    /// Log in without a terminal
+    #[arg(long)]
+    pub no_ssh_pty: bool,
+
+    /// Start the server on this machine, without ssh; HOST defaults to 127.0.0.1
+    #[arg(long)]
+    pub local: bool,
+
+    /// Act as ssh's ProxyCommand, to the first of these addresses that answers.
+    #[arg(long, hide = true, value_delimiter = ',')]
+    pub relay: Vec<SocketAddr>,
+
+    #[command(flatten)]
+    pub options: Options,
+}
+
+impl Args {
+    /// The destination, and the command to run there.
+    pub fn operands(&self) -> Result<(Destination, Vec<OsString>)> {
+        let all = self.destination.iter().chain(&self.command);
+        let mut words = all.chain(&self.escaped).cloned().peekable();
+        // `--local -- vim` names no host, but stock Mosh's `--local -- 127.0.0.1 vim` does.
+        let is_host = |word: &OsString| {
+            !self.local
+                || self.destination.is_some()
+                || numeric_address(&word.to_string_lossy()).is_ok()
+        };
+        let destination = match words.next_if(is_host) {
+            Some(word) => word.to_str().context("the host is not UTF-8")?.parse(),
+            None if !self.local => anyhow::bail!("no host was given\nRun `mpmosh [USER@]HOST`."),
+            None if self.family() == FamilyChoice::Inet6 => "::1".parse(),
+            None => "127.0.0.1".parse(),
+        };
+        Ok((destination?, words.collect()))
+    }
+
+    /// What `--family`, `-4` and `-6` come to.
+    pub fn family(&self) -> FamilyChoice {
+        match (self.ipv4, self.ipv6) {
+            (true, _) => FamilyChoice::Inet,
+            (_, true) => FamilyChoice::Inet6,
+            _ => self.family,
+        }
+    }
+}
+
+/// Where the server is to listen.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Bind {
+    /// At the address where ssh came in.
+    Ssh,
+    /// At all its addresses.
+    Any,
+    /// At this address. It stays text, since its zone would name an interface of the server.
+    Address(String),
+}
+
+impl FromStr for Bind {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Ok(match text.to_ascii_lowercase().as_str() {
+            "ssh" => Self::Ssh,
+            "any" => Self::Any,
+            _ => {
+                let plain = |c: char| c.is_ascii_alphanumeric() || ".:%-_".contains(c);
+                let valid = !text.is_empty() && text.chars().all(plain);
+                ensure!(valid, "expected ssh, any or an address");
+                Self::Address(text.to_owned())
+            }
+        })
+    }
+}
+
+/// The UDP ports that the server may take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ports {
+    first: u16,
+    last: u16,
+}
+
+impl FromStr for Ports {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let port = |text: &str| text.parse().context("a port is a number from 0 to 65535");
+        let (first, last) = text.split_once(':').unwrap_or((text, text));
+        let (first, last) = (port(first)?, port(last)?);
+        ensure!(first <= last, "put the lower port first");
+        ensure!(first != 0 || last == 0, "a range cannot start at 0");
+        Ok(Self { first, last })
+    }
+}
+
+impl fmt::Display for Ports {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self { first, last } if first == last => write!(f, "{first}"),
+            Self { first, last } => write!(f, "{first}:{last}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(line: &str) -> Args {
+        Args::parse_from(["mpmosh"].into_iter().chain(line.split(' ')))
+    }
+
+    #[test]
+    fn the_host_is_told_from_the_command() {
+        for (line, host, command) in [
+            ("host", "host", ""),
+            ("host top -p 7", "host", "top"),
+            ("host -- ls -l -- x", "host", "ls -l -- x"),
+            ("-- host ls -l", "host", "ls -l"),
+            ("--local", "127.0.0.1", ""),
+            ("--local -6", "::1", ""),
+            ("--local -- ls -l", "127.0.0.1", "ls -l"),
+            ("--local localhost -- ls", "localhost", "ls"),
+            ("--local -- 127.0.0.2 ls", "127.0.0.2", "ls"),
+        ] {
+            let (destination, words) = parse(line).operands().unwrap();
+            assert_eq!(destination.host(), host, "{line}");
+            assert_eq!(words.join(" ".as_ref()), command, "{line}");
+        }
+    }
+
+    #[test]
+    fn the_last_family_flag_wins() {
+        assert_eq!(parse("-4 -6").family(), FamilyChoice::Inet6);
+        assert_eq!(parse("-6 --family=all").family(), FamilyChoice::All);
+        assert_eq!(parse("--family=all -4").family(), FamilyChoice::Inet);
+    }
+
+    #[test]
+    fn ports_are_checked_before_logging_in() {
+        for text in ["0", "60001", "60001:60010"] {
+            assert_eq!(text.parse::<Ports>().unwrap().to_string(), text);
+        }
+        for text in ["", "x", "65536", "2:1", "0:9", "1:", "1:2:3"] {
+            assert!(text.parse::<Ports>().is_err(), "{text}");
+        }
+    }
+}

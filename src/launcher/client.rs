@@ -1,0 +1,98 @@
+//! The client that the launcher ends up running.
+
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use crate::client::args::{Options, ask_colors, terminal_colors};
+use crate::client::target::Target;
+
+/// A client, checked before the login so that no server is started in vain.
+#[derive(Debug)]
+pub enum Client {
+    /// The one in this process.
+    BuiltIn,
+    /// `mpmosh-client`, by whatever name.
+    Ours(PathBuf),
+    /// Any other program; it is run as stock Mosh would run it.
+    Stock(PathBuf),
+}
+
+impl Client {
+    /// The client that `--client` names, if it can honour `options`.
+    pub fn find(program: Option<&Path>, options: &Options) -> Result<Self> {
+        let Some(program) = program else {
+            return Ok(Self::BuiltIn);
+        };
+        let version = Command::new(program).arg("--version").output();
+        let version = version.map_err(|error| cannot_run(program, error))?;
+        if version.stdout.starts_with(b"mpmosh-client ") {
+            return Ok(Self::Ours(program.into()));
+        }
+        ensure!(
+            !options.need_our_client(),
+            "{} has no --scheduler, --only, --exclude, --backup or --log\n\
+             Drop those options, or drop --client.",
+            program.display()
+        );
+        Ok(Self::Stock(program.into()))
+    }
+
+    /// Whether it speaks the multipath wire.
+    pub fn is_ours(&self) -> bool {
+        !matches!(self, Self::Stock(_))
+    }
+
+    /// How many colours it says the terminal has.
+    pub fn colors(&self) -> Result<u16> {
+        let (Self::Ours(program) | Self::Stock(program)) = self else {
+            return Ok(terminal_colors());
+        };
+        ask_colors(Command::new(program).arg("-c")).with_context(|| {
+            format!(
+                "`{} -c` did not print a number of colours\n\
+                 Check that it is a Mosh client, and that it knows your TERM.",
+                program.display()
+            )
+        })
+    }
+
+    /// Runs the session. A client program takes this process's place.
+    pub fn run(&self, options: Options, target: Target) -> Result<ExitCode> {
+        let (Self::Ours(program) | Self::Stock(program)) = self else {
+            return crate::client::run(options.settings(target)?);
+        };
+        let mut client = Command::new(program);
+        client.arg(comment());
+        if self.is_ours() {
+            options.pass_extensions(&target, &mut client);
+        } else if !locale_is_utf8() {
+            // A stock client would refuse to start.
+            client.env("LC_ALL", "C.UTF-8");
+        }
+        options.pass_stock(&target, &mut client);
+        Err(cannot_run(program, client.exec()))
+    }
+}
+
+/// The argument by which `ps` shows what a client was launched with.
+fn comment() -> String {
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    format!("-# {} |", arguments.join(" ".as_ref()).display())
+}
+
+/// Whether the locale is wholly installed and is UTF-8; assumed so where `locale` cannot tell.
+fn locale_is_utf8() -> bool {
+    let answer = Command::new("locale").arg("charmap").output().ok();
+    let answer = answer.filter(|it| it.status.success());
+    answer.is_none_or(|it| it.stdout == b"UTF-8\n" && it.stderr.is_empty())
+}
+
+fn cannot_run(program: &Path, error: std::io::Error) -> anyhow::Error {
+    anyhow!(
+        "cannot run the client {}: {error}\nCheck --client, or drop it to use the built-in one.",
+        program.display()
+    )
+}

@@ -1,0 +1,135 @@
+//! The `mpmosh` program: logs in, starts a server, and runs a client against it.
+
+mod args;
+mod client;
+mod host;
+mod output;
+mod relay;
+mod route;
+mod script;
+mod ssh;
+
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use anyhow::{Context, Result, bail};
+
+pub use self::output::printable;
+
+use self::args::{Args, Bind};
+use self::client::Client;
+use self::output::Outcome;
+use self::route::Route;
+use self::script::Request;
+use self::ssh::Ssh;
+use crate::client::args::require_terminal;
+use crate::client::target::{Target, numeric_host};
+use crate::login::{Offer, Reply, Wire};
+
+/// The server program's name.
+pub const SERVER_NAME: &str = "mpmosh-server";
+
+/// How ssh exits when it, rather than the remote command, has failed.
+const SSH_FAILED: i32 = 255;
+
+/// How a shell exits when it finds no such command.
+const NOT_FOUND: i32 = 127;
+
+/// Runs `mpmosh`.
+pub fn main(args: Args) -> Result<ExitCode> {
+    if !args.relay.is_empty() {
+        return relay::run(&args.relay).map(|()| ExitCode::SUCCESS);
+    }
+    let (destination, command) = args.operands()?;
+    require_terminal()?;
+    let client = Client::find(args.client.as_deref(), &args.options)?;
+    let request = Request {
+        offer: client.is_ours().then(|| Offer {
+            bind_ssh: args.bind_server == Some(Bind::Ssh),
+            ..Offer::default()
+        }),
+        colors: client.colors()?,
+        bind: args.bind_server.clone().unwrap_or(Bind::Ssh),
+        ports: args.port,
+        locale: script::local_locale(),
+        command,
+    };
+    let (login, route) = if args.local {
+        local_login(&args, destination.host(), request)?
+    } else {
+        let mut ssh = Ssh::new(&args.ssh, destination)?;
+        let route = Route::through(&mut ssh, args.experimental_remote_ip, args.family())?;
+        let line = request.command_line(args.server.as_deref());
+        (ssh.command(!args.no_ssh_pty, &line), route)
+    };
+    let reply = match output::run(login)? {
+        Outcome::Started(reply) => reply,
+        Outcome::Ended(status) => bail!(explain_failure(&args, status)),
+    };
+    let target = target(&args, &route, reply)?;
+    client.run(args.options, target)
+}
+
+/// The command that starts a server on this machine, held to `host` unless the user says otherwise.
+fn local_login(args: &Args, host: &str, mut request: Request) -> Result<(Command, Route)> {
+    let address = args.family().resolve(host)?[0];
+    if request.bind == Bind::Ssh {
+        request.bind = Bind::Address(numeric_host(address));
+    }
+    let mut login;
+    if let Some(server) = &args.server {
+        login = Command::new("/bin/sh");
+        login.arg("-c").arg(request.command_line(Some(server)));
+    } else {
+        // `cargo run` builds no other program than this one.
+        login = Command::new(own_executable()?);
+        login.arg0(SERVER_NAME).args(request.arguments());
+    }
+    Ok((login, Route::to(address)))
+}
+
+fn target(args: &Args, route: &Route, reply: Reply) -> Result<Target> {
+    let mut server = route.login_address(&reply)?;
+    server.set_port(reply.port);
+    let listens_everywhere = match &args.bind_server {
+        Some(bind) => *bind == Bind::Any,
+        None => reply.wire != Wire::Stock,
+    };
+    let also = listens_everywhere.then(|| route.alternatives(server.ip()));
+    Ok(Target {
+        key: reply.key,
+        wire: reply.wire,
+        server,
+        also: also.unwrap_or_default(),
+        family: args.family().only(),
+    })
+}
+
+/// The cause and remedy for a login that ended with no session. Its own messages are on screen.
+fn explain_failure(args: &Args, status: std::process::ExitStatus) -> String {
+    match (status.code(), &args.server) {
+        (Some(SSH_FAILED), _) if !args.local => "ssh could not log in\n\
+             Check that plain ssh reaches the same host; pass its options as --ssh=\"ssh -p 2222\"."
+            .into(),
+        (Some(NOT_FOUND), None) => "the host has neither mpmosh-server nor mosh-server\n\
+             Install either on its PATH, or give the program's place with --server=PATH."
+            .into(),
+        (Some(NOT_FOUND), Some(server)) => format!(
+            "the host has no command `{server}`\n\
+             Give --server the program's full path, or drop it to search the usual places."
+        ),
+        (Some(0), _) => "the login ended without starting a server\n\
+             Check --server, and that no forced command or shell start-up file takes the login over."
+            .into(),
+        _ => format!(
+            "the server did not start a session ({status})\n\
+             Its reason should be above. If the UDP port is busy, give another port or a range \
+             with -p."
+        ),
+    }
+}
+
+fn own_executable() -> Result<PathBuf> {
+    std::env::current_exe().context("cannot find this program's own file")
+}

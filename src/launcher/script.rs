@@ -1,0 +1,187 @@
+//! The command line that starts the server.
+//!
+//! ssh hands it to a login shell that may be sh, bash, zsh, fish or csh. All they agree on is `;`
+//! and single quotes around *plain* text: printable ASCII other than `'`, `\` and `!`. So the logic
+//! is in plain scripts for `sh -c`, and text that is not plain travels as octal escapes.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
+use super::args::{Bind, Ports};
+use crate::login::Offer;
+
+/// Where to look for a server. A login without a terminal often lacks these folders on its PATH.
+const SERVERS: &str =
+    "mpmosh-server ~/.cargo/bin/mpmosh-server ~/.local/bin/mpmosh-server mosh-server";
+
+/// Ends any line that a start-up file left unfinished, and tells where ssh came in.
+const PRELUDE: &str = r#"echo >&2; echo; echo "MOSH SSH_CONNECTION $SSH_CONNECTION""#;
+
+/// Runs the command that its arguments spell in escapes.
+const DECODER: &str = r#"eval "exec $(printf "%b " "$@")""#;
+
+const LOCALE_VARIABLES: &str = "LANG LANGUAGE LC_CTYPE LC_NUMERIC LC_TIME LC_COLLATE LC_MONETARY \
+    LC_MESSAGES LC_PAPER LC_NAME LC_ADDRESS LC_TELEPHONE LC_MEASUREMENT LC_IDENTIFICATION LC_ALL";
+
+/// What is asked of the server.
+#[derive(Debug)]
+pub struct Request {
+    /// Absent if the client speaks only the stock wire.
+    pub offer: Option<Offer>,
+    /// How many colours the terminal has.
+    pub colors: u16,
+    /// Where to listen.
+    pub bind: Bind,
+    /// Which ports to try, if not the usual ones.
+    pub ports: Option<Ports>,
+    /// From [`local_locale`].
+    pub locale: Vec<String>,
+    /// What to run; empty for a login shell.
+    pub command: Vec<OsString>,
+}
+
+impl Request {
+    /// The server's arguments, for a server that is run without a shell.
+    pub fn arguments(&self) -> Vec<OsString> {
+        let options = self.options().into_iter().map(OsString::from);
+        options.chain(self.command.iter().cloned()).collect()
+    }
+
+    /// The line for a login shell. `server` is the user's command, if any, in that shell's syntax.
+    pub fn command_line(&self, server: Option<&str>) -> String {
+        let is_path = |text: &str| is_made_of(text, "/._-~$");
+        let start = match server {
+            None => self.search(SERVERS),
+            Some(path) if is_path(path) => self.search(path),
+            Some(command) => format!("sh -c '{PRELUDE}'; {command}"),
+        };
+        let words = self
+            .options()
+            .into_iter()
+            .chain(plain_command(&self.command));
+        words.fold(start, |line, word| line + " '" + &word + "'")
+    }
+
+    /// All arguments before the command. They are plain.
+    fn options(&self) -> Vec<String> {
+        let mut words = vec!["new".to_owned()];
+        let mut add = |flag: &str, value| words.extend([flag.to_owned()].into_iter().chain(value));
+        if let Some(offer) = &self.offer {
+            add("-@", Some(offer.to_string()));
+        }
+        add("-c", Some(self.colors.to_string()));
+        match &self.bind {
+            Bind::Ssh => add("-s", None),
+            Bind::Address(address) => add("-i", Some(address.clone())),
+            Bind::Any => {}
+        }
+        if let Some(ports) = self.ports {
+            add("-p", Some(ports.to_string()));
+        }
+        for setting in &self.locale {
+            add("-l", Some(setting.clone()));
+        }
+        if !self.command.is_empty() {
+            add("--", None);
+        }
+        words
+    }
+
+    /// A command that runs the first of `servers` that exists, or exits with 127.
+    ///
+    /// A stock server quits unless the login's locale or ours is installed and is UTF-8, so if
+    /// neither is, the command supplies one.
+    fn search(&self, servers: &str) -> String {
+        let ours = self.locale.join(" ");
+        format!(
+            "sh -c '{PRELUDE}; \
+             utf8() {{ [ \"$(env \"$@\" locale charmap 2>&1)\" = UTF-8 ]; }}; \
+             utf8 || {{ unset {LOCALE_VARIABLES}; utf8 {ours} || export LANG=C.UTF-8; }}; \
+             for s in {servers}; do [ -x \"$(command -v \"$s\")\" ] && exec \"$s\" \"$@\"; done; \
+             exit 127' sh"
+        )
+    }
+}
+
+/// This process's locale variables as `NAME=value`, less any whose value no locale could have.
+pub fn local_locale() -> Vec<String> {
+    let setting = |name| {
+        let value = std::env::var(name).ok()?;
+        is_made_of(&value, "._-@:+").then(|| format!("{name}={value}"))
+    };
+    LOCALE_VARIABLES.split(' ').filter_map(setting).collect()
+}
+
+/// Words that can go between single quotes, and that run `command`.
+fn plain_command(command: &[OsString]) -> Vec<String> {
+    let words = command.iter().map(|word| word.as_bytes());
+    if words.clone().flatten().copied().all(is_plain) {
+        return words.map(escape).collect();
+    }
+    let decoder = ["sh", "-c", DECODER, "sh"].map(String::from);
+    let encoded = words.map(|word| escape(&quote(word)));
+    decoder.into_iter().chain(encoded).collect()
+}
+
+/// Quotes `word` for sh.
+fn quote(word: &[u8]) -> Vec<u8> {
+    let parts: Vec<_> = word.split(|&byte| byte == b'\'').collect();
+    [b"'", &*parts.join(&br"'\''"[..]), b"'"].concat()
+}
+
+/// Escapes for `printf %b` the bytes that are not plain. No shell touches `\0` in single quotes.
+fn escape(bytes: &[u8]) -> String {
+    let escape = |&byte: &u8| match byte {
+        _ if is_plain(byte) => char::from(byte).to_string(),
+        _ => format!("\\0{byte:03o}"),
+    };
+    bytes.iter().map(escape).collect()
+}
+
+fn is_plain(byte: u8) -> bool {
+    matches!(byte, b' '..=b'~') && !br"'\!".contains(&byte)
+}
+
+/// Whether `text` is one or more ASCII letters, digits and characters of `punctuation`.
+fn is_made_of(text: &str, punctuation: &str) -> bool {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || punctuation.contains(c);
+    !text.is_empty() && text.chars().all(allowed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn request(command: &[&str]) -> Request {
+        Request {
+            offer: Some(Offer::default()),
+            colors: 256,
+            bind: Bind::Ssh,
+            ports: "7:9".parse().ok(),
+            locale: vec!["LANG=fr_FR.UTF-8".into()],
+            command: command.iter().map(OsString::from).collect(),
+        }
+    }
+
+    #[test]
+    fn a_server_command_is_left_for_the_login_shell() {
+        let line = request(&["ls", "a b"]).command_line(Some("source ~/.env; server"));
+        let offer = Offer::default();
+        let expected = format!(
+            "sh -c '{PRELUDE}'; source ~/.env; server 'new' '-@' '{offer}' '-c' '256' '-s' \
+             '-p' '7:9' '-l' 'LANG=fr_FR.UTF-8' '--' 'ls' 'a b'"
+        );
+        assert_eq!(line, expected);
+    }
+
+    #[test]
+    fn all_that_is_quoted_is_plain_or_an_escape() {
+        let line = request(&["it's", "\\!\né"]).command_line(None);
+        for (index, part) in line.split('\'').enumerate() {
+            match index % 2 {
+                0 => assert!(["sh -c ", " sh ", " ", ""].contains(&part), "{part}"),
+                _ => assert!(part.replace("\\0", "").bytes().all(is_plain), "{part}"),
+            }
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The user's ssh: what it is configured to do, and the command that logs in with it.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use mpmosh_sys::Family;
+
+use super::host::Destination;
+use crate::client::target::{family_flag, numeric_host};
+
+/// An ssh command in the making.
+#[derive(Debug)]
+pub struct Ssh {
+    /// The program and its options; never empty.
+    words: Vec<String>,
+    destination: Destination,
+    /// What `ssh -G` printed, by lower-case keyword. Empty for an ssh that is not OpenSSH.
+    config: HashMap<String, String>,
+}
+
+impl Ssh {
+    /// Splits the `--ssh` command, and asks it how it would reach `destination`.
+    pub fn new(command: &str, destination: Destination) -> Result<Self> {
+        let words = shlex::split(command).filter(|words| !words.is_empty());
+        let mut ssh = Self {
+            words: words.context(
+                "--ssh is empty or has an unclosed quote\n\
+                 Give a command, such as --ssh=\"ssh -p 2222\".",
+            )?,
+            destination,
+            config: HashMap::new(),
+        };
+        ssh.config = ssh.read_config().unwrap_or_default();
+        if ssh.setting("remotecommand").is_some() {
+            // ssh refuses to run two commands.
+            ssh.set("RemoteCommand", "none");
+        }
+        Ok(ssh)
+    }
+
+    /// The name or address that the destination stands for.
+    pub fn host_name(&self) -> &str {
+        self.setting("hostname").unwrap_or(self.destination.host())
+    }
+
+    /// The one family that ssh is configured to use, if any.
+    pub fn family(&self) -> Option<Family> {
+        match self.setting("addressfamily")? {
+            "inet" => Some(Family::V4),
+            "inet6" => Some(Family::V6),
+            _ => None,
+        }
+    }
+
+    /// The TCP port that ssh would connect to, if a relay can do that just as well. It cannot where
+    /// the user has said how to connect.
+    pub fn relayable_port(&self) -> Option<u16> {
+        let own_way = ["proxyjump", "proxycommand", "bindaddress", "bindinterface"]
+            .iter()
+            .any(|keyword| self.setting(keyword).is_some());
+        // A ProxyCommand turns canonicalisation off, and with it part of the configuration.
+        if own_way || self.setting("canonicalizehostname") == Some("true") {
+            return None;
+        }
+        self.setting("port")?.parse().ok()
+    }
+
+    /// Makes ssh talk through `relay`, a shell command.
+    pub fn connect_through(&mut self, relay: &str) {
+        // A shared connection would bypass the relay.
+        self.words.extend(["-S".into(), "none".into()]);
+        self.set("ProxyCommand", &relay.replace('%', "%%"));
+    }
+
+    /// Makes ssh connect to `address`, keeping an alias's settings and the name's known host key.
+    pub fn connect_to(&mut self, address: SocketAddr) {
+        let Some(port) = self.setting("port") else {
+            return self.destination.set_host(numeric_host(address));
+        };
+        if self.setting("hostkeyalias").is_none() {
+            let known_as = match port {
+                "22" => self.host_name().to_owned(),
+                _ => format!("[{}]:{port}", self.host_name()),
+            };
+            self.set("HostKeyAlias", &known_as);
+        }
+        self.set("HostName", &numeric_host(address).replace('%', "%%"));
+    }
+
+    /// Holds ssh to `family`.
+    pub fn restrict(&mut self, family: Family) {
+        self.words.push(family_flag(family).into());
+    }
+
+    /// The command that logs in and has the remote shell run `line`.
+    pub fn command(&self, with_pty: bool, line: &str) -> Command {
+        let mut ssh = self.program();
+        ssh.arg("-n").args(with_pty.then_some("-tt"));
+        ssh.args([&self.destination.to_string(), "--", line]);
+        ssh
+    }
+
+    fn read_config(&self) -> Option<HashMap<String, String>> {
+        let mut ssh = self.program();
+        ssh.args(["-G", &self.destination.to_string()]);
+        let output = ssh.output().ok().filter(|it| it.status.success())?;
+        let text = String::from_utf8_lossy(&output.stdout);
+        let settings = text.lines().filter_map(|line| line.split_once(' '));
+        Some(
+            settings
+                .map(|(key, value)| (key.into(), value.into()))
+                .collect(),
+        )
+    }
+
+    fn program(&self) -> Command {
+        let mut ssh = Command::new(&self.words[0]);
+        ssh.args(&self.words[1..]);
+        ssh
+    }
+
+    fn setting(&self, keyword: &str) -> Option<&str> {
+        let value = self.config.get(keyword)?;
+        (value != "none").then_some(value)
+    }
+
+    fn set(&mut self, keyword: &str, value: &str) {
+        self.words
+            .extend(["-o".into(), format!("{keyword}={value}")]);
+    }
+}

@@ -1,0 +1,8 @@
+//! The server: the remote shell's end of a session.
+
+use std::process::ExitCode;
+
+/// Runs `mpmosh-server`.
+pub fn main() -> anyhow::Result<ExitCode> {
+    anyhow::bail!("this build has no server")
+}
