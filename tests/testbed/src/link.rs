@@ -66,8 +66,8 @@ impl Subnet {
 ///
 /// Like an ISP, it drops packets whose source is outside the sender's subnets on this link.
 pub struct Link {
-    pub(crate) index: u8,
-    pub(crate) families: Families,
+    index: u8,
+    families: Families,
     pub(crate) client: Subnet,
     pub(crate) server: Subnet,
     relay: Relay,
@@ -94,6 +94,11 @@ impl Link {
     /// The name of its interface, on both hosts.
     pub fn interface(&self) -> String {
         format!("eth{}", self.index)
+    }
+
+    /// The IP versions that it carries.
+    pub fn families(&self) -> Families {
+        self.families
     }
 
     /// The client's address on this link.

@@ -108,7 +108,7 @@ impl Network {
         }
         let addresses = net
             .link(0)
-            .families
+            .families()
             .iter()
             .map(|family| net.login_address(0, family));
         net.client
@@ -176,6 +176,17 @@ impl Network {
         self.link(index)
     }
 
+    /// Makes every link silently drop packets longer than `max_len`, which is at least 1000.
+    /// TCP is told to start with small segments, or ssh could not log in.
+    pub fn limit_packets(&self, max_len: usize) {
+        for host in [&self.client, &self.server] {
+            host.sh("cd /proc/sys/net/ipv4; echo 2 >tcp_mtu_probing; echo 900 >tcp_base_mss");
+        }
+        for link in &self.links {
+            link.set(|way| way.max_len = Some(max_len));
+        }
+    }
+
     /// Takes the client's end of a link down, with its addresses and routes.
     pub fn unplug(&self, link: usize) {
         self.client.sh(&format!(
@@ -198,7 +209,7 @@ impl Network {
         let link = self.link(index);
         let metric = 100 * (index + 1);
         let mut script = format!("ip link set eth{index} up\n");
-        for family in link.families.iter() {
+        for family in link.families().iter() {
             let destination = match (self.topology.routing, family) {
                 (Routing::Parallel, _) => link.server.cidr(family, 0),
                 (Routing::Laptop, Family::V4) => "0.0.0.0/0".into(),

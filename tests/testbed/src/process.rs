@@ -1,5 +1,7 @@
 //! Running commands and waiting for things.
 
+use std::env;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -25,6 +27,14 @@ pub fn output_of(command: &mut Command) -> String {
         output.status
     );
     stdout
+}
+
+/// Starts this program afresh through sudo, unless it runs as root already.
+pub fn become_root() {
+    if !rustix::process::geteuid().is_root() {
+        let error = Command::new("sudo").args(env::args_os()).exec();
+        panic!("the testbed needs root, and sudo failed: {error}");
+    }
 }
 
 /// Waits until `done` is true. After [`PATIENCE`], panics that it was waiting for `what`.

@@ -53,6 +53,11 @@ struct Output {
 impl Typist {
     /// A shell script for the far end, which echoes every key.
     pub const ECHO: &str = r"stty -icanon -echo; printf '\342\234\223'; exec cat";
+    /// A bash script for the far end, which answers a key with a screenful of random text and then
+    /// the key.
+    pub const SCREENS: &str = r#"stty -icanon -echo; exec 3< <(base64 -w 79 /dev/urandom)
+        printf '\342\234\223'
+        while read -rN 1 key && read -rN 1840 -u 3 text; do printf '\n%s' "$text$key"; done"#;
     /// What the far end prints once it is ready for keys: `\342\234\223` to printf.
     pub const READY: char = '✓';
 

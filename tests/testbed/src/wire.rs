@@ -65,6 +65,20 @@ pub struct Record {
     pub fate: Fate,
 }
 
+impl Record {
+    /// The length of its payload, if it is UDP.
+    pub fn udp_len(&self) -> Option<usize> {
+        let headers = if self.family == Family::V4 { 28 } else { 48 };
+        self.udp_ports.map(|_| self.len - headers)
+    }
+
+    /// Whether it is a client's data packet, going by its size: more than a bare probe, and less
+    /// than one padded to find the MTU. True to life only while the user does nothing but type.
+    pub fn is_client_data(&self) -> bool {
+        self.direction == Direction::ToServer && matches!(self.udp_len(), Some(31..500))
+    }
+}
+
 /// What became of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {

@@ -1,0 +1,127 @@
+//! What a typist feels when the network misbehaves: mpmosh beside Mosh and OpenSSH.
+//!
+//! Prints a Markdown table. A full run also stores its data in `docs/data` and draws
+//! `docs/images/failover.svg`.
+
+mod cases;
+mod picture;
+mod report;
+mod session;
+
+use std::thread::{self, sleep};
+
+use clap::Parser;
+use clap::builder::PossibleValuesParser;
+
+use cases::{CASES, Case};
+use report::Run;
+use session::{KEY_INTERVAL, Program, Session};
+
+#[derive(Parser)]
+struct Options {
+    /// The rows to run [default: all]
+    #[arg(value_parser = PossibleValuesParser::new(CASES.iter().map(|case| case.name)))]
+    cases: Vec<String>,
+
+    /// The columns to run [default: all]
+    #[arg(long, value_delimiter = ',')]
+    programs: Vec<Program>,
+
+    /// How many runs each figure is the median of
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+
+    /// How many runs go on at once
+    #[arg(long, default_value_t = 36, value_parser = clap::value_parser!(u16).range(1..))]
+    jobs: u16,
+
+    /// Only draw the picture again, from the stored data
+    #[arg(long)]
+    redraw: bool,
+
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+/// One run to be made.
+#[derive(Clone, Copy)]
+struct Job {
+    case: &'static Case,
+    program: Program,
+    seed: u32,
+}
+
+fn main() -> anyhow::Result<()> {
+    let options = Options::parse();
+    if options.redraw {
+        return picture::draw();
+    }
+    mpmosh_testbed::become_root();
+
+    let jobs = plan(&options);
+    let mut runs = Vec::new();
+    for wave in jobs.chunks(options.jobs.into()) {
+        runs.extend(run_together(wave));
+        eprintln!("{} of {} runs done", runs.len(), jobs.len());
+    }
+    print!("{}", report::table(&runs));
+    if options.cases.is_empty() && options.programs.is_empty() {
+        report::store(&runs)?;
+        picture::store(&runs)?;
+        picture::draw()?;
+    }
+    Ok(())
+}
+
+fn plan(options: &Options) -> Vec<Job> {
+    let mut jobs = Vec::new();
+    for case in CASES {
+        for &program in case.programs {
+            jobs.extend((0..options.runs).map(|seed| Job {
+                case,
+                program,
+                seed,
+            }));
+        }
+    }
+    jobs.retain(|job| options.cases.is_empty() || options.cases.iter().any(|c| c == job.case.name));
+    jobs.retain(|job| options.programs.is_empty() || options.programs.contains(&job.program));
+    jobs
+}
+
+/// Logging in and cleaning up take processor time, so neither overlaps any measurement.
+fn run_together(jobs: &[Job]) -> Vec<Run> {
+    let mut sessions = in_parallel(jobs, |job| Session::start(job.case, job.program, job.seed));
+    in_parallel(
+        jobs.iter().zip(&mut sessions).zip(0..),
+        |((job, session), place)| {
+            // Typists in step would queue for the processor.
+            sleep(KEY_INTERVAL * place / jobs.len() as u32);
+            session.warm_up();
+            let value = (job.case.measure)(session);
+            Run {
+                case: job.case,
+                program: job.program,
+                value,
+                keys: session.timeline(),
+            }
+        },
+    )
+}
+
+fn in_parallel<T: Send, U: Send>(
+    items: impl IntoIterator<Item = T>,
+    work: impl Fn(T) -> U + Sync,
+) -> Vec<U> {
+    thread::scope(|scope| {
+        let threads: Vec<_> = items
+            .into_iter()
+            .map(|item| scope.spawn(|| work(item)))
+            .collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().expect("a run failed"))
+            .collect()
+    })
+}
