@@ -22,18 +22,29 @@ pub trait Backend {
     fn add_socket(&mut self, socket: UdpSocket, token: Token) -> io::Result<Handle>;
 
     /// Starts reading a non-blocking byte stream, such as a pty, which yields [`Event::Read`].
+    ///
+    /// A blocking descriptor is refused. Nothing is read before the next [`wait`](Self::wait), so
+    /// a stream that is [paused](Self::set_reading) at once is only ever written.
     fn add_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle>;
 
     /// Yields [`Event::Readable`] once in each turn while `fd` has something to read.
     fn add_watch(&mut self, fd: OwnedFd, token: Token) -> io::Result<Handle>;
 
     /// Closes the descriptor. No later event comes from it, even in this turn.
+    ///
+    /// Its queued datagrams are sent first, and as many of its queued bytes as it takes at once.
+    /// Dropping the backend does the same for every descriptor.
     fn remove(&mut self, handle: Handle);
 
     /// Queues a datagram. A failure comes back as [`Event::SendFailed`].
+    ///
+    /// Datagrams to one path leave in order. None waits for room in the socket's buffer: it fails
+    /// with [`io::ErrorKind::WouldBlock`], which means loss and says nothing against its path.
     fn send(&mut self, socket: Handle, datagram: Outgoing<'_>);
 
     /// Queues bytes for a stream. The caller bounds the queue with [`unwritten`](Self::unwritten).
+    ///
+    /// Once a write has failed, the queue and all later bytes are discarded.
     fn write(&mut self, stream: Handle, bytes: &[u8]);
 
     /// How many queued bytes the stream has not taken yet.
@@ -44,7 +55,8 @@ pub trait Backend {
 
     /// Starts all queued work, then sleeps until there is an event or `deadline` has come.
     ///
-    /// It may return early with no event. With a deadline in the past it never sleeps.
+    /// It may return early with no event, as after a signal, but not merely because queued work is
+    /// done. With a deadline in the past it never sleeps.
     fn wait(&mut self, deadline: Option<Time>) -> io::Result<()>;
 
     /// The next event of this turn. A turn's events are bounded, and no source starves another.
@@ -94,9 +106,11 @@ pub enum Event<'a> {
     },
     /// A stream gave some bytes.
     Read(&'a [u8]),
-    /// A stream that could not take all its queued bytes at once has now taken them.
+    /// A stream that could not take all its queued bytes at once now has none queued.
     Drained,
     /// A stream ended or failed, after all that it had to give. It yields nothing more.
+    ///
+    /// A paused stream ends only if a write fails while it has nothing to give.
     Closed,
     /// A watched descriptor has something to read.
     Readable,

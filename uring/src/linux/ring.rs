@@ -1,0 +1,130 @@
+//! The submission and completion queues, and the one system call that works them.
+
+use std::io;
+use std::time::Duration;
+
+use io_uring::types::{SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, Submitter, cqueue, squeue};
+
+/// Enough for a busy turn. A longer one enters early, and the kernel keeps what overflows.
+const SUBMISSION_ENTRIES: u32 = 128;
+
+/// What a request came to: a count, or an `errno`.
+pub type Outcome = Result<usize, i32>;
+
+/// A ring that does its work only inside [`enter`](Self::enter), on the thread that made it.
+pub struct Ring {
+    ring: IoUring,
+    flags: EnterFlags,
+    /// The `errno` that ended the ring. It is never entered again, so requests that were left in
+    /// the submission queue never start.
+    failure: Option<i32>,
+}
+
+/// How long [`Ring::enter`] may sleep.
+#[derive(Clone, Copy)]
+pub struct Sleep {
+    /// Until this many completions wait to be read.
+    pub completions: u32,
+    pub timeout: Option<Duration>,
+}
+
+impl Sleep {
+    pub const NEVER: Self = Self {
+        completions: 0,
+        timeout: None,
+    };
+}
+
+impl Ring {
+    pub fn new() -> io::Result<Self> {
+        let ring = IoUring::builder()
+            .dontfork()
+            .setup_submit_all()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .build(SUBMISSION_ENTRIES)
+            .map_err(|error| match error.raw_os_error() {
+                Some(libc::EINVAL) => {
+                    io::Error::new(io::ErrorKind::Unsupported, "Linux is older than 6.1")
+                }
+                _ => error,
+            })?;
+        // This makes time-outs count suspend. Before Linux 6.12 it fails, but there too a suspend
+        // ends the sleep, as a signal does.
+        let _ = ring.submitter().register_clock(libc::CLOCK_BOOTTIME);
+        let mut flags = EnterFlags::GETEVENTS | EnterFlags::EXT_ARG;
+        // Otherwise an idle session shows as a processor that waits for a disk.
+        flags.set(EnterFlags::NO_IOWAIT, ring.params().is_feature_no_iowait());
+        Ok(Self {
+            ring,
+            flags,
+            failure: None,
+        })
+    }
+
+    pub fn registrar(&self) -> Submitter<'_> {
+        self.ring.submitter()
+    }
+
+    /// Whether requests may be left that can neither finish nor be cancelled.
+    pub fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
+    /// Queues requests that are to be submitted together. The next [`enter`](Self::enter) reports
+    /// any failure.
+    ///
+    /// # Safety
+    ///
+    /// What a request points to must stay in place until the kernel has finished with it.
+    pub unsafe fn push(&mut self, requests: &[squeue::Entry]) {
+        // SAFETY: passed on to the caller.
+        while unsafe { self.ring.submission().push_multiple(requests) }.is_err() {
+            if self.enter(Sleep::NEVER).is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Submits every queued request, then sleeps. A signal cuts the sleep short.
+    pub fn enter(&mut self, sleep: Sleep) -> io::Result<()> {
+        let timeout = sleep.timeout.map(Timespec::from);
+        let args = match &timeout {
+            Some(timeout) => SubmitArgs::new().timespec(timeout),
+            None => SubmitArgs::new(),
+        };
+        loop {
+            if let Some(code) = self.failure {
+                return Err(io::Error::from_raw_os_error(code));
+            }
+            let queued = self.ring.submission().len() as u32;
+            // SAFETY: `args` is what EXT_ARG calls for, and `push` vouched for the requests.
+            let result = unsafe {
+                let flags = self.flags.bits();
+                self.ring
+                    .submitter()
+                    .enter(queued, sleep.completions, flags, Some(&args))
+            };
+            match result.err().and_then(|error| error.raw_os_error()) {
+                None | Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN) => {}
+                fatal => self.failure = fatal,
+            }
+            // Short of memory, the kernel takes only some requests, and does not sleep.
+            if !self.has_failed() && self.ring.submission().is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The next completion, including those for which the queue had no room.
+    pub fn next_completion(&mut self) -> io::Result<Option<cqueue::Entry>> {
+        loop {
+            let completion = self.ring.completion().next();
+            if completion.is_some() || !self.ring.submission().cq_overflow() {
+                return Ok(completion);
+            }
+            self.enter(Sleep::NEVER)?;
+        }
+    }
+}
