@@ -16,3 +16,14 @@ mod login;
 pub mod programs;
 #[cfg(feature = "programs")]
 mod server;
+#[cfg(feature = "programs")]
+mod terminal;
+
+/// The programs' modules, for this repository's tests and benchmarks. Not an API.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub mod terminal {
+        pub use crate::terminal::*;
+    }
+}

@@ -1,0 +1,69 @@
+//! The terminal that applications on the server talk to.
+
+use super::interpreter::{Interpreter, Source};
+use super::keys::KeyTranslator;
+use super::parser::Parser;
+use super::{Colors, Dialect, Screen, Size};
+
+/// An `xterm-256color` terminal. No output can make it panic or grow without bound.
+pub struct Emulator {
+    parser: Parser,
+    interpreter: Interpreter,
+    keys: KeyTranslator,
+}
+
+impl Emulator {
+    /// A terminal with a blank screen, for a client that speaks [`Dialect::Native`].
+    pub fn new(size: Size) -> Emulator {
+        Emulator {
+            parser: Parser::default(),
+            interpreter: Interpreter::new(Screen::new(size), Source::Application(Dialect::Native)),
+            keys: KeyTranslator::default(),
+        }
+    }
+
+    /// Lays out further text as a client of `dialect` will. A stock client cannot hold a joined
+    /// emoji in one cell, so without this it would be sent only the first part.
+    pub fn set_dialect(&mut self, dialect: Dialect) {
+        self.interpreter.source = Source::Application(dialect);
+    }
+
+    /// Takes the application's output, which may be cut anywhere.
+    pub fn write(&mut self, output: &[u8]) {
+        self.parser.advance(&mut self.interpreter, output);
+    }
+
+    /// Changes the size. If the cursor's row would be cut off, rows leave at the top instead.
+    pub fn resize(&mut self, size: Size) {
+        self.interpreter.resize(size);
+    }
+
+    /// What the user should see now. Clone it for a snapshot.
+    pub fn screen(&self) -> &Screen {
+        &self.interpreter.screen
+    }
+
+    /// The answers to the application's queries since the last call, to be written to the pty.
+    pub fn take_replies(&mut self) -> Vec<u8> {
+        self.interpreter.replies.take()
+    }
+
+    /// Appends `keys` to `out` as the application wants them. Clients always send application
+    /// cursor keys, so that a key typed while a mode change is on its way is still right.
+    pub fn translate_keys(&mut self, keys: &[u8], out: &mut Vec<u8>) {
+        self.interpreter.replies.stop_waiting();
+        let application_mode = self.interpreter.flags.application_cursor_keys;
+        self.keys.translate(keys, application_mode, out);
+    }
+
+    /// Whether the application is in the middle of a frame, and asks that it not be shown yet.
+    pub fn in_synchronized_update(&self) -> bool {
+        self.interpreter.flags.synchronized
+    }
+
+    /// Sets the colours that queries are told. A query that came before them may be answered now,
+    /// so [take the replies](Emulator::take_replies) afterwards.
+    pub fn set_local_colors(&mut self, colors: Colors) {
+        self.interpreter.set_local_colors(colors);
+    }
+}

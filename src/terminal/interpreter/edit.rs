@@ -1,0 +1,152 @@
+//! Erasing, inserting, deleting and scrolling. Vacated cells take the pen's background.
+
+use std::ops::Range;
+
+use super::Interpreter;
+use crate::terminal::Position;
+
+impl Interpreter {
+    /// ED.
+    pub(super) fn erase_in_display(&mut self, part: u16) {
+        let row = self.screen.cursor.row;
+        let whole_rows = match part {
+            0 => row + 1..self.rows(),
+            1 => 0..row,
+            2 => 0..self.rows(),
+            // Part 3 is the history, which is not kept here.
+            _ => return,
+        };
+        self.erase(whole_rows, 0..self.columns());
+        self.erase_in_line(part);
+    }
+
+    /// EL.
+    pub(super) fn erase_in_line(&mut self, part: u16) {
+        let column = self.screen.cursor.column;
+        match part {
+            0 => self.erase_in_cursor_row(column..self.columns()),
+            1 => self.erase_in_cursor_row(0..column + 1),
+            2 => self.erase_in_cursor_row(0..self.columns()),
+            _ => {}
+        }
+    }
+
+    /// ECH.
+    pub(super) fn erase_characters(&mut self, count: u16) {
+        let column = self.screen.cursor.column;
+        self.erase_in_cursor_row(column..column.saturating_add(count).min(self.columns()));
+    }
+
+    /// ICH.
+    pub(super) fn insert_characters(&mut self, count: u16) {
+        if let Some((Range { start, end }, count)) = self.rest_of_line(count) {
+            self.move_cells(start..end - count, start + count);
+            self.erase_in_cursor_row(start..start + count);
+        }
+    }
+
+    /// DCH.
+    pub(super) fn delete_characters(&mut self, count: u16) {
+        if let Some((Range { start, end }, count)) = self.rest_of_line(count) {
+            self.move_cells(start + count..end, start);
+            self.erase_in_cursor_row(end - count..end);
+        }
+    }
+
+    /// IL.
+    pub(super) fn insert_lines(&mut self, count: u16) {
+        if let Some(rows) = self.rest_of_region() {
+            self.shift_down(rows, count);
+            self.carriage_return();
+        }
+    }
+
+    /// DL.
+    pub(super) fn delete_lines(&mut self, count: u16) {
+        if let Some(rows) = self.rest_of_region() {
+            self.shift_up(rows, count);
+            self.carriage_return();
+        }
+    }
+
+    /// Scrolls the region up. Line feeds, SU and shrinking all come here, so this is the one place
+    /// where rows leave by the top of the screen.
+    pub(super) fn scroll_up(&mut self, count: u16) {
+        self.shift_up(self.margins.rows.clone(), count);
+    }
+
+    pub(super) fn scroll_down(&mut self, count: u16) {
+        self.shift_down(self.margins.rows.clone(), count);
+    }
+
+    fn shift_up(&mut self, rows: Range<u16>, count: u16) {
+        let count = count.min(rows.end - rows.start);
+        if self.has_side_margins() {
+            (rows.start..rows.end - count).for_each(|row| self.copy_row(row + count, row));
+        } else {
+            self.screen.rows[rows.start.into()..rows.end.into()].rotate_left(count.into());
+        }
+        self.erase(rows.end - count..rows.end, self.margins.columns.clone());
+    }
+
+    fn shift_down(&mut self, rows: Range<u16>, count: u16) {
+        let count = count.min(rows.end - rows.start);
+        if self.has_side_margins() {
+            (rows.start..rows.end - count)
+                .rev()
+                .for_each(|row| self.copy_row(row, row + count));
+        } else {
+            self.screen.rows[rows.start.into()..rows.end.into()].rotate_right(count.into());
+        }
+        self.erase(rows.start..rows.start + count, self.margins.columns.clone());
+        self.screen.row_mut(self.rows() - 1).set_wrapped(false);
+    }
+
+    pub(super) fn has_side_margins(&self) -> bool {
+        self.margins.columns != (0..self.columns())
+    }
+
+    /// Copies the part of a row that is between the side margins.
+    fn copy_row(&mut self, from: u16, to: u16) {
+        let (source, span) = (self.screen.row(from).clone(), self.margins.columns.clone());
+        let columns = self.columns();
+        self.screen
+            .row_mut(to)
+            .copy(span.start, &source, span, columns);
+    }
+
+    fn move_cells(&mut self, span: Range<u16>, to: u16) {
+        let (source, columns) = (self.cursor_row().clone(), self.columns());
+        self.cursor_row().copy(to, &source, span, columns);
+    }
+
+    /// The columns from the cursor to the right margin, and `count` limited to their number.
+    fn rest_of_line(&self, count: u16) -> Option<(Range<u16>, u16)> {
+        let (column, margins) = (self.screen.cursor.column, &self.margins.columns);
+        margins
+            .contains(&column)
+            .then(|| (column..margins.end, count.min(margins.end - column)))
+    }
+
+    /// The rows from the cursor to the bottom margin.
+    fn rest_of_region(&self) -> Option<Range<u16>> {
+        let Position { row, column } = self.screen.cursor;
+        let inside = self.margins.rows.contains(&row) && self.margins.columns.contains(&column);
+        inside.then_some(row..self.margins.rows.end)
+    }
+
+    fn erase_in_cursor_row(&mut self, span: Range<u16>) {
+        let row = self.screen.cursor.row;
+        self.erase(row..row + 1, span);
+        self.pen.wrap_pending = false;
+    }
+
+    fn erase(&mut self, rows: Range<u16>, span: Range<u16>) {
+        let (erased, columns) = (self.pen.cell.to_erased(), self.columns());
+        for row in rows {
+            self.screen
+                .row_mut(row)
+                .fill(span.clone(), &erased, columns);
+        }
+    }
+}

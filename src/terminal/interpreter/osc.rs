@@ -1,0 +1,103 @@
+//! Operating system commands: titles, links, colours and the clipboard.
+
+use std::str::{self, FromStr};
+use std::sync::Arc;
+
+use super::{Interpreter, NATIVE_DIFF};
+use crate::terminal::parser::Terminator;
+use crate::terminal::properties::{Clipboard, ColorSlot, ColorSpec, Title};
+use crate::terminal::{Link, native};
+
+impl Interpreter {
+    /// Runs `OSC string`.
+    pub fn osc(&mut self, string: &[u8], terminator: Terminator) {
+        let (command, rest) = split_argument(string);
+        let Some(command) = number::<u16>(command) else {
+            return;
+        };
+        let text = &*String::from_utf8_lossy(rest);
+        match command {
+            _ if self.flags.printer => {}
+            0..=2 => self.set_title(command, Title::new(text)),
+            4 => {
+                let mut arguments = text.split(';');
+                while let (Some(index), Some(spec)) = (arguments.next(), arguments.next()) {
+                    let Ok(index) = index.parse() else { break };
+                    self.set_color(ColorSlot::Palette(index), spec, terminator);
+                }
+            }
+            8 => {
+                let (options, uri) = split_argument(rest);
+                let link = Link::parse(&String::from_utf8_lossy(options), uri);
+                self.pen.cell.set_link(link.map(Arc::new));
+            }
+            // Each further argument is for the next command.
+            10..=12 => {
+                for (slot, spec) in (command..)
+                    .map_while(ColorSlot::of_command)
+                    .zip(text.split(';'))
+                {
+                    self.set_color(slot, spec, terminator);
+                }
+            }
+            52 => self.copy(text),
+            104 if text.is_empty() => self.reset_colors((0..=u8::MAX).map(ColorSlot::Palette)),
+            104 => self.reset_colors(text.split(';').flat_map(str::parse).map(ColorSlot::Palette)),
+            110..=112 => self.reset_colors(ColorSlot::of_command(command - 100).into_iter()),
+            native::BELLS if self.source == NATIVE_DIFF => {
+                self.screen.bells = number(rest).unwrap_or(self.screen.bells);
+            }
+            native::COPIES if self.source == NATIVE_DIFF => {
+                self.screen.copies = number(rest).unwrap_or(self.screen.copies);
+            }
+            _ => {}
+        }
+    }
+
+    fn set_title(&mut self, command: u16, title: Title) {
+        let properties = self.screen.properties_mut();
+        if command != 2 {
+            properties.icon_name = title.clone();
+        }
+        if command != 1 {
+            properties.title = title;
+        }
+    }
+
+    fn set_color(&mut self, slot: ColorSlot, spec: &str, terminator: Terminator) {
+        if spec == "?" {
+            self.report_color(slot, terminator);
+        } else if let Some(spec) = ColorSpec::new(spec) {
+            self.screen.properties_mut().colors.insert(slot, spec);
+        }
+    }
+
+    fn reset_colors(&mut self, slots: impl Iterator<Item = ColorSlot>) {
+        let colors = &mut self.screen.properties_mut().colors;
+        for slot in slots {
+            colors.remove(&slot);
+        }
+    }
+
+    fn copy(&mut self, arguments: &str) {
+        let Some((selections, base64)) = arguments.split_once(';') else {
+            return;
+        };
+        if let Some(clipboard) = Clipboard::new(selections, base64) {
+            self.screen.properties_mut().clipboard = Some(Arc::new(clipboard));
+            self.screen.copies = self.screen.copies.wrapping_add(1);
+        }
+    }
+}
+
+/// The first argument, and all the others.
+fn split_argument(string: &[u8]) -> (&[u8], &[u8]) {
+    match string.iter().position(|&byte| byte == b';') {
+        Some(index) => (&string[..index], &string[index + 1..]),
+        None => (string, &[]),
+    }
+}
+
+fn number<T: FromStr>(digits: &[u8]) -> Option<T> {
+    str::from_utf8(digits).ok()?.parse().ok()
+}

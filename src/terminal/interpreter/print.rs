@@ -1,0 +1,202 @@
+//! Printing: character sets, clusters and wrapping.
+
+use std::mem;
+
+use super::{Interpreter, NATIVE_DIFF, Source};
+use crate::terminal::{Cell, Dialect, Position, Size, char_width, unicode};
+
+/// The largest repeat count: enough to fill any row.
+const MAX_REPEAT: u16 = Size::MAX.columns();
+
+/// DEC's line-drawing set, which replaces the characters from `_` on.
+const LINE_DRAWING: [char; 32] = [
+    ' ', '◆', '▒', '␉', '␌', '␍', '␊', '°', '±', '␤', '␋', '┘', '┐', '┌', '└', '┼', '⎺', '⎻', '─',
+    '⎼', '⎽', '├', '┤', '┴', '┬', '│', '≤', '≥', 'π', '≠', '£', '·',
+];
+
+/// Where a code point goes.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Placement {
+    #[default]
+    Narrow,
+    Wide,
+    /// Into the cell before the cursor.
+    Joined,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Charset {
+    #[default]
+    Ascii,
+    British,
+    LineDrawing,
+}
+
+impl Charset {
+    pub fn named(name: u8) -> Charset {
+        match name {
+            b'0' => Charset::LineDrawing,
+            b'A' => Charset::British,
+            _ => Charset::Ascii,
+        }
+    }
+}
+
+/// G0 to G3, and which of them is in use.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Charsets {
+    pub slots: [Charset; 4],
+    pub active: usize,
+    /// The slot for the next character alone.
+    pub single_shift: Option<usize>,
+}
+
+impl Charsets {
+    fn is_plain(&self) -> bool {
+        self.slots[self.active] == Charset::Ascii && self.single_shift.is_none()
+    }
+
+    fn translate(&mut self, c: char) -> char {
+        match (
+            self.slots[self.single_shift.take().unwrap_or(self.active)],
+            c,
+        ) {
+            (Charset::LineDrawing, '_'..='~') => LINE_DRAWING[c as usize - '_' as usize],
+            (Charset::British, '#') => '£',
+            _ => c,
+        }
+    }
+}
+
+impl Interpreter {
+    /// Prints a run of printable ASCII, a row at a time unless a mode needs each character seen to.
+    pub fn print_ascii(&mut self, mut run: &[u8]) {
+        let special =
+            self.flags.insert || self.flags.printer || self.placement != Placement::Narrow;
+        if special || !self.charsets.is_plain() {
+            return run.iter().for_each(|&byte| self.print(byte.into()));
+        }
+        self.last_printed = run.last().map(|&byte| byte.into());
+        while !run.is_empty() {
+            if self.pen.wrap_pending && self.flags.autowrap {
+                self.wrap();
+            }
+            let (Position { row, column }, columns) = (self.screen.cursor, self.columns());
+            let (now, later) = run.split_at(run.len().min((self.line_end() - column).into()));
+            let cells = now.iter().map(|&byte| self.pen.cell.with_ascii(byte));
+            self.screen.row_mut(row).write(column, cells, columns);
+            self.advance(now.len() as u16);
+            run = later;
+        }
+    }
+
+    /// Prints any code point. Controls, C1 among them, are dropped.
+    pub fn print(&mut self, c: char) {
+        if c.is_control() || self.flags.printer {
+            return;
+        }
+        let c = self.charsets.translate(c);
+        match self.placement_of(c) {
+            Placement::Joined => return self.join(c),
+            Placement::Narrow => self.put(self.pen.cell.with_char(c, 1)),
+            Placement::Wide => self.put(self.pen.cell.with_char(c, 2)),
+        }
+        self.last_printed = Some(c);
+    }
+
+    /// REP.
+    pub(super) fn repeat(&mut self, count: u16) {
+        let count = count.min(MAX_REPEAT).into();
+        match self.last_printed {
+            Some(c) if c.is_ascii() => self.print_ascii(&[c as u8; MAX_REPEAT as usize][..count]),
+            Some(c) => (0..count).for_each(|_| self.print(c)),
+            None => {}
+        }
+    }
+
+    fn placement_of(&mut self, c: char) -> Placement {
+        // A native diff says where everything goes, so that our Unicode tables do not matter.
+        if self.source == NATIVE_DIFF {
+            return mem::take(&mut self.placement);
+        }
+        let continues = |previous| unicode::continues(self.screen.cell(previous).text(), c);
+        match char_width(c) {
+            Some(0) => Placement::Joined,
+            _ if self.measures_clusters() && self.previous_cell().is_some_and(continues) => {
+                Placement::Joined
+            }
+            Some(2) => Placement::Wide,
+            _ => Placement::Narrow,
+        }
+    }
+
+    /// Stock Mosh measures each code point instead.
+    fn measures_clusters(&self) -> bool {
+        self.source == Source::Application(Dialect::Native)
+    }
+
+    fn put(&mut self, cell: Cell) {
+        let width = cell.width();
+        let fits = |this: &Self| this.screen.cursor.column + width <= this.line_end();
+        if self.flags.autowrap && (self.pen.wrap_pending || !fits(self)) {
+            self.wrap();
+        }
+        if !fits(self) {
+            return;
+        }
+        if self.flags.insert {
+            self.insert_characters(width);
+        }
+        self.screen.set_cell(self.screen.cursor, cell);
+        self.advance(width);
+    }
+
+    fn join(&mut self, c: char) {
+        let Some(position) = self.previous_cell() else {
+            return;
+        };
+        let mut cell = self.screen.cell(position).clone();
+        cell.push(c);
+        // A cluster that turns out to be wide takes the cursor's cell too, if the row has one left.
+        let can_grow = cell.width() == 1 && !self.pen.wrap_pending && self.measures_clusters();
+        if can_grow && unicode::is_wide(cell.text()) {
+            if self.flags.insert {
+                self.insert_characters(1);
+            }
+            cell.widen();
+            self.advance(1);
+        }
+        self.screen.set_cell(position, cell);
+    }
+
+    /// The cell that was printed last, had the cursor got here by printing.
+    fn previous_cell(&self) -> Option<Position> {
+        let mut position = self.screen.cursor;
+        if !self.pen.wrap_pending {
+            position.column = position.column.checked_sub(1)?;
+        }
+        if self.screen.cell(position).width() == 0 {
+            position.column -= 1;
+        }
+        Some(position)
+    }
+
+    /// Moves past `width` columns that were just printed.
+    fn advance(&mut self, width: u16) {
+        let (after, end) = (self.screen.cursor.column + width, self.line_end());
+        self.screen.cursor.column = after.min(end - 1);
+        self.pen.wrap_pending = after == end;
+        if after == self.columns() {
+            self.cursor_row().set_wrapped(false);
+        }
+    }
+
+    fn wrap(&mut self) {
+        let below = self.screen.cursor.row + 1;
+        let has_next_row = below < self.rows() || below == self.margins.rows.end;
+        if has_next_row && !self.has_side_margins() {
+            self.cursor_row().set_wrapped(true);
+        }
+        self.next_line();
+    }
+}

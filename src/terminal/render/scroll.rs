@@ -1,0 +1,146 @@
+//! Finds rows that have moved, so that the reader can scroll them instead of being sent them.
+
+use std::ops::Range;
+
+use super::writer::{Place, Writer};
+use crate::terminal::Position;
+use crate::terminal::row::Row;
+
+/// How many changed rows are looked for in the old screen. This keeps the search linear in rows.
+const MAX_PROBES: usize = 6;
+/// Roughly the bytes that it takes to scroll.
+const SCROLL_COST: usize = 12;
+
+/// The rows of `region` move by `distance`, and blank ones come in behind them.
+#[derive(Debug, PartialEq)]
+pub(super) struct Scroll {
+    region: Range<usize>,
+    /// Positive is up.
+    distance: isize,
+}
+
+impl Scroll {
+    /// The scroll that saves the most painting, if any is worth it.
+    pub fn find(old: &[Row], new: &[Row]) -> Option<Scroll> {
+        let moved_in = |&row: &usize| old[row] != new[row] && new[row].end() > 0;
+        // A scroll changes two rows at least, and an echoed key only one.
+        let mut changed = (0..new.len()).filter(|&row| old[row] != new[row]);
+        let span = changed.next()?..changed.next_back()? + 1;
+        let candidates: Vec<usize> = span.clone().filter(moved_in).collect();
+        let probes = candidates
+            .iter()
+            .step_by(candidates.len().div_ceil(MAX_PROBES).max(1));
+        let scrolls = probes.filter_map(|&row| {
+            let sources = span.clone().filter(|&source| old[source] == new[row]);
+            let source = sources.min_by_key(|source| source.abs_diff(row))?;
+            Some(Scroll::around(row, source, old, new))
+        });
+        let rated = scrolls.map(|scroll| (scroll.saving(old, new), scroll));
+        let (saving, best) = rated.max_by_key(|(saving, _)| *saving)?;
+        (saving > SCROLL_COST).then_some(best)
+    }
+
+    /// The scroll that brings `source` to `row`, with all the neighbours that it may take along.
+    fn around(row: usize, source: usize, old: &[Row], new: &[Row]) -> Scroll {
+        let distance = source as isize - row as isize;
+        let helps = |row: &usize| {
+            let moved = row
+                .checked_add_signed(distance)
+                .and_then(|source| old.get(source));
+            moved == Some(&new[*row]) || old[*row] != new[*row]
+        };
+        let start = row - (0..row).rev().take_while(helps).count();
+        let end = row + (row..new.len()).take_while(helps).count();
+        // The rows that come in blank are part of the region too.
+        let last_match = |row: &usize| {
+            let source = row.checked_add_signed(distance)?;
+            (old.get(source)? == &new[*row]).then_some(source)
+        };
+        let sources = (start..end).filter_map(|row| last_match(&row));
+        let region = sources.fold(start..end, |region, source| {
+            region.start.min(source)..region.end.max(source + 1)
+        });
+        Scroll { region, distance }
+    }
+
+    /// Roughly how many cells fewer there are to paint afterwards.
+    fn saving(&self, old: &[Row], new: &[Row]) -> usize {
+        let (mut before, mut after) = (0, 0);
+        for row in self.region.clone() {
+            let moved = self.source(row).map(|source| &old[source]);
+            let cells = new[row].cells().len() + 2;
+            before += if old[row] == new[row] { 0 } else { cells };
+            after += if moved == Some(&new[row]) { 0 } else { cells };
+        }
+        before.saturating_sub(after)
+    }
+
+    /// The row that ends up at `row`, or `None` for a blank one.
+    pub fn source(&self, row: usize) -> Option<usize> {
+        if !self.region.contains(&row) {
+            return Some(row);
+        }
+        row.checked_add_signed(self.distance)
+            .filter(|source| self.region.contains(source))
+    }
+
+    /// Uses line feeds and reverse line feeds, which every terminal has.
+    pub fn write(&self, writer: &mut Writer, rows: usize) {
+        let Range { start, end } = self.region;
+        let partial = self.region != (0..rows);
+        writer.reset_pen();
+        if partial {
+            write!(writer, "\x1b[{};{end}r", start + 1);
+            writer.head.place = Place::Unknown;
+        }
+        let (edge, step) = if self.distance > 0 {
+            (end - 1, "\n")
+        } else {
+            (start, "\x1bM")
+        };
+        writer.move_to(Position {
+            row: edge as u16,
+            column: 0,
+        });
+        (0..self.distance.abs()).for_each(|_| writer.bytes(step.as_bytes()));
+        if partial {
+            writer.bytes(b"\x1b[r");
+            writer.head.place = Place::Unknown;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::terminal::cell::BLANK;
+
+    /// A screen with a row full of each letter.
+    fn rows(letters: &str) -> Vec<Row> {
+        let row = |letter| {
+            let mut row = Row::default();
+            row.fill(0..20, &BLANK.with_ascii(letter), 20);
+            row
+        };
+        letters.bytes().map(row).collect()
+    }
+
+    fn find(old: &str, new: &str) -> Option<(Range<usize>, isize)> {
+        Scroll::find(&rows(old), &rows(new)).map(|scroll| (scroll.region, scroll.distance))
+    }
+
+    #[test]
+    fn finds_whole_and_partial_scrolls_both_ways() {
+        assert_eq!(find("abcdef", "cdeXgh"), Some((0..6, 2)));
+        assert_eq!(find("TabcdS", "TbcdeS"), Some((1..5, 1)));
+        assert_eq!(find("TabcdS", "TzabcS"), Some((1..5, -1)));
+        assert_eq!(find("abcdef", "fghijk"), Some((0..6, 5)));
+    }
+
+    #[test]
+    fn does_not_scroll_in_vain() {
+        assert_eq!(find("abcdef", "abcdeX"), None);
+        assert_eq!(find("abcdef", "uvwxyz"), None);
+        assert_eq!(find("abcdef", "fbcdeX"), None);
+    }
+}

@@ -1,0 +1,194 @@
+//! One row of cells, shared between snapshots until it is written to.
+
+use std::iter;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::cell::{BLANK, Cell};
+
+/// A row of any width. Every wide cell is followed by its right half: an edit that would part
+/// them erases both. A blank row needs no memory.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Row(Option<Arc<Line>>);
+
+#[derive(Clone, Debug, Default)]
+struct Line {
+    /// All cells past these are blank.
+    cells: Vec<Cell>,
+    wrapped: bool,
+}
+
+impl Row {
+    /// The cells from the left edge on. Those past them are blank.
+    pub fn cells(&self) -> &[Cell] {
+        self.0.as_ref().map_or(&[], |line| &line.cells)
+    }
+
+    pub fn cell(&self, column: u16) -> &Cell {
+        self.cells().get(usize::from(column)).unwrap_or(&BLANK)
+    }
+
+    /// The column after the last cell that is not blank.
+    pub fn end(&self) -> u16 {
+        let last = self.cells().iter().rposition(|cell| *cell != BLANK);
+        last.map_or(0, |last| last as u16 + 1)
+    }
+
+    /// Whether the text ran over the right edge and goes on in the next row.
+    pub fn is_wrapped(&self) -> bool {
+        self.0.as_ref().is_some_and(|line| line.wrapped)
+    }
+
+    pub fn set_wrapped(&mut self, wrapped: bool) {
+        if self.is_wrapped() != wrapped {
+            self.edit().wrapped = wrapped;
+        }
+    }
+
+    /// Overwrites the cells from `column` on. `columns` is the screen's width, which they must fit.
+    #[inline]
+    pub fn write(
+        &mut self,
+        column: u16,
+        mut new: impl ExactSizeIterator<Item = Cell>,
+        columns: u16,
+    ) {
+        let line = self.edit();
+        let (start, end) = (usize::from(column), usize::from(column) + new.len());
+        line.reserve(end, columns);
+        if start < line.cells.len() {
+            line.split(start);
+            line.split(end);
+            let overwritten = line.cells[start..].iter_mut().zip(&mut new);
+            overwritten.for_each(|(cell, new)| *cell = new);
+        } else if start > line.cells.len() {
+            line.cells.resize(start, Cell::default());
+        }
+        line.cells.extend(new);
+    }
+
+    /// Writes a narrow or wide cell.
+    pub fn put(&mut self, column: u16, cell: Cell, columns: u16) {
+        match cell.width() {
+            2 => {
+                let right = cell.right_half();
+                self.write(column, [cell, right].into_iter(), columns);
+            }
+            _ => self.write(column, iter::once(cell), columns),
+        }
+    }
+
+    /// Fills `span` with copies of a narrow cell. Reaching the right edge ends the line there.
+    pub fn fill(&mut self, span: Range<u16>, with: &Cell, columns: u16) {
+        if span.end == columns {
+            self.truncate(span.start);
+        }
+        if *with != BLANK || usize::from(span.start) < self.cells().len() {
+            self.write(span.start, span.map(|_| with.clone()), columns);
+        }
+    }
+
+    /// Blanks everything from `column` on, and ends the line there.
+    pub fn truncate(&mut self, column: u16) {
+        let column = usize::from(column);
+        if column == 0 {
+            // Keeping the buffer, where it is ours alone, lets a flood scroll without allocating.
+            match self.0.as_mut().and_then(Arc::get_mut) {
+                Some(line) => line.truncate(0),
+                None => self.0 = None,
+            }
+        } else if column < self.cells().len() || self.is_wrapped() {
+            self.edit().truncate(column);
+        }
+    }
+
+    /// Copies `span` of `source` to `column`. Wide cells that `span` cuts arrive erased.
+    pub fn copy(&mut self, column: u16, source: &Row, span: Range<u16>, columns: u16) {
+        let cells = span.clone().map(|from| match source.cell(from) {
+            cell if cell.width() == 0 && from == span.start => cell.to_erased(),
+            cell if from + cell.width() > span.end => cell.to_erased(),
+            cell => cell.clone(),
+        });
+        if !span.is_empty() {
+            self.write(column, cells, columns);
+        }
+    }
+
+    fn edit(&mut self) -> &mut Line {
+        Arc::make_mut(self.0.get_or_insert_default())
+    }
+}
+
+impl PartialEq for Row {
+    fn eq(&self, other: &Row) -> bool {
+        if self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr) {
+            return true;
+        }
+        let (ours, theirs) = (self.cells(), other.cells());
+        let common = ours.len().min(theirs.len());
+        let mut rest = ours[common..].iter().chain(&theirs[common..]);
+        self.is_wrapped() == other.is_wrapped()
+            && rest.all(|cell| *cell == BLANK)
+            && ours[..common] == theirs[..common]
+    }
+}
+
+impl Line {
+    /// Grows by doubling, but never past the screen's width.
+    fn reserve(&mut self, length: usize, columns: u16) {
+        if length > self.cells.capacity() {
+            let capacity = length.next_power_of_two().min(columns.into()).max(length);
+            self.cells.reserve_exact(capacity - self.cells.len());
+        }
+    }
+
+    fn truncate(&mut self, column: usize) {
+        self.split(column);
+        self.cells.truncate(column);
+        self.wrapped = false;
+    }
+
+    /// Erases the wide cell, if any, whose right half is at `column`.
+    fn split(&mut self, column: usize) {
+        if self.cells.get(column).is_some_and(|cell| cell.width() == 0) {
+            let erased = self.cells[column].to_erased();
+            self.cells[column - 1..=column].fill(erased);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn text(row: &Row) -> String {
+        row.cells().iter().map(Cell::text).collect()
+    }
+
+    #[test]
+    fn overwriting_half_of_a_wide_cell_erases_the_other() {
+        let mut row = Row::default();
+        row.put(0, BLANK.with_char('漢', 2), 8);
+        row.put(2, BLANK.with_char('字', 2), 8);
+        row.put(1, BLANK.with_char('中', 2), 8);
+        assert_eq!(text(&row), " 中 ");
+    }
+
+    #[test]
+    fn a_copy_keeps_its_cells() {
+        let mut row = Row::default();
+        row.put(0, BLANK.with_ascii(b'a'), 8);
+        let copy = row.clone();
+        row.put(0, Cell::default(), 8);
+        assert_eq!(text(&copy), "a");
+        assert_eq!(row, Row::default());
+    }
+
+    #[test]
+    fn clearing_keeps_a_buffer_no_wider_than_the_screen() {
+        let mut row = Row::default();
+        (0..80).for_each(|column| row.put(column, BLANK.with_ascii(b'a'), 80));
+        row.truncate(0);
+        assert_eq!(row.edit().cells.capacity(), 80);
+    }
+}

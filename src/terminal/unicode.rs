@@ -1,0 +1,87 @@
+//! Which code points share a cell, and how wide that cell is.
+
+use unicode_segmentation::UnicodeSegmentation;
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+
+const ZERO_WIDTH_JOINER: char = '\u{200d}';
+
+/// The columns that `c` takes, as `wcwidth` counts them: 0, 1 or 2, and `None` for a control.
+pub fn char_width(c: char) -> Option<u16> {
+    match c {
+        // Applications lay text out with libc, which differs from `unicode-width` on these.
+        '\u{ad}' | '\u{17a4}' | '\u{17d8}' | '\u{ff9e}'..='\u{ffa0}' => Some(1),
+        '\u{3164}' => Some(2),
+        _ => c.width().map(|width| width.min(2) as u16),
+    }
+}
+
+/// Whether `next`, which has a width of its own, still belongs to the emoji or flag `cluster`.
+/// Other spacing characters keep their own cells, where applications expect them.
+pub(super) fn continues(cluster: &str, next: char) -> bool {
+    let flag_or_skin_tone = matches!(next, '\u{1f1e6}'..='\u{1f1ff}' | '\u{1f3fb}'..='\u{1f3ff}');
+    (flag_or_skin_tone || cluster.ends_with(ZERO_WIDTH_JOINER))
+        && !cluster.is_ascii()
+        && format!("{cluster}{next}").graphemes(true).count() == 1
+}
+
+/// Whether a whole cluster takes two columns.
+pub(super) fn is_wide(cluster: &str) -> bool {
+    cluster.width() > 1
+}
+
+/// The most columns that any terminal might give `cluster`, or `None` if all give it `width`.
+pub(super) fn disputed_width(cluster: &str, width: u16) -> Option<u16> {
+    let widths = cluster.chars().filter_map(char_width);
+    let agreed = cluster.chars().all(has_settled_width)
+        && widths.clone().next() == Some(width)
+        && widths.clone().sum::<u16>() == width;
+    // Marks newer than the terminal's tables take a column each.
+    let most = cluster.chars().map(|c| match char_width(c) {
+        Some(0) if has_settled_width(c) => 0,
+        Some(0) => 1,
+        _ => 2,
+    });
+    (!agreed).then(|| most.sum::<u16>().max(width))
+}
+
+/// Old and common characters, whose width no version of Unicode has changed.
+fn has_settled_width(c: char) -> bool {
+    matches!(c,
+        ' '..='\u{ac}'
+        | '\u{ae}'..='\u{486}'      // Latin, its accents, Greek, Cyrillic
+        | '\u{1e00}'..='\u{1eff}'   // more Latin
+        | '\u{2010}'..='\u{2027}'   // punctuation
+        | '\u{2500}'..='\u{259f}'   // boxes and blocks
+        | '\u{2800}'..='\u{28ff}'   // Braille
+        | '\u{3000}'..='\u{3029}'   // CJK punctuation
+        | '\u{3041}'..='\u{3096}'   // hiragana
+        | '\u{30a1}'..='\u{30fe}'   // katakana
+        | '\u{4e00}'..='\u{9fa5}'   // ideographs
+        | '\u{ac00}'..='\u{d7a3}'   // Hangul
+        | '\u{ff01}'..='\u{ff5e}'   // full-width ASCII
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn emoji_and_flags_continue() {
+        assert!(continues("👩\u{200d}", '💻'));
+        assert!(continues("👍", '🏽'));
+        assert!(continues("🇫", '🇷'));
+        assert!(!continues("🇫🇷", '🇩'));
+        assert!(!continues("👩", '💻'));
+        assert!(!continues(" ", '🏽'));
+    }
+
+    #[test]
+    fn only_old_characters_are_beyond_dispute() {
+        assert_eq!(disputed_width("e\u{301}", 1), None);
+        assert_eq!(disputed_width("漢", 2), None);
+        assert_eq!(disputed_width("漢", 1), Some(2));
+        assert_eq!(disputed_width("\u{301}", 1), Some(1));
+        assert_eq!(disputed_width("👩\u{200d}💻", 2), Some(5));
+    }
+}
