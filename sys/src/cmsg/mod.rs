@@ -12,6 +12,8 @@ use crate::bytes::{array_at, u16_at, u32_at};
 use crate::{Ecn, InterfaceId};
 
 mod dialect;
+#[cfg(all(test, target_endian = "little"))]
+mod tests;
 
 pub use dialect::NATIVE;
 use dialect::{Dialect, V4Addressing, Width};

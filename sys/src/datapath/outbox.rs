@@ -270,3 +270,118 @@ fn fault(socket: &Socket, datagram: &Outgoing<'_>) -> Option<i32> {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+    use crate::udp;
+
+    /// An outbox, and a socket that sends to itself.
+    struct Fixture {
+        outbox: Outbox,
+        socket: Socket,
+    }
+
+    impl Fixture {
+        fn new() -> Self {
+            let udp = udp::bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
+            let socket = Socket {
+                can_segment: true,
+                ..Socket::new(udp).unwrap()
+            };
+            Self {
+                outbox: Outbox::default(),
+                socket,
+            }
+        }
+
+        fn datagram(&self, len: usize) -> Outgoing<'static> {
+            Outgoing {
+                path: Path::to(self.socket.udp.local_addr().unwrap()),
+                ecn: Ecn::Unaware,
+                payload: &[0; MAX_DATAGRAM][..len],
+                token: Token(0),
+            }
+        }
+
+        /// Queues datagrams of these sizes afresh, and gives the sizes of the messages.
+        fn pack(&mut self, sizes: &[usize]) -> Vec<usize> {
+            self.outbox.clear();
+            for &len in sizes {
+                self.outbox
+                    .push(Handle(0), &self.socket, self.datagram(len));
+            }
+            self.outbox
+                .messages
+                .iter()
+                .map(|message| message.payload.len())
+                .collect()
+        }
+    }
+
+    #[test]
+    fn a_burst_is_equal_datagrams_and_at_most_one_shorter() {
+        let mut fixture = Fixture::new();
+        assert_eq!(fixture.pack(&[10, 10, 4, 4, 10, 0, 0]), [24, 4, 10, 0, 0]);
+        assert_eq!(fixture.pack(&[10; 65]), [640, 10]);
+        assert_eq!(fixture.pack(&[2048; 32]), [31 * 2048, 2048]);
+        fixture.socket.can_segment = false;
+        assert_eq!(fixture.pack(&[10, 10]), [10, 10]);
+    }
+
+    #[test]
+    fn a_burst_has_one_sender_socket_path_and_mark() {
+        let mut fixture = Fixture::new();
+        fixture.pack(&[10]);
+        let same = fixture.datagram(10);
+        let path = Path {
+            local: Ipv4Addr::LOCALHOST.into(),
+            ..same.path
+        };
+        assert!(fixture.outbox.joins_last(Handle(0), &same));
+        for (socket, other) in [
+            (Handle(1), same),
+            (
+                Handle(0),
+                Outgoing {
+                    token: Token(1),
+                    ..same
+                },
+            ),
+            (Handle(0), Outgoing { path, ..same }),
+            (
+                Handle(0),
+                Outgoing {
+                    ecn: Ecn::Capable,
+                    ..same
+                },
+            ),
+        ] {
+            assert!(!fixture.outbox.joins_last(socket, &other));
+        }
+    }
+
+    #[test]
+    fn a_refused_burst_goes_singly_and_so_do_the_next_for_a_while() {
+        let mut fixture = Fixture::new();
+        fixture.pack(&[10, 10, 4]);
+        assert!(
+            fixture
+                .outbox
+                .could_overtake(Handle(0), &fixture.datagram(4))
+        );
+        fixture
+            .outbox
+            .refused(0, io::Error::from_raw_os_error(libc::EIO));
+        assert!(!fixture.outbox.has_failures());
+        fixture.socket.udp.set_nonblocking(false).unwrap();
+        for len in [10, 10, 4] {
+            assert_eq!(fixture.socket.udp.recv(&mut [0; 100]).unwrap(), len);
+        }
+        let singles = [1; SINGLES_AFTER_REFUSAL as usize];
+        assert_eq!(fixture.pack(&singles), singles);
+        assert_eq!(fixture.pack(&[10, 10]), [20]);
+    }
+}
