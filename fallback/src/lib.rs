@@ -17,6 +17,9 @@ use rustix::io::Errno;
 #[cfg_attr(not(target_os = "linux"), path = "one_by_one.rs")]
 mod batch;
 mod datagrams;
+// Tested here too, though only other systems use it.
+#[cfg(all(test, target_os = "linux"))]
+mod one_by_one;
 #[cfg_attr(target_os = "linux", path = "epoll.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "kqueue.rs")]
 mod poller;

@@ -49,10 +49,10 @@ fn every_size_up_to_the_limit_arrives_and_larger_ones_do_not(mut rig: Rig) {
 fn bursts_of_mixed_sizes_keep_their_bounds_and_order(mut rig: Rig) {
     let (socket, _) = rig.socket(A);
     let (peer, path) = peer();
+    SockRef::from(&peer).set_recv_buffer_size(200_000).unwrap();
     let mixed = vec![1200, 1200, 1200, 70, 70, 1200, 0, 0, 9, 10, 10, 10, 1];
     // The long runs pass the kernel's limits on a burst's segments and on its bytes.
     for sizes in [mixed, vec![20; 150], vec![MAX_DATAGRAM; 35]] {
-        SockRef::from(&peer).set_recv_buffer_size(200_000).unwrap();
         let sent: Vec<_> = (0..)
             .zip(sizes)
             .map(|(mark, len)| vec![mark; len])
@@ -75,7 +75,7 @@ fn nowhere() -> Path {
 fn a_failure_goes_to_its_sender_and_spares_the_rest(mut rig: Rig) {
     let (socket, _) = rig.socket(A);
     let (peer, path) = peer();
-    // More than the outbox holds, and more failures than the completion queue does.
+    // Several times what the outbox holds.
     let senders = (10..700).map(Token);
     for token in senders.clone() {
         let path = if token.0 % 10 == 0 { path } else { nowhere() };

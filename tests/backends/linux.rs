@@ -7,7 +7,8 @@ use mpmosh::backend::{self, Choice};
 use rustix::io::Errno;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
-use crate::rig::{A, Rig, noise, raw_pty};
+use crate::pty::raw_pty;
+use crate::rig::{A, Rig, noise};
 
 #[test]
 #[ignore = "needs io_uring"]

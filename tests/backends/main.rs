@@ -26,6 +26,7 @@ mod interfaces;
 mod linux;
 #[cfg(target_os = "linux")]
 mod networks;
+mod pty;
 mod rig;
 mod streams;
 mod turns;

@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use mpmosh::backend::{self, Backend, Choice, Ecn, Event, Handle, Outgoing, Path, Token, now};
 use mpmosh_sys::udp;
-use rustix::fs::{Mode, OFlags};
-use rustix::pty::{self, OpenptFlags};
-use rustix::termios::{self, OptionalActions};
+use rustix::fs::OFlags;
+
+use crate::pty::raw_pty;
 
 /// How long something may take before it counts as never.
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -180,19 +180,6 @@ pub fn receive(socket: &UdpSocket) -> Vec<u8> {
     let len = socket.recv(&mut buffer).unwrap();
     buffer.truncate(len);
     buffer
-}
-
-/// A master and its slave, which passes bytes unchanged.
-pub fn raw_pty() -> (File, File) {
-    let master = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();
-    pty::grantpt(&master).unwrap();
-    pty::unlockpt(&master).unwrap();
-    let name = pty::ptsname(&master, Vec::new()).unwrap();
-    let slave = rustix::fs::open(name, OFlags::RDWR | OFlags::NOCTTY, Mode::empty()).unwrap();
-    let mut modes = termios::tcgetattr(&slave).unwrap();
-    modes.make_raw();
-    termios::tcsetattr(&slave, OptionalActions::Now, &modes).unwrap();
-    (master.into(), slave.into())
 }
 
 /// Bytes in which any loss, repeat or reordering shows.

@@ -8,7 +8,8 @@ use std::thread;
 
 use mpmosh::backend::Token;
 
-use crate::rig::{A, B, Rig, noise, raw_pty};
+use crate::pty::raw_pty;
+use crate::rig::{A, B, Rig, noise};
 
 on_every_backend! {
     a_write_that_is_taken_at_once_ends_no_sleep,

@@ -1,0 +1,93 @@
+//! What each backend costs in CPU time on its own thread, beside plain system calls.
+//!
+//! `cargo bench --bench backends -- --syscalls` counts system calls instead, with strace.
+
+use std::env;
+use std::time::Duration;
+
+use criterion::{BenchmarkId, Criterion, Throughput};
+use mpmosh::backend::{self, Backend};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+mod burst;
+mod echo;
+mod flood;
+#[path = "../../tests/backends/pty.rs"]
+mod pty;
+mod syscalls;
+
+const PLAIN: &str = "plain";
+const BACKENDS: &[&str] = match mpmosh_fallback::Fallback::NAME.as_bytes() {
+    b"epoll" => &["epoll", "uring"],
+    _ => &["kqueue"],
+};
+
+/// Does some work, and tells what the measured part of it cost.
+type Round = Box<dyn FnMut() -> Duration>;
+
+/// Makes rounds for a backend or, given none, for plain system calls.
+type SetUp = Box<dyn Fn(Option<Box<dyn Backend>>) -> Round>;
+
+/// One workload, for each contender to run.
+struct Case {
+    group: String,
+    parameter: usize,
+    /// What a round moves.
+    amount: Throughput,
+    set_up: SetUp,
+}
+
+impl Case {
+    fn start(&self, contender: &str) -> Round {
+        let open = || backend::open(contender.parse()?);
+        (self.set_up)((contender != PLAIN).then(|| open().unwrap_or_else(|e| panic!("{e}"))))
+    }
+}
+
+fn main() {
+    let limit = getrlimit(Resource::Nofile);
+    let current = limit.current.map(|current| current.max(2048));
+    setrlimit(Resource::Nofile, Rlimit { current, ..limit }).expect("cannot allow 2048 files");
+
+    let cases: Vec<Case> = echo::cases()
+        .chain(burst::cases())
+        .chain([flood::case()])
+        .collect();
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    match &arguments[..] {
+        [flag, job @ ..] if flag == syscalls::CHILD => syscalls::run_traced(&cases, job),
+        _ if arguments.iter().any(|flag| flag == "--syscalls") => syscalls::report(&cases),
+        _ => measure(&cases),
+    }
+}
+
+fn measure(cases: &[Case]) {
+    let mut criterion = Criterion::default()
+        .warm_up_time(Duration::from_millis(300))
+        .measurement_time(Duration::from_secs(1))
+        .sample_size(20)
+        .configure_from_args();
+    for cases in cases.chunk_by(|a, b| a.group == b.group) {
+        let mut group = criterion.benchmark_group(&cases[0].group);
+        for case in cases {
+            group.throughput(case.amount.clone());
+            for contender in [&PLAIN].into_iter().chain(BACKENDS) {
+                let mut round = None;
+                group.bench_function(BenchmarkId::new(*contender, case.parameter), |bencher| {
+                    let round = round.get_or_insert_with(|| case.start(contender));
+                    bencher.iter_custom(|rounds| (0..rounds).map(|_| round()).sum());
+                });
+            }
+        }
+    }
+    criterion.final_summary();
+}
+
+/// The CPU time that this thread spends on `work`, in the kernel too.
+fn cpu_time(work: impl FnOnce()) -> Duration {
+    let read = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap();
+    let start = read();
+    work();
+    read() - start
+}
