@@ -1,14 +1,50 @@
 //! The client: the local terminal's end of a session.
 
 pub mod args;
+mod bar;
+mod console;
+mod escape;
+mod event_loop;
+mod network;
+mod panel;
+mod path_log;
+pub mod session;
 mod settings;
 pub mod target;
+mod tty;
 
 use std::process::ExitCode;
 
+use anyhow::{Result, bail};
+
+use event_loop::EventLoop;
+use session::{CONNECT_TIMEOUT, Outcome};
 pub use settings::{EscapeKey, InterfaceRole, InterfaceRules, Prediction, Settings};
 
 /// Runs a session on this process's terminal until it ends.
-pub fn run(_settings: Settings) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("this build has no client")
+pub fn run(settings: Settings) -> Result<ExitCode> {
+    let (server, wire) = (settings.servers[0], settings.wire.clone());
+    let mut event_loop = EventLoop::new(settings)?;
+    match event_loop.run(&wire)? {
+        Outcome::Ended(code) => Ok(code.unwrap_or(0).into()),
+        Outcome::Quit => Ok(ExitCode::SUCCESS),
+        Outcome::QuitUnconfirmed => bail!(
+            "quit without reaching the server, so the session may still be running there\n\
+             On that host, `mpmosh-server list` shows it and `mpmosh-server kill ID` ends it."
+        ),
+        Outcome::KeyExhausted => {
+            bail!("the session's key has protected as much data as is safe\nStart a new session.")
+        }
+        Outcome::NeverConnected => {
+            let (ip, port, seconds) = (server.ip(), server.port(), CONNECT_TIMEOUT.as_secs());
+            let refusal = event_loop.network().last_error();
+            let refusal = refusal.map(|error| format!(" (a send failed: {error})"));
+            bail!(
+                "no reply from UDP port {port} of {ip} in {seconds} seconds{}\n\
+                 A firewall or NAT is probably blocking UDP. Let ports 60001 to 60999 through to \
+                 the server, or name an open port with -p.",
+                refusal.unwrap_or_default()
+            )
+        }
+    }
 }

@@ -184,6 +184,7 @@ impl Connection {
             .size()
             .min(self.spare().unwrap_or(primary).mtu.size());
         Some(Conditions {
+            path: primary.path,
             srtt: primary.rtt.smoothed(),
             rto: primary.rtt.rto(),
             max_payload: mtu - self.cipher.sealed_len(&self.data([])),

@@ -1,6 +1,8 @@
 //! The contract between either end of a connection and the loop that drives it.
 
 use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Ecn, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Source, Time};
@@ -56,6 +58,12 @@ pub trait ClientEndpoint: Endpoint {
     fn poll_event(&mut self) -> Option<PathEvent>;
 }
 
+/// The end of a connection that waits to be called.
+pub trait ServerEndpoint: Endpoint {
+    /// Replaces the addresses to announce. Put the likeliest first: only 16 are sent.
+    fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>);
+}
+
 /// How hard to try to deliver a payload. [`Scheduler::Paper`](super::Scheduler::Paper) sends
 /// everything once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +97,9 @@ pub struct Transmit {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Conditions {
-    /// The smoothed round-trip time.
+    /// The path that data takes.
+    pub path: Path,
+    /// Its smoothed round-trip time.
     pub srtt: Duration,
     /// How long to wait for a prompt answer before taking a payload for lost.
     pub rto: Duration,

@@ -227,14 +227,13 @@ impl Flow {
 
     pub(super) fn stats(&self, role: Role) -> PathStats {
         PathStats {
-            flow: self.id,
-            path: self.path,
             role,
             health: self.probing.health(),
             srtt: self.rtt.measured(),
             loss: self.loss(),
             bytes_sent: self.bytes_sent,
             bytes_received: self.bytes_received,
+            ..PathStats::new(self.id, self.path)
         }
     }
 

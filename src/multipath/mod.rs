@@ -43,7 +43,7 @@ pub(crate) mod packet;
 pub(crate) mod pairing;
 pub(crate) mod ports;
 mod probing;
-mod replay;
+pub(crate) mod replay;
 pub(crate) mod rtt;
 mod scheduler;
 mod server;
@@ -51,7 +51,9 @@ pub(crate) mod stats;
 pub(crate) mod timestamps;
 
 pub use client::{Client, ClientConfig};
-pub use endpoint::{ClientEndpoint, Conditions, Delivery, Endpoint, Rejected, SendError, Transmit};
+pub use endpoint::{
+    ClientEndpoint, Conditions, Delivery, Endpoint, Rejected, SendError, ServerEndpoint, Transmit,
+};
 pub use key::{InvalidKey, Key, SessionId};
 pub use mpmosh_sys::{Ecn, Family, InterfaceId, Lifetime, LocalAddress, MAX_DATAGRAM, Path, Time};
 pub use pairing::{Source, Usage};

@@ -8,7 +8,7 @@ const REACH: u64 = (WORDS - 1) * WORD_BITS;
 
 /// Where a new number falls among those seen before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Order {
+pub(crate) enum Order {
     /// Above all others, with this many left out in between.
     InOrder { skipped: u64 },
     /// Below the highest.
@@ -16,14 +16,14 @@ pub(super) enum Order {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct ReplayWindow {
+pub(crate) struct ReplayWindow {
     highest: Option<u64>,
     seen: [u64; WORDS as usize],
 }
 
 impl ReplayWindow {
     /// Records `number`, or returns `None` if it was seen before or is too old to tell.
-    pub(super) fn admit(&mut self, number: u64) -> Option<Order> {
+    pub(crate) fn admit(&mut self, number: u64) -> Option<Order> {
         let order = match self.highest {
             None => Order::InOrder { skipped: 0 },
             Some(highest) if number > highest => {

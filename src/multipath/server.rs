@@ -12,9 +12,9 @@ use super::packet::{Cipher, Claim, Direction, Header, Message};
 use super::pairing::reply_path;
 use super::replay::Order;
 use super::{Conditions, Delivery, Ecn, Endpoint, FlowId, Key, MAX_DATAGRAM, Path, PathStats};
-use super::{Rejected, Scheduler, SendError, SessionId, Time, Transmit, addresses};
+use super::{Rejected, Scheduler, SendError, ServerEndpoint, SessionId, Time, Transmit, addresses};
 
-/// The server's end of one connection. Drive it through [`Endpoint`].
+/// The server's end of one connection. Drive it through [`Endpoint`] and [`ServerEndpoint`].
 pub struct Server {
     connection: Connection,
     addresses: Arc<[SocketAddr]>,
@@ -36,11 +36,6 @@ impl Server {
             connection: Connection::new(cipher, Scheduler::default()),
             addresses: Arc::new([]),
         }
-    }
-
-    /// Replaces the addresses to announce. Put the likeliest first: only 16 are sent.
-    pub fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>) {
-        self.addresses = addresses;
     }
 
     /// Finds or makes the flow that an authentic packet names.
@@ -161,5 +156,11 @@ impl Endpoint for Server {
 
     fn paths(&self) -> Vec<PathStats> {
         self.connection.paths()
+    }
+}
+
+impl ServerEndpoint for Server {
+    fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>) {
+        self.addresses = addresses;
     }
 }

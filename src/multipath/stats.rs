@@ -62,6 +62,22 @@ pub struct PathStats {
     pub bytes_received: u64,
 }
 
+impl PathStats {
+    /// The state of a flow that has carried nothing.
+    pub(crate) fn new(flow: FlowId, path: Path) -> Self {
+        Self {
+            flow,
+            path,
+            role: Role::Standby,
+            health: Health::Untried,
+            srtt: None,
+            loss: 0.0,
+            bytes_sent: 0,
+            bytes_received: 0,
+        }
+    }
+}
+
 /// Something that happened to a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

@@ -1,5 +1,7 @@
 //! The server: the remote shell's end of a session.
 
+pub mod session;
+
 use std::process::ExitCode;
 
 /// Runs `mpmosh-server`.

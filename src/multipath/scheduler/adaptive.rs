@@ -10,7 +10,6 @@ use std::time::Duration;
 use super::Context;
 use crate::multipath::connection::Roles;
 use crate::multipath::flow::Flow;
-use crate::multipath::pairing::Tier;
 use crate::multipath::{Family, FlowId, Health, Role, Time};
 
 /// The connection counts as active for this long after a payload.
@@ -108,7 +107,7 @@ pub(super) fn next_probe(flow: &Flow, last_probe: Time, context: &Context) -> Ti
                 .map_or(routine, |since| routine.min(since + patience))
         }
     };
-    let worth_rechecking = probing.last_answer.is_some() || probing.tier == Tier::SystemRoute;
+    let worth_rechecking = probing.last_answer.is_some();
     match context.last_trouble {
         Some(trouble) if worth_rechecking && last_probe + RECHECK_SPACING < trouble => trouble,
         _ => due,

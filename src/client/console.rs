@@ -1,0 +1,164 @@
+//! What the user sees and types, without I/O: the server's screen with the client's own overlays.
+
+use super::Settings;
+use super::bar::{self, Trouble};
+use super::escape::{Command, EscapeParser};
+use super::network::Network;
+use super::panel::Panel;
+use super::session::Session;
+use crate::multipath::{PathEvent, Time};
+use crate::terminal::{AlternateScreen, Attributes, ColorQuery, Display, DisplayOptions};
+use crate::terminal::{Screen, Size, Style};
+
+const TITLE_PREFIX: &str = "[mpmosh] ";
+
+pub struct Console {
+    display: Display,
+    on_alternate_screen: bool,
+    size: Size,
+    color_query: ColorQuery,
+    escape: EscapeParser,
+    panel: Panel,
+    shows_panel: bool,
+    server_port: u16,
+}
+
+impl Console {
+    pub fn new(settings: &Settings, size: Size) -> Self {
+        let alternate_screen = match settings.init_terminal {
+            true => AlternateScreen::WholeSession,
+            false => AlternateScreen::Never,
+        };
+        let title_prefix = settings.prefix_title.then(|| TITLE_PREFIX.into());
+        Self {
+            display: Display::new(DisplayOptions {
+                alternate_screen,
+                title_prefix,
+            }),
+            on_alternate_screen: settings.init_terminal,
+            size,
+            color_query: ColorQuery::default(),
+            escape: EscapeParser::new(settings.escape_key),
+            panel: Panel::default(),
+            shows_panel: false,
+            server_port: settings.servers[0].port(),
+        }
+    }
+
+    /// Takes the terminal over.
+    pub fn open(&mut self, out: &mut Vec<u8>) {
+        self.display.open(out);
+    }
+
+    /// Gives the terminal back.
+    pub fn close(&mut self, out: &mut Vec<u8>) {
+        self.display.close(out);
+    }
+
+    /// After [`close`](Self::close), shows a command's last output, if it went with the session.
+    pub fn leave_behind(&self, last: &Screen, out: &mut Vec<u8>) {
+        if self.on_alternate_screen && !last.text().is_empty() {
+            let options = DisplayOptions {
+                alternate_screen: AlternateScreen::Never,
+                title_prefix: None,
+            };
+            let mut display = Display::new(options);
+            display.open(out);
+            display.draw(&self.fit(last), out);
+            display.close(out);
+        }
+    }
+
+    /// Takes what the terminal sent. Returns a command that needs the process, not just us.
+    pub fn handle_input(
+        &mut self,
+        now: Time,
+        input: &[u8],
+        session: &mut Session,
+    ) -> Option<Command> {
+        let mut typed = Vec::new();
+        if let Some(colors) = self.color_query.filter(input, &mut typed) {
+            session.set_colors(now, colors);
+        }
+        let mut keys = Vec::new();
+        let mut for_process = None;
+        for byte in typed {
+            match self.escape.feed(byte, &mut keys) {
+                Some(Command::TogglePaths) => self.shows_panel = !self.shows_panel,
+                Some(Command::Repaint) => self.invalidate(),
+                command => for_process = for_process.or(command),
+            }
+        }
+        if !keys.is_empty() {
+            session.send_keys(now, &keys);
+        }
+        for_process
+    }
+
+    pub fn handle_path_event(&mut self, event: &PathEvent) {
+        self.panel.record(event);
+    }
+
+    pub fn resize(&mut self, now: Time, size: Size, session: &mut Session) {
+        if std::mem::replace(&mut self.size, size) != size {
+            session.resize(now, size);
+        }
+        self.invalidate();
+    }
+
+    /// Makes the next draw repaint everything.
+    pub fn invalidate(&mut self) {
+        self.display.invalidate();
+    }
+
+    /// Appends what brings the terminal up to date, which is nothing if nothing has changed.
+    pub fn draw(&mut self, now: Time, session: &mut Session, network: &Network, out: &mut Vec<u8>) {
+        let mut screen = self.fit(session.screen());
+        let mut lines = Vec::from_iter(self.notice(now, session).map(|text| (text, bar::style())));
+        if self.shows_panel {
+            let (paths, width) = (session.link().paths(), self.size.columns().into());
+            let table = self
+                .panel
+                .lines(paths, |path| network.interface_name(path), width);
+            let plain = Style {
+                attributes: Attributes::NONE,
+                ..bar::style()
+            };
+            lines.extend(
+                table
+                    .into_iter()
+                    .zip([bar::style()].into_iter().chain(std::iter::repeat(plain))),
+            );
+        }
+        for (row, (text, style)) in (0..self.size.rows()).zip(lines) {
+            bar::cover(&mut screen, row, &text, style);
+        }
+        self.display.draw(&screen, out);
+    }
+
+    /// When the picture changes by itself.
+    pub fn next_deadline(&self, now: Time, session: &Session) -> Option<Time> {
+        Trouble::next_change(now, &session.contact())
+    }
+
+    fn notice(&self, now: Time, session: &Session) -> Option<String> {
+        let text = self.escape.help().or_else(|| {
+            let trouble = Trouble::at(now, &session.contact())?.text(now, self.server_port);
+            Some(match self.escape.quit_keys() {
+                _ if session.is_quitting() => format!("{trouble} Quitting."),
+                Some(keys) => format!("{trouble} To quit: {keys}"),
+                None => trouble,
+            })
+        })?;
+        Some(format!("mpmosh: {text}"))
+    }
+
+    /// The server's screen lags the window by a round trip after a resize.
+    fn fit(&self, screen: &Screen) -> Screen {
+        let mut screen = screen.clone();
+        if screen.size() != self.size {
+            screen.resize(self.size);
+        }
+        screen
+    }
+}

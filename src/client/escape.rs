@@ -1,0 +1,167 @@
+//! Picks the user's commands to the client out of the keys meant for the server.
+
+use super::EscapeKey;
+
+const CTRL_L: u8 = 0x0c;
+const CTRL_Z: u8 = 0x1a;
+const PASTE_START: &[u8; 6] = b"\x1b[200~";
+const PASTE_END: &[u8; 6] = b"\x1b[201~";
+
+/// What the user can ask of the client itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// End the session.
+    Quit,
+    /// Stop, for the local shell's job control.
+    Suspend,
+    /// Show or hide the panel of paths.
+    TogglePaths,
+    /// Draw the whole screen again.
+    Repaint,
+}
+
+/// Follows the keyboard, one byte at a time.
+#[derive(Debug)]
+pub struct EscapeParser {
+    key: Option<u8>,
+    /// The latest bytes, newest last.
+    recent: [u8; 6],
+    armed: bool,
+    /// Pasted text is never a command.
+    in_paste: bool,
+}
+
+impl EscapeParser {
+    /// A parser at the start of a line.
+    pub fn new(EscapeKey(key): EscapeKey) -> Self {
+        Self {
+            key,
+            recent: [b'\n'; 6],
+            armed: false,
+            in_paste: false,
+        }
+    }
+
+    /// Appends to `keys` what `byte` sends to the server, and returns the command that it ends.
+    pub fn feed(&mut self, byte: u8, keys: &mut Vec<u8>) -> Option<Command> {
+        let at_line_start = matches!(self.recent, [.., b'\r' | b'\n']);
+        self.recent.rotate_left(1);
+        self.recent[5] = byte;
+        self.in_paste = &self.recent == PASTE_START || self.in_paste && &self.recent != PASTE_END;
+
+        if let Some(key) = self.key.filter(|_| std::mem::take(&mut self.armed)) {
+            match byte {
+                b'.' => return Some(Command::Quit),
+                CTRL_Z => return Some(Command::Suspend),
+                _ if is_plain_form(byte, key) => keys.push(key),
+                b'p' => return Some(Command::TogglePaths),
+                _ => keys.extend([key, byte]),
+            }
+            return None;
+        }
+        // A printable key would be in the way everywhere else.
+        if self.key == Some(byte) && (byte.is_ascii_control() || at_line_start) && !self.in_paste {
+            self.armed = true;
+            return None;
+        }
+        keys.push(byte);
+        (byte == CTRL_L).then_some(Command::Repaint)
+    }
+
+    /// The list of commands, while the escape key waits for one.
+    pub fn help(&self) -> Option<String> {
+        let key = self.key.filter(|_| self.armed)?;
+        let (plain, name) = (char::from(plain_form(key)), name(key));
+        Some(format!(
+            "\".\" quits, \"p\" shows paths, Ctrl-Z suspends, \"{plain}\" sends {name}"
+        ))
+    }
+
+    /// The keys that quit, if there are any.
+    pub fn quit_keys(&self) -> Option<String> {
+        let key = self.key?;
+        let prelude = if key.is_ascii_control() { "" } else { "Enter " };
+        Some(format!("{prelude}{} .", name(key)))
+    }
+}
+
+/// The character that is typed with Ctrl to get `key`, or `key` itself if it is printable.
+fn plain_form(key: u8) -> u8 {
+    if key.is_ascii_control() {
+        key ^ 0x40
+    } else {
+        key
+    }
+}
+
+fn is_plain_form(byte: u8, key: u8) -> bool {
+    // With Ctrl-P for the escape key, "P" sends it and "p" is still a command.
+    let any_case = key.is_ascii_control() && byte != b'p';
+    byte == plain_form(key) || any_case && byte.eq_ignore_ascii_case(&plain_form(key))
+}
+
+fn name(key: u8) -> String {
+    let prefix = if key.is_ascii_control() { "Ctrl-" } else { "" };
+    format!("{prefix}{}", char::from(plain_form(key)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Command::*;
+    use super::*;
+
+    fn parse(key: Option<u8>, input: &str) -> (String, Vec<Command>) {
+        let mut parser = EscapeParser::new(EscapeKey(key));
+        let mut keys = Vec::new();
+        let commands = input
+            .bytes()
+            .filter_map(|byte| parser.feed(byte, &mut keys))
+            .collect();
+        (String::from_utf8(keys).unwrap(), commands)
+    }
+
+    #[test]
+    fn the_byte_after_the_key_decides() {
+        for (input, keys, commands) in [
+            ("a\x1e.", "a", vec![Quit]),
+            ("\x1e\x1ab", "b", vec![Suspend]),
+            ("\x1ep", "", vec![TogglePaths]),
+            ("\x1e^.", "\x1e.", vec![]),
+            ("\x1ex", "\x1ex", vec![]),
+            ("\x0c", "\x0c", vec![Repaint]),
+        ] {
+            assert_eq!(
+                parse(Some(0x1e), input),
+                (keys.into(), commands),
+                "{input:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_control_key_is_sent_by_its_letter_in_either_case() {
+        assert_eq!(parse(Some(1), "\x01a\x01A").0, "\x01\x01");
+    }
+
+    #[test]
+    fn a_printable_key_counts_only_at_the_start_of_a_line() {
+        assert_eq!(
+            parse(Some(b'~'), "cd ~.\r~~\r~."),
+            ("cd ~.\r~\r".into(), vec![Quit])
+        );
+    }
+
+    #[test]
+    fn without_a_key_everything_is_sent() {
+        assert_eq!(parse(None, "\x1e."), ("\x1e.".into(), vec![]));
+    }
+
+    #[test]
+    fn a_bracketed_paste_holds_no_commands() {
+        let paste = "\x1b[200~\x1e.\x1b[201~";
+        assert_eq!(
+            parse(Some(0x1e), &format!("{paste}\x1e.")),
+            (paste.into(), vec![Quit])
+        );
+    }
+}

@@ -1,0 +1,282 @@
+//! The client's one loop: the terminal, the network and signals, on a backend.
+
+use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use mpmosh_sys::{Backend, Event, Handle, Token, now};
+use rustix::process::Signal;
+use signal_hook::consts::*;
+use signal_hook::iterator::backend::SignalDelivery;
+use signal_hook::iterator::exfiltrator::SignalOnly;
+
+use super::Settings;
+use super::console::Console;
+use super::escape::Command;
+use super::network::Network;
+use super::path_log::PathLog;
+use super::session::{Outcome, Session};
+use super::tty::Tty;
+use crate::backend::{self, Choice};
+use crate::login::Wire;
+use crate::multipath::{ClientConfig, Time};
+use crate::terminal::ColorQuery;
+
+const TERMINAL: Token = Token(0);
+const DATAGRAMS: Token = Token(1);
+const ADDRESSES: Token = Token(2);
+const SIGNALS: Token = Token(3);
+
+/// All that would end the process with the terminal still raw.
+const QUIT_SIGNALS: [i32; 7] = [SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM];
+
+/// The keyboard is not read while this many bytes of it wait for the server.
+const MAX_BACKLOG: usize = 4 << 20;
+
+/// How long the last bytes may wait for a terminal that is not reading.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct EventLoop {
+    backend: Box<dyn Backend>,
+    session: Session,
+    console: Console,
+    network: Network,
+    log: Option<PathLog>,
+    signals: SignalDelivery<UnixStream, SignalOnly>,
+    terminal: Handle,
+    tty: Tty,
+}
+
+/// What a turn's events call for once they are all in.
+#[derive(Default)]
+struct Pending {
+    commands: Vec<Command>,
+    addresses_changed: bool,
+    signalled: bool,
+}
+
+impl EventLoop {
+    /// Sets everything up, and leaves the terminal alone so that an error can be read.
+    pub fn new(settings: Settings) -> Result<Self> {
+        let now = now();
+        let log = settings
+            .log
+            .as_deref()
+            .map(|path| PathLog::open(path, now))
+            .transpose()?;
+        let mut backend = backend::open(Choice::from_env()?)?;
+
+        let (reader, writer) = UnixStream::pair()?;
+        backend.add_watch(reader.try_clone()?.into(), SIGNALS)?;
+        let wanted = QUIT_SIGNALS.iter().chain(&[SIGWINCH, SIGTSTP, SIGCONT]);
+        let signals = SignalDelivery::with_pipe(reader, writer, SignalOnly, wanted)?;
+
+        let tty = Tty::open()?;
+        let terminal = backend.add_stream(tty.stream()?, TERMINAL)?;
+        let size = tty.size();
+        let console = Console::new(&settings, size);
+
+        let (config, servers) = (config(&settings), servers(&settings));
+        let mut session = Session::new(now, settings.key, &settings.wire, &servers, config, size);
+        let mut network = Network::open(&mut *backend, settings.interfaces, DATAGRAMS, ADDRESSES)?;
+        network.refresh(now, &mut *backend, &mut session);
+        network.ensure_path(&mut session, servers[0])?;
+        Ok(Self {
+            backend,
+            session,
+            console,
+            network,
+            log,
+            signals,
+            terminal,
+            tty,
+        })
+    }
+
+    /// Runs the session to its end, and gives the terminal back.
+    pub fn run(&mut self, wire: &Wire) -> Result<Outcome> {
+        self.take_terminal()?;
+        if let Wire::Multipath(_) = wire {
+            self.backend.write(self.terminal, ColorQuery::REQUEST);
+        }
+        let outcome = loop {
+            if let Some(outcome) = self.turn()? {
+                break outcome;
+            }
+        };
+
+        let mut out = Vec::new();
+        self.console
+            .draw(now(), &mut self.session, &self.network, &mut out);
+        self.console.close(&mut out);
+        if let Outcome::Ended(_) = outcome {
+            self.console.leave_behind(self.session.screen(), &mut out);
+        }
+        self.release_terminal(&out)?;
+        Ok(outcome)
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    fn turn(&mut self) -> Result<Option<Outcome>> {
+        let now = now();
+        self.network
+            .transmit(now, &mut *self.backend, &mut self.session);
+        self.report_path_events();
+        if let Some(outcome) = self.session.outcome(now) {
+            return Ok(Some(outcome));
+        }
+        // A terminal that lags gets the latest screen when it has caught up, not each in between.
+        if self.backend.unwritten(self.terminal) == 0 {
+            let mut out = Vec::new();
+            self.console
+                .draw(now, &mut self.session, &self.network, &mut out);
+            self.backend.write(self.terminal, &out);
+        }
+        self.backend
+            .set_reading(self.terminal, self.session.backlog() < MAX_BACKLOG);
+
+        let deadlines = [
+            self.session.next_deadline(),
+            self.console.next_deadline(now, &self.session),
+        ];
+        self.backend
+            .wait(deadlines.into_iter().flatten().min())
+            .context("waiting for I/O failed")?;
+        self.handle_events(mpmosh_sys::now())
+    }
+
+    fn handle_events(&mut self, now: Time) -> Result<Option<Outcome>> {
+        let mut pending = Pending::default();
+        while let Some((token, event)) = self.backend.next_event() {
+            match (token, event) {
+                (_, Event::Datagram { path, ecn, payload }) => {
+                    self.session.handle_datagram(now, path, ecn, payload);
+                }
+                (_, Event::SendFailed { path, error }) => {
+                    self.network
+                        .on_send_error(now, &mut self.session, path, error);
+                }
+                (_, Event::Read(input)) => {
+                    pending.commands.extend(self.console.handle_input(
+                        now,
+                        input,
+                        &mut self.session,
+                    ));
+                }
+                (_, Event::Closed) => self.session.quit(now),
+                (ADDRESSES, Event::Readable) => pending.addresses_changed = true,
+                (SIGNALS, Event::Readable) => pending.signalled = true,
+                _ => {}
+            }
+        }
+        if pending.addresses_changed {
+            self.network
+                .refresh(now, &mut *self.backend, &mut self.session);
+        }
+        if pending.signalled {
+            self.handle_signals(now, &mut pending.commands)?;
+        }
+        for command in pending.commands {
+            match command {
+                // Asking twice, or before there is anyone to tell, means "now".
+                Command::Quit
+                    if self.session.is_quitting()
+                        || self.session.contact().last_heard.is_none() =>
+                {
+                    return Ok(Some(Outcome::QuitUnconfirmed));
+                }
+                Command::Quit => self.session.quit(now),
+                Command::Suspend => self.suspend()?,
+                Command::TogglePaths | Command::Repaint => {}
+            }
+        }
+        Ok(None)
+    }
+
+    fn handle_signals(&mut self, now: Time, commands: &mut Vec<Command>) -> Result<()> {
+        for signal in self.signals.pending() {
+            match signal {
+                SIGTSTP => commands.push(Command::Suspend),
+                // A closing terminal sends this as well as an end of file, and only asks once.
+                SIGHUP => self.session.quit(now),
+                SIGWINCH | SIGCONT => {
+                    // Whoever had the terminal while we were stopped may have changed anything.
+                    if signal == SIGCONT && !self.session.is_quitting() {
+                        self.tty.make_raw()?;
+                    }
+                    self.console.resize(now, self.tty.size(), &mut self.session);
+                }
+                _ => commands.push(Command::Quit),
+            }
+        }
+        Ok(())
+    }
+
+    fn report_path_events(&mut self) {
+        while let Some(event) = self.session.link().poll_event() {
+            self.console.handle_path_event(&event);
+            let interface = self.network.interface_name(event.path);
+            if let Some(Err(error)) = self.log.as_mut().map(|log| log.write(&event, interface)) {
+                // A full disk is no reason to end a shell.
+                log::warn!("cannot write the log: {error}");
+            }
+        }
+    }
+
+    fn suspend(&mut self) -> Result<()> {
+        let mut out = Vec::new();
+        self.console.close(&mut out);
+        self.release_terminal(&out)?;
+        rustix::process::kill_current_process_group(Signal::STOP)?;
+        self.take_terminal()
+    }
+
+    fn take_terminal(&mut self) -> Result<()> {
+        self.tty.make_raw()?;
+        let mut out = Vec::new();
+        self.console.open(&mut out);
+        self.backend.write(self.terminal, &out);
+        Ok(())
+    }
+
+    /// Sends `last_words` and any queued datagrams, then restores the terminal's mode.
+    fn release_terminal(&mut self, last_words: &[u8]) -> Result<()> {
+        self.backend.set_reading(self.terminal, false);
+        self.backend.write(self.terminal, last_words);
+        let give_up = now() + FLUSH_TIMEOUT;
+        let mut deadline = Time::ZERO;
+        loop {
+            self.backend.wait(Some(deadline))?;
+            while self.backend.next_event().is_some() {}
+            if self.backend.unwritten(self.terminal) == 0 || now() >= give_up {
+                break;
+            }
+            deadline = give_up;
+        }
+        self.tty.restore();
+        Ok(())
+    }
+}
+
+fn config(settings: &Settings) -> ClientConfig {
+    ClientConfig {
+        scheduler: settings.scheduler,
+        family: settings.family,
+        // The system's choice might be an interface that a rule is about.
+        system_route: settings.interfaces.is_empty(),
+        ..ClientConfig::default()
+    }
+}
+
+/// The server's addresses, with the login address scoped to its interface if it has one.
+fn servers(settings: &Settings) -> Vec<SocketAddr> {
+    let mut servers = settings.servers.clone();
+    if let (SocketAddr::V6(login), Some(interface)) = (&mut servers[0], settings.interface) {
+        login.set_scope_id(interface.0.get());
+    }
+    servers
+}

@@ -1,0 +1,217 @@
+//! One session as the client sees it, without I/O: keys and datagrams in, screens out.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::login::Wire;
+use crate::multipath::{self, ClientConfig, ClientEndpoint, Ecn, Key, MAX_DATAGRAM, Path};
+use crate::multipath::{Time, Transmit};
+use crate::state::{EchoAck, HostMirror, UserLog};
+use crate::stock;
+use crate::sync::{Dropped, Ending, MAX_ACK_DELAY, Pacing, StateNumber, Transport, Urgency};
+use crate::terminal::{Colors, Dialect, Screen, Size};
+
+/// How long to wait for the server's first reply. Once it has come, the client never gives up.
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// How a session ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// The server ended it, with the command's exit status if it has one to give.
+    Ended(Option<u8>),
+    /// We ended it, and the server knows.
+    Quit,
+    /// We ended it, and the server may not know.
+    QuitUnconfirmed,
+    /// The server was never heard.
+    NeverConnected,
+    /// The key may protect no more data.
+    KeyExhausted,
+}
+
+/// How well the two ends are in touch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Contact {
+    /// When the session began.
+    pub started: Time,
+    /// When the server was last heard.
+    pub last_heard: Option<Time>,
+    /// Since when some of the user's input has gone unacknowledged.
+    pub unacked_since: Option<Time>,
+}
+
+/// After any input, and when [`next_deadline`](Self::next_deadline) has come, drain
+/// [`poll_transmit`](Self::poll_transmit).
+pub struct Session {
+    transport: Transport<dyn ClientEndpoint, UserLog, HostMirror>,
+    /// Only a stock server sends its own.
+    echo_ack: Option<EchoAck>,
+    started: Time,
+    /// Kept here because the link knows nothing while it has no path.
+    last_heard: Option<Time>,
+    quitting: bool,
+}
+
+impl Session {
+    /// A session with the server at `servers`, which is not empty, in a window of `size`.
+    pub fn new(
+        now: Time,
+        key: Key,
+        wire: &Wire,
+        servers: &[SocketAddr],
+        mut config: ClientConfig,
+        size: Size,
+    ) -> Self {
+        config.max_ack_delay = MAX_ACK_DELAY;
+        let (link, dialect): (Box<dyn ClientEndpoint>, _) = match wire {
+            Wire::Stock => (
+                Box::new(stock::Client::new(&key, servers[0], config)),
+                Dialect::Stock,
+            ),
+            Wire::Multipath(terms) => {
+                config.session = terms.session_id;
+                (
+                    Box::new(multipath::Client::new(key, servers, config)),
+                    Dialect::Native,
+                )
+            }
+        };
+        let mirror = HostMirror {
+            initial_size: size,
+            dialect,
+        };
+        let mut session = Self {
+            transport: Transport::new(now, link, UserLog::default(), mirror, Pacing::CLIENT),
+            echo_ack: (dialect == Dialect::Native).then(EchoAck::default),
+            started: now,
+            last_heard: None,
+            quitting: false,
+        };
+        session.resize(now, size);
+        session
+    }
+
+    /// The network layer, for its addresses, errors, events and statistics.
+    pub fn link(&mut self) -> &mut dyn ClientEndpoint {
+        &mut *self.transport.link
+    }
+
+    /// Takes a datagram from the network. Returns whether it gave a newer screen.
+    pub fn handle_datagram(
+        &mut self,
+        now: Time,
+        path: Path,
+        ecn: Ecn,
+        datagram: &mut [u8],
+    ) -> bool {
+        let result = self.transport.handle_datagram(now, path, ecn, datagram);
+        match result {
+            Err(Dropped::Rejected(_)) => return false,
+            Err(Dropped::Malformed(error)) => log::debug!("from {}: {error}", path.remote),
+            Ok(_) => {}
+        }
+        self.last_heard = Some(now);
+        if let Some(echo_ack) = &mut self.echo_ack {
+            echo_ack.record(now, self.transport.acked());
+        }
+        result == Ok(true)
+    }
+
+    /// Sends typed bytes.
+    pub fn send_keys(&mut self, now: Time, keys: &[u8]) {
+        self.transport.local.push_keys(keys);
+        self.transport.on_change(now, Urgency::Immediate);
+    }
+
+    /// Tells the server the window's new size.
+    pub fn resize(&mut self, now: Time, size: Size) {
+        self.transport.local.push_resize(size);
+        self.transport.on_change(now, Urgency::Immediate);
+    }
+
+    /// Tells the server the local terminal's colours, unless it is a stock one.
+    pub fn set_colors(&mut self, now: Time, colors: Colors) {
+        if self.transport.remote.dialect == Dialect::Native {
+            self.transport.local.push_colors(colors);
+            self.transport.on_change(now, Urgency::Immediate);
+        }
+    }
+
+    /// Ends the session, and the command with it.
+    pub fn quit(&mut self, now: Time) {
+        self.quitting = true;
+        self.transport.close(now);
+    }
+
+    /// Whether [`quit`](Self::quit) has been called.
+    pub fn is_quitting(&self) -> bool {
+        self.quitting
+    }
+
+    /// Runs the timers that are due, and writes the next datagram to send into `out`.
+    pub fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
+        if let Some(echo_ack) = &mut self.echo_ack {
+            echo_ack.advance(now);
+        }
+        self.transport.poll_transmit(now, out)
+    }
+
+    /// When there will be something to send or to tell without new input.
+    pub fn next_deadline(&self) -> Option<Time> {
+        let give_up = self
+            .last_heard
+            .is_none()
+            .then(|| self.started + CONNECT_TIMEOUT);
+        let echo = self.echo_ack.as_ref().and_then(EchoAck::next_deadline);
+        [self.transport.next_deadline(), give_up, echo]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    /// How the session ended, if it has. Transmit once more after that, for the last word.
+    pub fn outcome(&self, now: Time) -> Option<Outcome> {
+        let unheard = self.last_heard.is_none();
+        match self.transport.ending(now) {
+            Some(Ending::Agreed) if self.quitting => Some(Outcome::Quit),
+            Some(Ending::Agreed) => Some(Outcome::Ended(self.transport.remote_state().1.exit_code)),
+            Some(Ending::Unconfirmed) => Some(Outcome::QuitUnconfirmed),
+            Some(Ending::KeyExhausted) => Some(Outcome::KeyExhausted),
+            None if unheard && now - self.started >= CONNECT_TIMEOUT => {
+                Some(Outcome::NeverConnected)
+            }
+            None => None,
+        }
+    }
+
+    /// The newest screen that the server has sent.
+    pub fn screen(&self) -> &Screen {
+        &self.transport.remote_state().1.screen
+    }
+
+    /// The number of the user state that keys sent now will first be in.
+    pub fn next_number(&self) -> StateNumber {
+        self.transport.next_number()
+    }
+
+    /// The newest user state whose echo, if there is one, is on [`screen`](Self::screen).
+    pub fn echo_ack(&self) -> StateNumber {
+        self.echo_ack
+            .as_ref()
+            .map_or(self.transport.remote_state().1.echo_ack, EchoAck::current)
+    }
+
+    /// How many keys and other events the server has yet to acknowledge.
+    pub fn backlog(&self) -> usize {
+        self.transport.local.backlog()
+    }
+
+    /// How well the two ends are in touch.
+    pub fn contact(&self) -> Contact {
+        Contact {
+            started: self.started,
+            last_heard: self.last_heard,
+            unacked_since: self.transport.unacked_since(),
+        }
+    }
+}

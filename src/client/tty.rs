@@ -1,0 +1,95 @@
+//! The user's terminal as a device: its mode, its size, and getting both back whatever happens.
+
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result};
+use rustix::fs::{Mode, OFlags};
+use rustix::termios::{self, OptionalActions, Termios};
+
+use crate::terminal::{Display, Size};
+
+/// The terminal on standard input. Dropping it puts its mode back.
+pub struct Tty {
+    /// Our own opening of it, so that being non-blocking is not forced on the shell that shares it.
+    device: OwnedFd,
+    /// The mode to go back to, while the terminal is raw.
+    saved: Arc<Mutex<Option<Termios>>>,
+}
+
+impl Tty {
+    pub fn open() -> Result<Self> {
+        let flags = OFlags::RDWR | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let name = termios::ttyname(io::stdin(), Vec::new())
+            .context("standard input is not a terminal; run this in one")?;
+        // After `su` the device belongs to someone else, but kqueue cannot watch /dev/tty.
+        let device = rustix::fs::open(&name, flags, Mode::empty())
+            .or_else(|_| rustix::fs::open("/dev/tty", flags, Mode::empty()))
+            .with_context(|| format!("cannot open the terminal {name:?}"))?;
+        let tty = Self {
+            device,
+            saved: Arc::default(),
+        };
+
+        // A hook rather than `drop`, so that the panic's message lands on a usable terminal.
+        let (saved, report) = (Arc::clone(&tty.saved), std::panic::take_hook());
+        std::panic::set_hook(Box::new(move |panic| {
+            rescue(&saved);
+            report(panic);
+        }));
+        Ok(tty)
+    }
+
+    /// Another descriptor for the device, for the backend to own.
+    pub fn stream(&self) -> io::Result<OwnedFd> {
+        self.device.try_clone()
+    }
+
+    /// The window's size. A serial line may not know it.
+    pub fn size(&self) -> Size {
+        match termios::tcgetwinsize(&self.device) {
+            Ok(size) if size.ws_col > 0 && size.ws_row > 0 => Size::new(size.ws_col, size.ws_row),
+            _ => Size::new(80, 24),
+        }
+    }
+
+    /// Passes every byte through untouched, in both directions.
+    pub fn make_raw(&self) -> Result<()> {
+        let mut mode =
+            termios::tcgetattr(&self.device).context("cannot read the terminal's mode")?;
+        if let Ok(mut saved) = self.saved.lock() {
+            saved.get_or_insert_with(|| mode.clone());
+        }
+        mode.make_raw();
+        termios::tcsetattr(&self.device, OptionalActions::Now, &mode)
+            .context("cannot set the terminal's mode")
+    }
+
+    /// Undoes [`make_raw`](Self::make_raw), once the display has undone its own changes.
+    pub fn restore(&self) {
+        restore_mode(&self.saved);
+    }
+}
+
+impl Drop for Tty {
+    fn drop(&mut self) {
+        rescue(&self.saved);
+    }
+}
+
+/// Restores the terminal when the orderly way was cut short.
+fn rescue(saved: &Mutex<Option<Termios>>) {
+    if restore_mode(saved) {
+        let mut stdout = io::stdout();
+        let _ = stdout
+            .write_all(Display::RESET)
+            .and_then(|()| stdout.flush());
+    }
+}
+
+/// Returns whether the terminal was raw. A failure means that it is gone, so none is reported.
+fn restore_mode(saved: &Mutex<Option<Termios>>) -> bool {
+    let mode = saved.try_lock().ok().and_then(|mut saved| saved.take());
+    mode.is_some_and(|mode| termios::tcsetattr(io::stdin(), OptionalActions::Now, &mode).is_ok())
+}

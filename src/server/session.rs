@@ -1,0 +1,326 @@
+//! One session as the server sees it, without I/O: datagrams and pty output in, the rest out.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::login::Wire;
+use crate::multipath::{self, Ecn, Key, MAX_DATAGRAM, Path, PathStats};
+use crate::multipath::{ServerEndpoint, Time, Transmit};
+use crate::state::{EchoAck, Host, UserFeed};
+use crate::stock;
+use crate::sync::{Dropped, Ending, Pacing, Sink, Transport, Urgency};
+use crate::terminal::{Dialect, Size};
+
+/// How long a new session waits for its client.
+const FIRST_CONTACT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// After this much silence the client is reported as away.
+const AWAY_AFTER: Duration = Duration::from_secs(30);
+
+/// Output within this time of a key is taken for the response to it.
+const RESPONSE_TIME: Duration = Duration::from_millis(250);
+
+/// The longest that an application may hold frames back with synchronised output.
+const MAX_SYNCHRONIZED_UPDATE: Duration = Duration::from_millis(200);
+
+/// The limits that an admin has set.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Timeouts {
+    /// The session ends when its client has been silent for this long.
+    pub network: Option<Duration>,
+}
+
+/// What a session needs its driver to do.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Set the pty's size.
+    Resize(Size),
+    /// Start the command: the client has come, and the pty has its size.
+    Start,
+    /// Write this to the pty.
+    Input(Vec<u8>),
+    /// The client is now at this address, or away.
+    Contact(Option<IpAddr>),
+    /// Send what is left to transmit, then drop the session.
+    Finished(Reason),
+}
+
+/// Why a session ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Reason {
+    /// The command ended.
+    #[error("the command ended")]
+    Exited,
+    /// The user quit.
+    #[error("the client quit")]
+    ClientQuit,
+    /// [`Session::shut_down`] was called.
+    #[error("it was told to stop")]
+    Stopped,
+    /// No client ever came.
+    #[error("no client came within {} seconds", FIRST_CONTACT_TIMEOUT.as_secs())]
+    NoClient,
+    /// [`Timeouts::network`] ran out.
+    #[error("the client was silent for longer than MOSH_SERVER_NETWORK_TMOUT")]
+    Silence,
+    /// The key may protect no more data.
+    #[error("its key reached its safe limit")]
+    KeyExhausted,
+}
+
+/// What `list` shows of a session.
+#[derive(Clone, Debug)]
+pub struct Status {
+    /// The time since the client was last heard, if it ever was.
+    pub silence: Option<Duration>,
+    /// The state of each flow.
+    pub paths: Vec<PathStats>,
+    /// UDP payload bytes sent.
+    pub bytes_sent: u64,
+    /// UDP payload bytes received.
+    pub bytes_received: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// No client state has come, and none will be waited for after this time.
+    Waiting(Time),
+    /// The first client state has come, and [`Action::Start`] is owed.
+    Starting,
+    Running,
+    /// The final screen is on its way.
+    Closing(Reason),
+    /// There is nobody to take leave of, and [`Action::Finished`] is owed.
+    Abandoned(Reason),
+    Finished,
+}
+
+/// After any input, and when [`next_deadline`](Self::next_deadline) has come, drain
+/// [`poll_action`](Self::poll_action) and then [`poll_transmit`](Self::poll_transmit).
+pub struct Session {
+    transport: Transport<dyn ServerEndpoint + Send, Host, UserFeed>,
+    phase: Phase,
+    timeouts: Timeouts,
+    /// Only a stock client needs it.
+    echo_ack: Option<EchoAck>,
+    last_key: Option<Time>,
+    /// Whether a key has come since the last output.
+    awaiting_echo: bool,
+    /// Keys and the emulator's replies, for the pty.
+    input: Vec<u8>,
+    resized: Option<Size>,
+    /// Where the driver was last told that the client is.
+    contact: Option<IpAddr>,
+}
+
+impl Session {
+    /// A session that waits for the holder of `key`, which must be fresh.
+    pub fn new(now: Time, key: Key, wire: &Wire, timeouts: Timeouts) -> Self {
+        let (link, dialect): (Box<dyn ServerEndpoint + Send>, _) = match wire {
+            Wire::Stock => (Box::new(stock::Server::new(&key)), Dialect::Stock),
+            Wire::Multipath(terms) => (
+                Box::new(multipath::Server::with_key(&key, terms.session_id)),
+                Dialect::Native,
+            ),
+        };
+        let (host, feed) = (Host::new(dialect), UserFeed::default());
+        Self {
+            transport: Transport::new(now, link, host, feed, Pacing::SERVER),
+            phase: Phase::Waiting(now + FIRST_CONTACT_TIMEOUT),
+            timeouts,
+            echo_ack: (dialect == Dialect::Stock).then(EchoAck::default),
+            last_key: None,
+            awaiting_echo: false,
+            input: Vec::new(),
+            resized: None,
+            contact: None,
+        }
+    }
+
+    /// Takes a datagram from the network.
+    pub fn handle_datagram(&mut self, now: Time, path: Path, ecn: Ecn, datagram: &mut [u8]) {
+        match self.transport.handle_datagram(now, path, ecn, datagram) {
+            Ok(false) | Err(Dropped::Rejected(_)) => {}
+            Ok(true) => self.on_user_state(now),
+            Err(Dropped::Malformed(error)) => log::debug!("from {}: {error}", path.remote),
+        }
+    }
+
+    /// Reports that the system refused to send on `path`.
+    pub fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error) {
+        self.transport.link.handle_send_error(now, path, error);
+    }
+
+    /// Takes what the command wrote.
+    pub fn handle_output(&mut self, now: Time, output: &[u8]) {
+        let emulator = &mut self.transport.local.emulator;
+        emulator.write(output);
+        let replies = emulator.take_replies();
+        let hold = emulator
+            .in_synchronized_update()
+            .then(|| now + MAX_SYNCHRONIZED_UPDATE);
+
+        // A command that asks and never reads must not make the backlog grow.
+        if self.transport.remote.is_ready() {
+            self.input.extend(replies);
+        }
+        let urgency = match self.last_key {
+            _ if std::mem::take(&mut self.awaiting_echo) => Urgency::Immediate,
+            Some(key) if now - key < RESPONSE_TIME => Urgency::Soon,
+            _ => Urgency::Paced,
+        };
+        self.transport.hold(hold);
+        self.transport.on_change(now, urgency);
+    }
+
+    /// Ends the session because the command did. Call it after its last output.
+    pub fn handle_exit(&mut self, now: Time, code: Option<i32>) {
+        self.transport.local.exit_code = code.map(|code| u8::try_from(code).unwrap_or(u8::MAX));
+        self.close(now, Reason::Exited);
+    }
+
+    /// Ends the session, telling the client if there is one.
+    pub fn shut_down(&mut self, now: Time) {
+        self.close(now, Reason::Stopped);
+    }
+
+    /// Replaces the addresses to announce, likeliest first.
+    pub fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>) {
+        self.transport.link.set_addresses(addresses);
+    }
+
+    /// Reports how much earlier input still waits for the pty. Too much holds the client back.
+    pub fn set_input_backlog(&mut self, bytes: usize) {
+        self.transport.remote.backlog = bytes;
+    }
+
+    /// The next thing for the driver to do.
+    pub fn poll_action(&mut self, now: Time) -> Option<Action> {
+        self.run_timers(now);
+        if let Some(size) = self.resized.take() {
+            return Some(Action::Resize(size));
+        }
+        if self.phase == Phase::Starting {
+            self.phase = Phase::Running;
+            return Some(Action::Start);
+        }
+        if !self.input.is_empty() {
+            return Some(Action::Input(std::mem::take(&mut self.input)));
+        }
+        if let Some(reason) = self.finished(now) {
+            self.phase = Phase::Finished;
+            return Some(Action::Finished(reason));
+        }
+        let is_away = self.silent_for(AWAY_AFTER).is_none_or(|away| away <= now);
+        let contact = self.transport.link.conditions().filter(|_| !is_away);
+        let contact = contact.map(|link| link.path.remote.ip());
+        (std::mem::replace(&mut self.contact, contact) != contact)
+            .then_some(Action::Contact(contact))
+    }
+
+    /// Writes the next datagram to send into `out`.
+    pub fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
+        self.transport.poll_transmit(now, out)
+    }
+
+    /// When there will be something to poll without new input.
+    pub fn next_deadline(&self) -> Option<Time> {
+        [
+            self.transport.next_deadline(),
+            self.echo_ack.as_ref().and_then(EchoAck::next_deadline),
+            self.contact.and(self.silent_for(AWAY_AFTER)),
+            self.time_limit().map(|(limit, _)| limit),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+
+    /// The state of the connection.
+    pub fn status(&self, now: Time) -> Status {
+        let paths = self.transport.link.paths();
+        Status {
+            silence: self.silent_for(Duration::ZERO).map(|heard| now - heard),
+            bytes_sent: paths.iter().map(|path| path.bytes_sent).sum(),
+            bytes_received: paths.iter().map(|path| path.bytes_received).sum(),
+            paths,
+        }
+    }
+
+    fn on_user_state(&mut self, now: Time) {
+        let (feed, emulator) = (
+            &mut self.transport.remote,
+            &mut self.transport.local.emulator,
+        );
+        let (keys, size) = (std::mem::take(&mut feed.keys), feed.size.take());
+        if let Some(colors) = feed.colors.take() {
+            emulator.set_local_colors(colors);
+        }
+        emulator.translate_keys(&keys, &mut self.input);
+        if let Some(size) = size {
+            emulator.resize(size);
+            self.resized = Some(size);
+            self.transport.on_change(now, Urgency::Soon);
+        }
+        if !keys.is_empty() {
+            self.last_key = Some(now);
+            self.awaiting_echo = true;
+            if let Some(echo_ack) = &mut self.echo_ack {
+                echo_ack.record(now, self.transport.remote_state().0);
+            }
+        }
+        if let Phase::Waiting(_) = self.phase {
+            self.phase = Phase::Starting;
+        }
+    }
+
+    fn run_timers(&mut self, now: Time) {
+        if let Some(echo_ack) = &mut self.echo_ack
+            && echo_ack.advance(now)
+        {
+            self.transport.local.echo_ack = echo_ack.current();
+            self.transport.on_change(now, Urgency::Soon);
+        }
+        if let Some((limit, reason)) = self.time_limit()
+            && limit <= now
+        {
+            self.close(now, reason);
+        }
+    }
+
+    fn close(&mut self, now: Time, reason: Reason) {
+        self.phase = match self.phase {
+            Phase::Waiting(_) => Phase::Abandoned(reason),
+            Phase::Starting | Phase::Running => {
+                self.transport.close(now);
+                Phase::Closing(reason)
+            }
+            later => later,
+        };
+    }
+
+    fn finished(&self, now: Time) -> Option<Reason> {
+        match (self.phase, self.transport.ending(now)) {
+            (Phase::Finished, _) => None,
+            (Phase::Abandoned(reason), _) | (Phase::Closing(reason), Some(_)) => Some(reason),
+            (_, Some(Ending::KeyExhausted)) => Some(Reason::KeyExhausted),
+            (_, ending) => ending.map(|_| Reason::ClientQuit),
+        }
+    }
+
+    /// When the session ends if the client stays silent, and why.
+    fn time_limit(&self) -> Option<(Time, Reason)> {
+        match self.phase {
+            Phase::Waiting(limit) => Some((limit, Reason::NoClient)),
+            Phase::Running => Some((self.silent_for(self.timeouts.network?)?, Reason::Silence)),
+            _ => None,
+        }
+    }
+
+    /// When the client will have been silent for `duration`.
+    fn silent_for(&self, duration: Duration) -> Option<Time> {
+        Some(self.transport.link.conditions()?.last_heard? + duration)
+    }
+}

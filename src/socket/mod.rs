@@ -1,0 +1,3 @@
+//! Real sockets under the network layer.
+
+pub(crate) mod pool;

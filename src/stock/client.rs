@@ -1,0 +1,289 @@
+//! The client's end of the stock wire, with failover that the server mistakes for roaming.
+//!
+//! A stock server answers wherever the newest packet came from, so only one path can be in use
+//! and none can be probed. When data goes unanswered, the client sends it again by the next path.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use mpmosh_sys::SendFailure;
+
+use super::channel::Channel;
+use crate::multipath::packet::Direction;
+use crate::multipath::pairing::{self, Candidate, Tier};
+use crate::multipath::ports::Hopper;
+use crate::multipath::stats::Events;
+use crate::multipath::{Change, ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint};
+use crate::multipath::{FlowId, Health, Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port};
+use crate::multipath::{Rejected, Role, SendError, Source, Time, Transmit};
+
+/// How long a path that has not answered yet gets, beyond the server's delay.
+const FIRST_TIMEOUT: Duration = Duration::from_millis(300);
+
+/// The server sends something every 3 s, so this is two missed heartbeats.
+const MAX_SILENCE: Duration = Duration::from_millis(6200);
+
+/// How often the best path is tried again while another is in use.
+const TRIAL_INTERVAL: Duration = Duration::from_secs(5);
+
+/// A client of a stock server.
+pub struct Client {
+    channel: Channel,
+    server: SocketAddr,
+    config: ClientConfig,
+    /// Best first.
+    routes: Vec<Route>,
+    current: usize,
+    /// When the current route was taken up, or the best one last tried.
+    last_move: Time,
+    /// The latest payload that awaits an answer, and since when one has been due.
+    unanswered: Option<(Vec<u8>, Time)>,
+    hopper: Hopper,
+    events: Events,
+}
+
+struct Route {
+    tier: Tier,
+    stats: PathStats,
+}
+
+impl Client {
+    /// A client of the server at `server`. It has no path until it is given its sources.
+    pub fn new(key: &Key, server: SocketAddr, config: ClientConfig) -> Self {
+        Self {
+            channel: Channel::new(key, Direction::ToServer),
+            server,
+            config,
+            routes: Vec::new(),
+            current: 0,
+            last_move: Time::ZERO,
+            unanswered: None,
+            hopper: Hopper::default(),
+            events: Events::default(),
+        }
+    }
+
+    /// When the current route has had its chance.
+    fn overdue_at(&self) -> Option<Time> {
+        let route = self
+            .routes
+            .get(self.current)
+            .filter(|_| self.routes.len() > 1)?;
+        let timeout = match route.stats.health {
+            Health::Up => self.channel.rtt.rto(),
+            _ => FIRST_TIMEOUT,
+        };
+        Some(match self.unanswered {
+            Some((_, since)) => since.max(self.last_move) + timeout + self.config.max_ack_delay,
+            None => self.last_move.max(self.channel.last_heard?) + MAX_SILENCE,
+        })
+    }
+
+    fn fail_over(&mut self, now: Time) {
+        self.give_up_on(now, self.current);
+        self.take(now, (self.current + 1) % self.routes.len());
+        if let Some((payload, _)) = &self.unanswered {
+            // If this fails, state sync's own retry follows.
+            let _ = self
+                .channel
+                .enqueue(self.routes[self.current].stats.path, payload);
+        }
+    }
+
+    fn give_up_on(&mut self, now: Time, index: usize) {
+        let answered = self.routes[index].stats.srtt.is_some();
+        self.set_health(
+            now,
+            index,
+            if answered {
+                Health::Down
+            } else {
+                Health::Silent
+            },
+        );
+    }
+
+    /// Tries the best route again. A copy that leaves first draws the answer if it arrives first,
+    /// and costs nothing if it is lost. A worse tier is left even if it is the faster.
+    fn try_best(&mut self, now: Time, payload: &[u8]) -> Result<(), SendError> {
+        let (best, current) = (&self.routes[0], &self.routes[self.current]);
+        if current.tier == Tier::Backup && best.tier == Tier::Preferred {
+            self.take(now, 0);
+            return Ok(());
+        }
+        self.last_move = now;
+        self.channel.enqueue(best.stats.path, payload)
+    }
+
+    fn take(&mut self, now: Time, index: usize) {
+        for (index, role) in [(self.current, Role::Standby), (index, Role::Primary)] {
+            if let Some(Route { stats, .. }) = self.routes.get_mut(index) {
+                stats.role = role;
+                self.events
+                    .push(now, stats.flow, stats.path, Change::Role(role));
+            }
+        }
+        self.current = index;
+        self.last_move = now;
+        self.channel.rtt.restart();
+    }
+
+    fn set_health(&mut self, now: Time, index: usize, health: Health) {
+        let stats = &mut self.routes[index].stats;
+        if std::mem::replace(&mut stats.health, health) != health {
+            self.events
+                .push(now, stats.flow, stats.path, Change::Health(health));
+        }
+    }
+
+    /// The route that a packet came by. While the system's route is in use, that is the pinned
+    /// route which it amounts to, so that a failover goes elsewhere, unless pinning has failed.
+    fn route_of(&self, arrival: Path) -> Option<usize> {
+        let on_system_route = self.routes.get(self.current)?.tier == Tier::SystemRoute;
+        let pinned = self.routes.iter().position(|Route { stats, .. }| {
+            stats.path.local == arrival.local && !(on_system_route && stats.health >= Health::Down)
+        });
+        pinned.or(Some(self.current))
+    }
+}
+
+impl Endpoint for Client {
+    fn handle_datagram<'a>(
+        &mut self,
+        now: Time,
+        path: Path,
+        ecn: Ecn,
+        datagram: &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>, Rejected> {
+        let len = datagram.len() as u64;
+        let received = self.channel.open(now, ecn, datagram)?;
+        let Some(index) = self.route_of(path) else {
+            return Ok(Some(received.payload));
+        };
+        let stats = &mut self.routes[index].stats;
+        stats.bytes_received += len;
+        if received.is_answer {
+            let (srtt, idle) = (self.channel.rtt.smoothed(), Duration::ZERO);
+            stats.srtt = Some(srtt);
+            self.events
+                .push(now, stats.flow, stats.path, Change::Measured { srtt, idle });
+            self.set_health(now, index, Health::Up);
+            self.unanswered = None;
+            let current_works = self.routes[self.current].stats.health == Health::Up;
+            if index < self.current || !current_works {
+                self.take(now, index);
+            }
+        }
+        Ok(Some(received.payload))
+    }
+
+    fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error) {
+        let Some(index) = self
+            .routes
+            .iter()
+            .position(|route| route.stats.path == path)
+        else {
+            return;
+        };
+        match SendFailure::from(error) {
+            SendFailure::TooBig => self.channel.on_too_big(),
+            SendFailure::Dropped => {}
+            // Going round again is left to the timer, or refusals everywhere would make us spin.
+            SendFailure::Unusable if index == self.current && index + 1 < self.routes.len() => {
+                self.fail_over(now);
+            }
+            SendFailure::Unusable => self.give_up_on(now, index),
+        }
+    }
+
+    fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
+        if self.current > 0 && delivery == Delivery::Urgent && now - self.last_move > TRIAL_INTERVAL
+        {
+            self.try_best(now, payload)?;
+        }
+        let route = self.routes.get(self.current).ok_or(SendError::NoPath)?;
+        self.channel.enqueue(route.stats.path, payload)?;
+        if delivery != Delivery::Unanswered {
+            let since = self.unanswered.as_ref().map_or(now, |(_, since)| *since);
+            self.unanswered = Some((payload.to_vec(), since));
+        }
+        Ok(())
+    }
+
+    fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
+        if self.overdue_at().is_some_and(|due| due <= now) {
+            self.fail_over(now);
+        }
+        let transmit = self.channel.poll_transmit(now, out)?;
+        if let Some(route) = self
+            .routes
+            .iter_mut()
+            .find(|route| route.stats.path == transmit.path)
+        {
+            route.stats.bytes_sent += transmit.len as u64;
+        }
+        // An idle server's heartbeats come too late to echo a timestamp, yet show that all is well.
+        let last_sign = match self.unanswered {
+            Some((_, since)) => self.channel.last_heard.min(Some(since)),
+            None => self.channel.last_heard,
+        };
+        let port = self.hopper.port(now, last_sign);
+        Some(Transmit { port, ..transmit })
+    }
+
+    fn next_deadline(&self) -> Option<Time> {
+        self.channel.next_deadline().or_else(|| self.overdue_at())
+    }
+
+    fn conditions(&self) -> Option<Conditions> {
+        Some(
+            self.channel
+                .conditions(self.routes.get(self.current)?.stats.path),
+        )
+    }
+
+    fn paths(&self) -> Vec<PathStats> {
+        self.routes.iter().map(|route| route.stats).collect()
+    }
+}
+
+impl ClientEndpoint for Client {
+    fn set_sources(&mut self, now: Time, sources: Vec<Source>) {
+        let servers = [self.server];
+        let mut candidates = pairing::pinned_pairs(&sources, &servers, |_| false);
+        candidates.extend(pairing::system_routes(&servers).filter(|_| self.config.system_route));
+        candidates.sort_by_key(|candidate| candidate.tier);
+        let known = self.routes.iter().map(|route| route.stats.path);
+        if known.eq(candidates.iter().map(|candidate| candidate.path)) {
+            return;
+        }
+
+        for Route { stats, .. } in self.routes.drain(..) {
+            self.events
+                .push(now, stats.flow, stats.path, Change::Removed);
+        }
+        for (flow, Candidate { path, tier }) in (0..).map(FlowId).zip(candidates) {
+            self.events.push(now, flow, path, Change::Added);
+            self.routes.push(Route {
+                tier,
+                stats: PathStats::new(flow, path),
+            });
+        }
+        // Start as a stock client would, on the route that the system thinks best.
+        let system = self
+            .routes
+            .iter()
+            .position(|route| route.tier == Tier::SystemRoute);
+        self.current = self.routes.len();
+        self.take(now, system.unwrap_or(0));
+    }
+
+    fn oldest_port(&self) -> Port {
+        self.hopper.oldest()
+    }
+
+    fn poll_event(&mut self) -> Option<PathEvent> {
+        self.events.pop()
+    }
+}

@@ -1,0 +1,94 @@
+//! The server's end of the stock wire: it answers wherever the newest packet came from.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use mpmosh_sys::SendFailure;
+
+use super::channel::Channel;
+use crate::multipath::packet::Direction;
+use crate::multipath::pairing::reply_path;
+use crate::multipath::{Conditions, Delivery, Ecn, Endpoint, FlowId, Health, Key, MAX_DATAGRAM};
+use crate::multipath::{
+    Path, PathStats, Rejected, Role, SendError, ServerEndpoint, Time, Transmit,
+};
+
+/// A server for a stock client.
+pub struct Server {
+    channel: Channel,
+    path: Option<Path>,
+    bytes_sent: u64,
+    bytes_received: u64,
+}
+
+impl Server {
+    /// A server that waits for the holder of `key`.
+    pub fn new(key: &Key) -> Self {
+        Self {
+            channel: Channel::new(key, Direction::ToClient),
+            path: None,
+            bytes_sent: 0,
+            bytes_received: 0,
+        }
+    }
+}
+
+impl Endpoint for Server {
+    fn handle_datagram<'a>(
+        &mut self,
+        now: Time,
+        path: Path,
+        ecn: Ecn,
+        datagram: &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>, Rejected> {
+        let len = datagram.len() as u64;
+        let received = self.channel.open(now, ecn, datagram)?;
+        self.bytes_received += len;
+        if received.is_newest {
+            self.path = Some(reply_path(path));
+        }
+        Ok(Some(received.payload))
+    }
+
+    fn handle_send_error(&mut self, _now: Time, _path: Path, error: &io::Error) {
+        if SendFailure::from(error) == SendFailure::TooBig {
+            self.channel.on_too_big();
+        }
+    }
+
+    fn send(&mut self, _now: Time, payload: &[u8], _delivery: Delivery) -> Result<(), SendError> {
+        self.channel
+            .enqueue(self.path.ok_or(SendError::NoPath)?, payload)
+    }
+
+    fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
+        let transmit = self.channel.poll_transmit(now, out)?;
+        self.bytes_sent += transmit.len as u64;
+        Some(transmit)
+    }
+
+    fn next_deadline(&self) -> Option<Time> {
+        self.channel.next_deadline()
+    }
+
+    fn conditions(&self) -> Option<Conditions> {
+        Some(self.channel.conditions(self.path?))
+    }
+
+    fn paths(&self) -> Vec<PathStats> {
+        Vec::from_iter(self.path.map(|path| PathStats {
+            role: Role::Primary,
+            health: Health::Up,
+            srtt: self.channel.rtt.measured(),
+            bytes_sent: self.bytes_sent,
+            bytes_received: self.bytes_received,
+            ..PathStats::new(FlowId(0), path)
+        }))
+    }
+}
+
+impl ServerEndpoint for Server {
+    /// The stock wire cannot carry them.
+    fn set_addresses(&mut self, _addresses: Arc<[SocketAddr]>) {}
+}

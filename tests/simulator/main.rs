@@ -1,0 +1,9 @@
+//! The shipped network layer and state sync, driven over a simulated network on virtual time.
+
+mod chaos;
+mod failover;
+mod guards;
+mod network;
+mod paper;
+mod session;
+mod world;
