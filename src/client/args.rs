@@ -95,7 +95,8 @@ pub fn main(args: Args) -> Result<ExitCode> {
 pub fn require_terminal() -> Result<()> {
     ensure!(
         io::stdin().is_terminal(),
-        "standard input is not a terminal\nRun this from a terminal; for pipes and scripts, use ssh."
+        "standard input is not a terminal\n\
+         Run this from a terminal; for pipes and scripts, use ssh."
     );
     Ok(())
 }

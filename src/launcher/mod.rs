@@ -11,7 +11,7 @@ mod ssh;
 
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Command, ExitCode};
+use std::process::{Command, ExitCode, ExitStatus};
 
 use anyhow::{Context, Result, bail};
 
@@ -107,7 +107,7 @@ fn target(args: &Args, route: &Route, reply: Reply) -> Result<Target> {
 }
 
 /// The cause and remedy for a login that ended with no session. Its own messages are on screen.
-fn explain_failure(args: &Args, status: std::process::ExitStatus) -> String {
+fn explain_failure(args: &Args, status: ExitStatus) -> String {
     match (status.code(), &args.server) {
         (Some(SSH_FAILED), _) if !args.local => "ssh could not log in\n\
              Check that plain ssh reaches the same host; pass its options as --ssh=\"ssh -p 2222\"."
@@ -120,7 +120,7 @@ fn explain_failure(args: &Args, status: std::process::ExitStatus) -> String {
              Give --server the program's full path, or drop it to search the usual places."
         ),
         (Some(0), _) => "the login ended without starting a server\n\
-             Check --server, and that no forced command or shell start-up file takes the login over."
+             Check --server, and that no forced command or start-up file takes the login over."
             .into(),
         _ => format!(
             "the server did not start a session ({status})\n\
