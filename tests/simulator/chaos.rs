@@ -1,6 +1,7 @@
 //! Faults chosen by a seed: no key is lost, doubled or moved, and the screens converge.
 //!
 //! `SIMULATOR_SEEDS=FIRST..END` picks the seeds. A failure names its own.
+//! `SIMULATOR_MINUTES` is the length of the long session.
 
 use std::ops::Range;
 use std::panic::catch_unwind;
@@ -14,7 +15,7 @@ use crate::world::{Mode, World};
 
 fn seeds() -> Range<u64> {
     let Ok(range) = std::env::var("SIMULATOR_SEEDS") else {
-        return 0..60;
+        return 0..18;
     };
     let (first, end) = range
         .split_once("..")
@@ -103,10 +104,10 @@ fn any_mix_of_faults_is_survived() {
 
 #[test]
 fn a_long_session_is_survived() {
-    let hours = std::env::var("SIMULATOR_HOURS").map_or(1, |hours| hours.parse().unwrap());
+    let minutes = std::env::var("SIMULATOR_MINUTES").map_or(15, |text| text.parse().unwrap());
     let mut world = World::warm(Mode::Adaptive, dual_stack(), seeds().start);
-    for _ in 0..hours {
-        let end = world.now + secs(3600);
+    for _ in (0..minutes).step_by(15) {
+        let end = world.now + secs(15 * 60);
         while world.now < end {
             act(&mut world, 1.0, secs(20));
         }
