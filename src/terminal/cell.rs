@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Attributes, Color, Style, Underline, char_width, unicode};
+use super::{Attributes, Color, Link, Style, Underline, char_width, unicode};
 
 /// The longest cluster, in bytes. The longest emoji takes 35.
 const MAX_CLUSTER: usize = 64;
@@ -27,15 +27,6 @@ struct Rare {
     cluster: String,
     underline_color: Color,
     link: Option<Arc<Link>>,
-}
-
-/// The target of a hyperlink (OSC 8). Both parts are printable ASCII.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Link {
-    /// Ties together the parts of one link. May be empty.
-    pub id: String,
-    /// Where it leads.
-    pub uri: String,
 }
 
 pub(super) static BLANK: Cell = Cell::erased(Color::Default);

@@ -129,8 +129,9 @@ impl Display {
     /// Gives the terminal back as it was. What was drawn outside the alternate screen stays, with
     /// the cursor on a fresh line below it.
     pub fn close(&mut self, out: &mut Vec<u8>) {
-        let mut writer = Writer::new(Reader::Terminal, mem::take(&mut self.head), out);
-        writer.reset_pen();
+        self.head = Head::default();
+        let mut writer = Writer::new(Reader::Terminal, Head::default(), out);
+        writer.bytes(b"\x1b[0m");
         if self.on_alternate {
             self.use_alternate(&mut writer, false);
         } else if self.canvas != Canvas::Foreign {

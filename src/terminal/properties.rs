@@ -2,15 +2,11 @@
 //! inside such a sequence to the user's terminal.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
-use std::sync::Arc;
 
-use super::Link;
+use std::sync::Arc;
 
 /// The longest title or icon name, in characters.
 const MAX_TITLE: usize = 512;
-const MAX_URI: usize = 2083;
-const MAX_LINK_ID: usize = 250;
 const MAX_COLOR_SPEC: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -127,31 +123,6 @@ impl Clipboard {
     }
 }
 
-impl Link {
-    /// Takes OSC 8's arguments. An empty or overlong URI makes no link.
-    pub(super) fn parse(options: &str, uri: &[u8]) -> Option<Link> {
-        let id = options
-            .split(':')
-            .find_map(|option| option.strip_prefix("id="));
-        let link = Link {
-            id: percent_encode(id.unwrap_or_default().as_bytes()),
-            uri: percent_encode(uri),
-        };
-        ((1..=MAX_URI).contains(&link.uri.len()) && link.id.len() <= MAX_LINK_ID).then_some(link)
-    }
-}
-
-fn percent_encode(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, &byte| {
-        if byte.is_ascii_graphic() {
-            text.push(byte.into());
-        } else {
-            let _ = write!(text, "%{byte:02X}");
-        }
-        text
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -162,8 +133,6 @@ mod tests {
         assert_eq!(ColorSpec::new("red\u{9c}"), None);
         assert_eq!(Clipboard::new("c", "b2s=\u{9c}"), None);
         assert_eq!(Clipboard::new("\u{9c}p", "").unwrap().selections(), "p");
-        let link = Link::parse("x=y:id=\u{9c}", b"a b\x9c").unwrap();
-        assert_eq!((&*link.id, &*link.uri), ("%C2%9C", "a%20b%9C"));
     }
 
     #[test]
@@ -175,7 +144,6 @@ mod tests {
     #[test]
     fn lengths_are_limited() {
         assert_eq!(Title::new(&"é".repeat(1000)).as_str().len(), 2 * MAX_TITLE);
-        assert!(Link::parse("", &[b'a'; MAX_URI]).is_some());
-        assert!(Link::parse("", &[b'a'; MAX_URI + 1]).is_none());
+        assert_eq!(ColorSpec::new(&"a".repeat(MAX_COLOR_SPEC + 1)), None);
     }
 }

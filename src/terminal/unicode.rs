@@ -8,8 +8,14 @@ const ZERO_WIDTH_JOINER: char = '\u{200d}';
 /// The columns that `c` takes, as `wcwidth` counts them: 0, 1 or 2, and `None` for a control.
 pub fn char_width(c: char) -> Option<u16> {
     match c {
-        // Applications lay text out with libc, which differs from `unicode-width` on these.
-        '\u{ad}' | '\u{17a4}' | '\u{17d8}' | '\u{ff9e}'..='\u{ffa0}' => Some(1),
+        // Applications lay text out with libc. Unlike `unicode-width`, it gives a column to the
+        // soft hyphen, and to these vowel signs of the scripts from Bengali to Sinhala.
+        '\u{ad}' => Some(1),
+        '\u{9be}' | '\u{9d7}' | '\u{b3e}' | '\u{b57}' | '\u{bbe}' | '\u{bd7}' => Some(1),
+        '\u{cc0}' | '\u{cc2}' | '\u{cc7}'..='\u{ccb}' | '\u{cd5}' | '\u{cd6}' => Some(1),
+        '\u{d3e}' | '\u{d57}' | '\u{dcf}' | '\u{ddf}' => Some(1),
+        // Two Khmer signs, and the Hangul fillers.
+        '\u{17a4}' | '\u{17d8}' | '\u{ffa0}' => Some(1),
         '\u{3164}' => Some(2),
         _ => c.width().map(|width| width.min(2) as u16),
     }
@@ -27,6 +33,11 @@ pub(super) fn continues(cluster: &str, next: char) -> bool {
 /// Whether a whole cluster takes two columns.
 pub(super) fn is_wide(cluster: &str) -> bool {
     cluster.width() > 1
+}
+
+/// Whether every terminal draws `cluster` as one glyph, whatever its width.
+pub(super) fn is_one_glyph(cluster: &str) -> bool {
+    cluster.chars().skip(1).all(|c| char_width(c) == Some(0))
 }
 
 /// The most columns that any terminal might give `cluster`, or `None` if all give it `width`.
@@ -49,6 +60,10 @@ fn has_settled_width(c: char) -> bool {
     matches!(c,
         ' '..='\u{ac}'
         | '\u{ae}'..='\u{486}'      // Latin, its accents, Greek, Cyrillic
+        | '\u{5d0}'..='\u{5ea}'     // Hebrew letters
+        | '\u{621}'..='\u{63a}'     // Arabic letters
+        | '\u{640}'..='\u{652}'     // more of them, and their vowels
+        | '\u{e01}'..='\u{e32}'     // Thai
         | '\u{1e00}'..='\u{1eff}'   // more Latin
         | '\u{2010}'..='\u{2027}'   // punctuation
         | '\u{2500}'..='\u{259f}'   // boxes and blocks

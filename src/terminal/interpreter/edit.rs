@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Interpreter;
 use crate::terminal::Position;
+use crate::terminal::row::Row;
 
 impl Interpreter {
     /// ED.
@@ -24,6 +25,9 @@ impl Interpreter {
     pub(super) fn erase_in_line(&mut self, part: u16) {
         let column = self.screen.cursor.column;
         match part {
+            // xterm would erase the character that filled the line, and so lose part of what
+            // `grep --color` prints. tmux and most others keep it.
+            0 if self.pen.wrap_pending && column + 1 == self.columns() => {}
             0 => self.erase_in_cursor_row(column..self.columns()),
             1 => self.erase_in_cursor_row(0..column + 1),
             2 => self.erase_in_cursor_row(0..self.columns()),
@@ -143,10 +147,14 @@ impl Interpreter {
 
     fn erase(&mut self, rows: Range<u16>, span: Range<u16>) {
         let (erased, columns) = (self.pen.cell.to_erased(), self.columns());
-        for row in rows {
-            self.screen
-                .row_mut(row)
-                .fill(span.clone(), &erased, columns);
+        let rows = &mut self.screen.rows[rows.start.into()..rows.end.into()];
+        if rows.len() > 1 && span == (0..columns) {
+            let mut shared = Row::default();
+            shared.fill(span, &erased, columns);
+            rows.fill(shared);
+        } else {
+            rows.iter_mut()
+                .for_each(|row| row.fill(span.clone(), &erased, columns));
         }
     }
 }

@@ -15,6 +15,7 @@ use self::cursor::{SavedCursor, TabStops};
 use self::print::{Charset, Charsets, Placement};
 use self::replies::Replies;
 use self::switches::Flags;
+use super::link::Links;
 use super::modes::Switch;
 use super::properties::Title;
 use super::row::Row;
@@ -49,6 +50,7 @@ pub(super) struct Interpreter {
     /// The primary screen while the alternate one shows, and the other way round.
     hidden: HiddenScreen,
     title_stack: Vec<(Title, Title)>,
+    links: Links,
 }
 
 /// How the next character will be printed.
@@ -98,6 +100,7 @@ impl Interpreter {
             saved_cursor: SavedCursor::default(),
             hidden: HiddenScreen::default(),
             title_stack: Vec::new(),
+            links: Links::default(),
         }
     }
 
@@ -158,23 +161,24 @@ impl Interpreter {
             return;
         }
         if !self.hidden.rows.is_empty() {
-            // The hidden screen's cursor is the one that was saved on leaving it.
-            let shown = self.screen.clone();
-            self.swap_screens();
-            self.screen.set_cursor(self.saved_cursor.position);
-            self.resize_shown(size);
-            self.hidden = HiddenScreen {
-                rows: mem::replace(&mut self.screen, shown).rows,
-                saved_cursor: mem::replace(
-                    &mut self.saved_cursor,
-                    self.hidden.saved_cursor.clone(),
-                ),
-            };
+            self.resize_hidden(size);
         }
         self.resize_shown(size);
         if size.columns() > old.columns() && self.pen.wrap_pending {
             self.move_right(1);
         }
+    }
+
+    fn resize_hidden(&mut self, size: Size) {
+        let shown = (self.screen.clone(), self.saved_cursor.clone());
+        self.swap_screens();
+        // Its cursor is the one that was saved on leaving it.
+        self.screen.set_cursor(self.saved_cursor.position);
+        self.resize_shown(size);
+        self.hidden = HiddenScreen {
+            rows: mem::replace(&mut self.screen, shown.0).rows,
+            saved_cursor: mem::replace(&mut self.saved_cursor, shown.1),
+        };
     }
 
     fn resize_shown(&mut self, size: Size) {
@@ -208,6 +212,7 @@ impl Interpreter {
             self.screen.properties_mut().colors.clear();
             (self.screen.bells, self.screen.copies) = (old.screen.bells, old.screen.copies);
             self.replies = old.replies;
+            self.links = old.links;
         }
     }
 
@@ -226,11 +231,9 @@ impl Interpreter {
 
     /// DECALN.
     fn alignment_test(&mut self) {
-        let (letter, columns) = (Cell::new("E", Style::default()), self.columns());
-        self.screen
-            .rows
-            .iter_mut()
-            .for_each(|row| row.fill(0..columns, &letter, columns));
+        let (mut row, columns) = (Row::default(), self.columns());
+        row.fill(0..columns, &Cell::new("E", Style::default()), columns);
+        self.screen.rows.fill(row);
         self.margins = Margins::whole(self.screen.size());
         self.place_cursor(Position::default());
     }

@@ -3,10 +3,10 @@
 use std::str::{self, FromStr};
 use std::sync::Arc;
 
-use super::{Interpreter, NATIVE_DIFF};
+use super::{Interpreter, NATIVE_DIFF, Source};
+use crate::terminal::native;
 use crate::terminal::parser::Terminator;
 use crate::terminal::properties::{Clipboard, ColorSlot, ColorSpec, Title};
-use crate::terminal::{Link, native};
 
 impl Interpreter {
     /// Runs `OSC string`.
@@ -26,11 +26,7 @@ impl Interpreter {
                     self.set_color(ColorSlot::Palette(index), spec, terminator);
                 }
             }
-            8 => {
-                let (options, uri) = split_argument(rest);
-                let link = Link::parse(&String::from_utf8_lossy(options), uri);
-                self.pen.cell.set_link(link.map(Arc::new));
-            }
+            8 => self.set_link(rest),
             // Each further argument is for the next command.
             10..=12 => {
                 for (slot, spec) in (command..)
@@ -62,6 +58,14 @@ impl Interpreter {
         if command != 1 {
             properties.title = title;
         }
+    }
+
+    fn set_link(&mut self, arguments: &[u8]) {
+        let (options, uri) = split_argument(arguments);
+        // A diff may name one link many times, and its own size is the limit on that.
+        let refused = matches!(self.source, Source::Application(_)) && self.links.are_exhausted();
+        let link = self.links.parse(options, uri).filter(|_| !refused);
+        self.pen.cell.set_link(link);
     }
 
     fn set_color(&mut self, slot: ColorSlot, spec: &str, terminator: Terminator) {

@@ -133,11 +133,10 @@ impl RowPainter<'_, '_> {
     fn print(&mut self, column: u16) -> u16 {
         let cell = self.new.cell(column);
         let after = column + cell.width();
-        self.prepare(column);
         if let Some(most) = self.disputed_width(cell) {
-            self.print_disputed(cell, column + most);
-            return cell.width();
+            return self.print_disputed(column, column + most);
         }
+        self.prepare(column);
         match self.writer.reader {
             NATIVE if !cell.is_ascii() => self.print_native(cell),
             _ => self.print_text(cell),
@@ -150,11 +149,25 @@ impl RowPainter<'_, '_> {
     }
 
     /// Prints a cluster that the reader may think narrower than we do, or wide enough to reach
-    /// column `reach`. So its cells are erased first, it may not wrap, and whatever it may have
-    /// run over is painted again.
-    fn print_disputed(&mut self, cell: &Cell, reach: u16) {
+    /// column `reach`. So all that it may cover is erased first and painted again afterwards, and
+    /// it may not wrap. Returns the columns done.
+    fn print_disputed(&mut self, column: u16, reach: u16) -> u16 {
+        let cell = self.new.cell(column);
+        self.damaged_until = self.damaged_until.max(reach).min(self.columns);
+        // Some terminals go wrong if only half of a wide character is erased.
+        self.damaged_until += u16::from(self.old.cell(self.damaged_until).width() == 0);
+        self.prepare(column);
+        write!(self.writer, "\x1b[{}X", self.damaged_until - column);
+
+        // Painted afterwards, a space would wipe out a symbol that had spread over it.
+        let mut done = cell.width();
+        let before_space = column + 2 < self.columns && self.new.cell(column + 1).bytes() == b" ";
+        if before_space && unicode::is_one_glyph(cell.text()) {
+            self.writer.move_to(self.at(column + 1));
+            done += self.print(column + 1);
+            self.prepare(column);
+        }
         let may_wrap = reach > self.columns;
-        write!(self.writer, "\x1b[{}X", cell.width());
         if may_wrap {
             self.writer.dec_mode(7, false);
         }
@@ -163,7 +176,7 @@ impl RowPainter<'_, '_> {
             self.writer.dec_mode(7, true);
         }
         self.writer.head.place = Place::Unknown;
-        self.damaged_until = self.damaged_until.max(reach);
+        done
     }
 
     fn print_native(&mut self, cell: &Cell) {

@@ -43,20 +43,14 @@ impl Scroll {
     /// The scroll that brings `source` to `row`, with all the neighbours that it may take along.
     fn around(row: usize, source: usize, old: &[Row], new: &[Row]) -> Scroll {
         let distance = source as isize - row as isize;
-        let helps = |row: &usize| {
-            let moved = row
-                .checked_add_signed(distance)
-                .and_then(|source| old.get(source));
-            moved == Some(&new[*row]) || old[*row] != new[*row]
-        };
-        let start = row - (0..row).rev().take_while(helps).count();
-        let end = row + (row..new.len()).take_while(helps).count();
-        // The rows that come in blank are part of the region too.
-        let last_match = |row: &usize| {
+        let matching_source = |row: usize| {
             let source = row.checked_add_signed(distance)?;
-            (old.get(source)? == &new[*row]).then_some(source)
+            (*old.get(source)? == new[row]).then_some(source)
         };
-        let sources = (start..end).filter_map(|row| last_match(&row));
+        let unharmed = |&row: &usize| matching_source(row).is_some() || old[row] != new[row];
+        let start = row - (0..row).rev().take_while(unharmed).count();
+        let end = row + (row..new.len()).take_while(unharmed).count();
+        let sources = (start..end).filter_map(matching_source);
         let region = sources.fold(start..end, |region, source| {
             region.start.min(source)..region.end.max(source + 1)
         });

@@ -122,9 +122,9 @@ impl<'a> Writer<'a> {
         if self.head.link.as_ref() == link {
             return;
         }
-        match link.map(|link| (&link.id, &link.uri)) {
+        match link.map(|link| (link.id(), link.uri())) {
             None => self.bytes(b"\x1b]8;;\x1b\\"),
-            Some((id, uri)) if id.is_empty() => write!(self, "\x1b]8;;{uri}\x1b\\"),
+            Some(("", uri)) => write!(self, "\x1b]8;;{uri}\x1b\\"),
             Some((id, uri)) => write!(self, "\x1b]8;id={id};{uri}\x1b\\"),
         }
         self.head.link = link.cloned();
