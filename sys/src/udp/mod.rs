@@ -9,11 +9,13 @@ use socket2::{Domain, Socket, Type};
 
 use crate::{Family, InterfaceId};
 
+mod group;
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(target_os = "macos", path = "macos.rs")]
 #[cfg_attr(not(any(target_os = "linux", target_os = "macos")), path = "bsd.rs")]
 mod os;
 
+pub use group::bind_group;
 pub(crate) use os::can_segment;
 
 /// Opens a non-blocking socket of one family that reports each datagram's destination, interface
@@ -22,6 +24,12 @@ pub(crate) use os::can_segment;
 /// IPv4 datagrams leave without the don't-fragment bit, since tunnels often lose the ICMP errors
 /// that it relies on.
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = open(address)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+fn open(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
     let (level, options) = match address {
@@ -31,8 +39,7 @@ pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     for &(name, value) in options {
         set_option(&socket, level, name, value)?;
     }
-    socket.bind(&address.into())?;
-    Ok(socket.into())
+    Ok(socket)
 }
 
 /// Makes `socket` send and receive through `interface` alone, for good.

@@ -1,0 +1,67 @@
+//! Starting processes that outlive a login, and the limits of this one.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command};
+use std::ptr::null_mut;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, setsid};
+
+/// The limit on core files that [`forbid_core_dumps`] replaced.
+#[derive(Clone, Copy, Debug)]
+pub struct CoreLimit(Rlimit);
+
+/// Keeps this process's memory, and so its keys, out of core dumps.
+pub fn forbid_core_dumps() -> io::Result<CoreLimit> {
+    let before = getrlimit(Resource::Core);
+    let none = Rlimit {
+        current: Some(0),
+        ..before
+    };
+    setrlimit(Resource::Core, none)?;
+    // The limit does not hold when dumps are piped to a collector.
+    #[cfg(target_os = "linux")]
+    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
+    Ok(CoreLimit(before))
+}
+
+/// Runs `command` in a session of its own, with no signal ignored or blocked and with `core_limit`
+/// back in force.
+pub fn spawn_detached(mut command: Command, core_limit: CoreLimit) -> io::Result<Child> {
+    let detach = move || {
+        setsid()?;
+        setrlimit(Resource::Core, core_limit.0)?;
+        reset_signals();
+        Ok(())
+    };
+    // SAFETY: `detach` makes only system calls that are safe after a fork, and does not allocate.
+    unsafe { command.pre_exec(detach) };
+    command.spawn()
+}
+
+/// Raises the limit on open descriptors as far as this process may, and returns it.
+pub fn raise_descriptor_limit() -> u64 {
+    let limit = getrlimit(Resource::Nofile);
+    // macOS reports no hard limit, yet refuses a soft one above `OPEN_MAX`.
+    let current = limit.maximum.or(limit.current.max(Some(10_240)));
+    match setrlimit(Resource::Nofile, Rlimit { current, ..limit }) {
+        Ok(()) => current,
+        Err(_) => limit.current,
+    }
+    .unwrap_or(u64::MAX)
+}
+
+/// Under `nohup` or `&` some signals are ignored, and a shell would pass that on to every command.
+fn reset_signals() {
+    let mut none = MaybeUninit::uninit();
+    // SAFETY: the default action runs none of our code, and a signal that has no other is refused
+    // harmlessly. `sigemptyset` initialises `none` before `sigprocmask` reads it.
+    unsafe {
+        for signal in 1..32 {
+            libc::signal(signal, libc::SIG_DFL);
+        }
+        libc::sigemptyset(none.as_mut_ptr());
+        libc::sigprocmask(libc::SIG_SETMASK, none.as_ptr(), null_mut());
+    }
+}

@@ -1,0 +1,99 @@
+//! Pseudo-terminals.
+
+use std::ffi::{CStr, OsStr};
+use std::io;
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::ptr::null_mut;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::{FdFlags, fcntl_setfd, ioctl_fionbio, retry_on_intr};
+use rustix::termios::{Winsize, tcsetwinsize, ttyname};
+
+/// The two sides of a pseudo-terminal. Both are closed on exec.
+#[derive(Debug)]
+pub struct Pty {
+    /// The side that stands for the keyboard and the screen. It is non-blocking.
+    pub master: OwnedFd,
+    /// The side that programs run on.
+    pub slave: OwnedFd,
+}
+
+impl Pty {
+    /// Opens an 80x24 terminal whose line editing knows UTF-8, where the system's can.
+    pub fn open() -> io::Result<Self> {
+        let (mut master, mut slave) = (-1, -1);
+        // SAFETY: the first two pointers are to live integers, and the others may be null.
+        if unsafe { libc::openpty(&mut master, &mut slave, null_mut(), null_mut(), null_mut()) } < 0
+        {
+            return Err(io::Error::last_os_error());
+        }
+        // SAFETY: `openpty` succeeded, so both are open and nothing else owns them.
+        let [master, slave] = [master, slave].map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
+        fcntl_setfd(&master, FdFlags::CLOEXEC)?;
+        fcntl_setfd(&slave, FdFlags::CLOEXEC)?;
+        ioctl_fionbio(&master, true)?;
+        resize(&slave, 80, 24)?;
+        #[cfg(any(target_os = "linux", target_os = "macos"))]
+        expect_utf8(&slave)?;
+        Ok(Self { master, slave })
+    }
+
+    /// The slave's device file, such as `/dev/pts/3`.
+    pub fn device(&self) -> io::Result<PathBuf> {
+        let name: &CStr = &ttyname(&self.slave, Vec::new())?;
+        Ok(OsStr::from_bytes(name.to_bytes()).into())
+    }
+}
+
+/// Sets the window size, through either side.
+pub fn resize(side: impl AsFd, columns: u16, rows: u16) -> io::Result<()> {
+    let size = Winsize {
+        ws_col: columns,
+        ws_row: rows,
+        ws_xpixel: 0,
+        ws_ypixel: 0,
+    };
+    Ok(tcsetwinsize(side, size)?)
+}
+
+/// Whether programs have written anything that has yet to be read from `master`.
+pub fn has_output(master: impl AsFd) -> bool {
+    let mut fds = [PollFd::new(&master, PollFlags::IN)];
+    retry_on_intr(|| poll(&mut fds, Some(&Timespec::default()))).is_ok()
+        && fds[0].revents().contains(PollFlags::IN)
+}
+
+/// Makes the erase key take back a whole character, not one byte of it.
+#[cfg(any(target_os = "linux", target_os = "macos"))]
+fn expect_utf8(slave: &OwnedFd) -> io::Result<()> {
+    use rustix::termios::{InputModes, OptionalActions, tcgetattr, tcsetattr};
+
+    let mut modes = tcgetattr(slave)?;
+    modes.input_modes |= InputModes::IUTF8;
+    Ok(tcsetattr(slave, OptionalActions::Now, &modes)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn output_is_seen_as_soon_as_it_is_written() {
+        let pty = Pty::open().unwrap();
+        assert!(!has_output(&pty.master));
+        rustix::io::write(&pty.slave, b"x").unwrap();
+        assert!(has_output(&pty.master));
+        assert_eq!(rustix::io::read(&pty.master, &mut [0; 8]), Ok(1));
+        assert!(!has_output(&pty.master));
+    }
+
+    #[test]
+    fn a_size_set_on_the_master_shows_on_the_slave() {
+        let pty = Pty::open().unwrap();
+        resize(&pty.master, 132, 43).unwrap();
+        let size = rustix::termios::tcgetwinsize(&pty.slave).unwrap();
+        assert_eq!((size.ws_col, size.ws_row), (132, 43));
+    }
+}
