@@ -1,10 +1,10 @@
 //! Starting processes that outlive a login, and the limits of this one.
 
-use std::io;
 use std::mem::MaybeUninit;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::ptr::null_mut;
+use std::{fs, io};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, setsid};
 
@@ -26,9 +26,10 @@ pub fn forbid_core_dumps() -> io::Result<CoreLimit> {
     Ok(CoreLimit(before))
 }
 
-/// Runs `command` in a session of its own, with no signal ignored or blocked and with `core_limit`
-/// back in force.
+/// Runs `command` in a session of its own, with only its three standard descriptors, no signal
+/// ignored or blocked, and `core_limit` back in force.
 pub fn spawn_detached(mut command: Command, core_limit: CoreLimit) -> io::Result<Child> {
+    withhold_inherited_descriptors();
     let detach = move || {
         setsid()?;
         setrlimit(Resource::Core, core_limit.0)?;
@@ -50,6 +51,16 @@ pub fn raise_descriptor_limit() -> u64 {
         Err(_) => limit.current,
     }
     .unwrap_or(u64::MAX)
+}
+
+/// A pipe or a lock that our caller left open would otherwise be held for weeks.
+fn withhold_inherited_descriptors() {
+    let entries = fs::read_dir("/dev/fd").into_iter().flatten().flatten();
+    let fds = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    for fd in fds.filter(|&fd| fd > libc::STDERR_FILENO) {
+        // SAFETY: this closes nothing in this process, and fails if `fd` is not open.
+        unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) };
+    }
 }
 
 /// Under `nohup` or `&` some signals are ignored, and a shell would pass that on to every command.

@@ -1,0 +1,208 @@
+//! `mpmosh-server list` and `kill`.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::io::{self, Write};
+
+use anyhow::{Result, ensure};
+use log::warn;
+use mpmosh_sys::account::Account;
+use rustix::process::Uid;
+use serde_json::{Value, json};
+
+use super::control::{List, Request, Summary};
+use super::discovery;
+use super::logger::printable;
+use crate::multipath::SessionId;
+
+/// How many detached sessions a greeting names.
+const MAX_MENTIONED: usize = 10;
+
+const HEADINGS: [&str; 9] = [
+    "ID", "USER", "PORT", "AGE", "CONTACT", "PATHS", "IN", "OUT", "COMMAND",
+];
+
+pub fn list(json: bool) -> Result<()> {
+    let sessions = ask_every_host(&Request::List(List::default()));
+    let text = match json {
+        true => format!("{:#}\n", to_json(&sessions)),
+        false => table(&sessions),
+    };
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+pub fn kill(ids: &[SessionId]) -> Result<()> {
+    let unknown: Vec<_> = ids
+        .iter()
+        .filter(|id| ask_every_host(&Request::Kill(id.0)).is_empty())
+        .map(|id| format!("{:08x}", id.0))
+        .collect();
+    ensure!(
+        unknown.is_empty(),
+        "you have no session {}; `mpmosh-server list` shows yours",
+        unknown.join(" or ")
+    );
+    Ok(())
+}
+
+/// Reminds a user who logs in of the sessions that they have left behind.
+pub fn mention_detached() {
+    let sessions = ask_every_host(&Request::List(List {
+        only_own_detached: true,
+    }));
+    let (count, noun) = match sessions.len() {
+        0 => return,
+        1 => (1, "session"),
+        many => (many, "sessions"),
+    };
+    let table = table(&sessions[..count.min(MAX_MENTIONED)]);
+    let _ = writeln!(
+        io::stdout(),
+        "You have {count} detached mpmosh {noun} here. `mpmosh-server kill ID` ends one.\n{table}"
+    );
+}
+
+/// The sessions that `request` concerns, oldest first.
+fn ask_every_host(request: &Request) -> Vec<Summary> {
+    let mut sessions = Vec::new();
+    for socket in discovery::hosts() {
+        let answer = discovery::connect(&socket).and_then(|host| match host {
+            Some(host) => Ok(host.ask(request.clone())?),
+            None => Ok(Vec::new()),
+        });
+        match answer {
+            Ok(more) => sessions.extend(more),
+            Err(error) => warn!("skipping the server at {}: {error:#}", socket.display()),
+        }
+    }
+    // A daemon may be known under two names.
+    sessions.sort_by_key(|session| session.id);
+    sessions.dedup_by_key(|session| (session.id, session.port));
+    sessions.sort_by_key(|session| Reverse(session.age_ms));
+    sessions
+}
+
+fn table(sessions: &[Summary]) -> String {
+    let mut users = UserNames::default();
+    let mut rows = vec![HEADINGS.map(String::from)];
+    rows.extend(sessions.iter().map(|session| {
+        [
+            format!("{:08x}", session.id),
+            users.of(session.uid).into(),
+            session.port.to_string(),
+            duration(session.age_ms),
+            session
+                .silence_ms
+                .map_or("never".into(), |ms| duration(ms) + " ago"),
+            session.paths.len().to_string(),
+            bytes(session.bytes_received),
+            bytes(session.bytes_sent),
+            printable(&session.command),
+        ]
+    }));
+    let widths: [usize; HEADINGS.len()] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let lines = rows.iter().map(|row| {
+        let cells = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}  "));
+        cells.collect::<String>().trim_end().to_owned() + "\n"
+    });
+    lines.collect()
+}
+
+fn to_json(sessions: &[Summary]) -> Value {
+    let mut users = UserNames::default();
+    let seconds = |ms: u64| ms as f64 / 1000.0;
+    let objects = sessions.iter().map(|session| {
+        let paths = session.paths.iter();
+        let paths = paths.map(|path| json!({ "local": path.local, "remote": path.remote }));
+        json!({
+            "id": format!("{:08x}", session.id),
+            "user": users.of(session.uid),
+            "uid": session.uid,
+            "command": printable(&session.command),
+            "port": session.port,
+            "age_seconds": seconds(session.age_ms),
+            "last_contact_seconds": session.silence_ms.map(seconds),
+            "paths": paths.collect::<Value>(),
+            "bytes_received": session.bytes_received,
+            "bytes_sent": session.bytes_sent,
+        })
+    });
+    objects.collect()
+}
+
+/// Asks the user database, which may be across a network, once for each user.
+#[derive(Default)]
+struct UserNames(HashMap<u32, String>);
+
+impl UserNames {
+    fn of(&mut self, uid: u32) -> &str {
+        self.0
+            .entry(uid)
+            .or_insert_with(|| match Account::of(Uid::from_raw_unchecked(uid)) {
+                Some(account) => printable(&account.name.to_string_lossy()),
+                None => uid.to_string(),
+            })
+    }
+}
+
+fn duration(ms: u64) -> String {
+    match ms / 1000 {
+        s @ 0..60 => format!("{s}s"),
+        s @ 60..3600 => format!("{}m{:02}s", s / 60, s % 60),
+        s @ 3600..86_400 => format!("{}h{:02}m", s / 3600, s / 60 % 60),
+        s => format!("{}d{:02}h", s / 86_400, s / 3600 % 24),
+    }
+}
+
+fn bytes(count: u64) -> String {
+    match count {
+        0..1000 => format!("{count}B"),
+        1000..1_000_000 => format!("{:.1}kB", count as f64 / 1e3),
+        1_000_000..1_000_000_000 => format!("{:.1}MB", count as f64 / 1e6),
+        _ => format!("{:.1}GB", count as f64 / 1e9),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn session() -> Summary {
+        Summary {
+            id: 0xbeef,
+            uid: 0,
+            command: "vi 'é\x1b]0;x\x07\u{9b}\u{202e}\n'".into(),
+            port: 60000,
+            age_ms: 93_784_000,
+            silence_ms: Some(61_500),
+            paths: Vec::new(),
+            bytes_received: 999,
+            bytes_sent: 1_260_000,
+        }
+    }
+
+    const COMMAND: &str = r"vi 'é\u{1b}]0;x\u{7}\u{9b}\u{202e}\n'";
+
+    #[test]
+    fn the_table_lines_up_and_holds_no_control_character() {
+        let expected = format!(
+            "ID        USER  PORT   AGE    CONTACT    PATHS  IN    OUT    COMMAND\n\
+             0000beef  root  60000  1d02h  1m01s ago  0      999B  1.3MB  {COMMAND}\n"
+        );
+        assert_eq!(table(&[session()]), expected);
+    }
+
+    #[test]
+    fn json_holds_no_control_character_either() {
+        let json = to_json(&[session()]);
+        assert_eq!(json[0]["command"], COMMAND);
+        assert_eq!(json[0]["last_contact_seconds"], 61.5);
+    }
+}

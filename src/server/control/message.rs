@@ -1,0 +1,179 @@
+//! The control protocol's messages. `docs/server.md` is their specification.
+
+use prost::{Message, Oneof};
+
+/// Raised only by a change that an older peer could not skip over.
+pub const VERSION: u32 = 1;
+
+/// How many characters of a session's command are kept.
+pub const MAX_COMMAND: usize = 256;
+
+/// The first message on a connection to a host.
+#[derive(Clone, PartialEq, Message)]
+pub struct Hello {
+    #[prost(uint32, tag = "1")]
+    pub version: u32,
+    #[prost(oneof = "Request", tags = "2, 3, 4")]
+    pub request: Option<Request>,
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+pub enum Request {
+    /// Comes with a pty's master. Once it is granted, the connection is the keeper's.
+    #[prost(message, tag = "2")]
+    Open(Open),
+    #[prost(message, tag = "3")]
+    List(List),
+    /// A session's ID.
+    #[prost(fixed32, tag = "4")]
+    Kill(u32),
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Open {
+    /// The launcher's offer, or empty.
+    #[prost(string, tag = "1")]
+    pub offer: String,
+    /// The only address to listen on.
+    #[prost(string, optional, tag = "2")]
+    pub ip: Option<String>,
+    /// `PORT` or `PORT:PORT2`.
+    #[prost(string, optional, tag = "3")]
+    pub ports: Option<String>,
+    /// What `list` shows.
+    #[prost(string, tag = "4")]
+    pub command: String,
+    /// Zero is never.
+    #[prost(uint64, tag = "5")]
+    pub network_timeout_secs: u64,
+    #[prost(uint64, tag = "6")]
+    pub signal_timeout_secs: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct List {
+    /// Leaves out other users' sessions, and those whose client is there.
+    #[prost(bool, tag = "1")]
+    pub only_own_detached: bool,
+}
+
+/// What a host sends in return for a [`Hello`].
+#[derive(Clone, PartialEq, Message)]
+pub struct Answer {
+    #[prost(oneof = "Reply", tags = "1, 2, 3, 4, 5")]
+    pub reply: Option<Reply>,
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+pub enum Reply {
+    /// The version that the host speaks instead.
+    #[prost(uint32, tag = "1")]
+    Unsupported(u32),
+    /// The cause and the remedy, for the user.
+    #[prost(string, tag = "2")]
+    Refused(String),
+    #[prost(message, tag = "3")]
+    Opened(Opened),
+    /// One for each session that was listed or killed, before `Done`.
+    #[prost(message, tag = "4")]
+    Session(Summary),
+    #[prost(message, tag = "5")]
+    Done(()),
+}
+
+#[derive(Clone, PartialEq, Message)]
+#[prost(skip_debug)]
+pub struct Opened {
+    #[prost(fixed32, tag = "1")]
+    pub id: u32,
+    #[prost(uint32, tag = "2")]
+    pub port: u32,
+    #[prost(string, tag = "3")]
+    pub key: String,
+    /// Absent on the stock wire.
+    #[prost(string, optional, tag = "4")]
+    pub terms: Option<String>,
+}
+
+impl Drop for Opened {
+    fn drop(&mut self) {
+        zeroize::Zeroize::zeroize(&mut self.key);
+    }
+}
+
+impl std::fmt::Debug for Opened {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Opened").finish_non_exhaustive()
+    }
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Summary {
+    #[prost(fixed32, tag = "1")]
+    pub id: u32,
+    #[prost(uint32, tag = "2")]
+    pub uid: u32,
+    #[prost(string, tag = "3")]
+    pub command: String,
+    #[prost(uint32, tag = "4")]
+    pub port: u32,
+    #[prost(uint64, tag = "5")]
+    pub age_ms: u64,
+    /// Absent until a client has come.
+    #[prost(uint64, optional, tag = "6")]
+    pub silence_ms: Option<u64>,
+    #[prost(message, repeated, tag = "7")]
+    pub paths: Vec<PathEnds>,
+    #[prost(uint64, tag = "8")]
+    pub bytes_received: u64,
+    #[prost(uint64, tag = "9")]
+    pub bytes_sent: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct PathEnds {
+    /// The server's address.
+    #[prost(string, tag = "1")]
+    pub local: String,
+    /// The client's address and port.
+    #[prost(string, tag = "2")]
+    pub remote: String,
+}
+
+/// From a host to a keeper. The host ends the session by closing the connection.
+#[derive(Clone, PartialEq, Message)]
+pub struct ToKeeper {
+    #[prost(oneof = "Order", tags = "1, 2, 3")]
+    pub order: Option<Order>,
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+pub enum Order {
+    /// The pty has the client's size: start the shell.
+    #[prost(message, tag = "1")]
+    Start(()),
+    /// The client is now at this address.
+    #[prost(string, tag = "2")]
+    Contact(String),
+    #[prost(message, tag = "3")]
+    Silence(()),
+}
+
+/// From a keeper to its host.
+#[derive(Clone, PartialEq, Message)]
+pub struct FromKeeper {
+    #[prost(oneof = "Report", tags = "1, 2, 3")]
+    pub report: Option<Report>,
+}
+
+#[derive(Clone, Copy, PartialEq, Oneof)]
+pub enum Report {
+    /// The shell's exit code, or 128 plus the signal that ended it.
+    #[prost(int32, tag = "1")]
+    Exited(i32),
+    #[prost(message, tag = "2")]
+    Stop(()),
+    /// Stop if the client has been silent for the signal time-out.
+    #[prost(message, tag = "3")]
+    StopIfIdle(()),
+}

@@ -1,0 +1,130 @@
+//! Where hosts listen, and which of them deserve a user's terminal.
+
+use std::fs::{self, DirBuilder, Metadata};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::{env, io, process};
+
+use anyhow::{Context, Result, ensure};
+use mpmosh_sys::unix;
+use rustix::process::{Uid, geteuid};
+
+use super::control::{self, Connection};
+
+const SYSTEM_DAEMON: &str = "/var/run/mpmosh/daemon.sock";
+const OWN_DAEMON: &str = "daemon.sock";
+const STANDALONE_PREFIX: &str = "standalone-";
+
+const WRITABLE_BY_OTHERS: u32 = 0o022;
+const STICKY: u32 = 0o1000;
+
+/// The sockets at which a daemon may be, in the order to try them.
+pub fn daemons() -> Vec<PathBuf> {
+    let own = Folder::existing().map(|folder| folder.daemon());
+    let mut sockets: Vec<_> = match env::var_os("MPMOSH_SOCKET") {
+        Some(named) if named.is_empty() => vec![own],
+        Some(named) => vec![Some(named.into()), own],
+        None => vec![own, Some(SYSTEM_DAEMON.into())],
+    };
+    sockets.dedup();
+    sockets.into_iter().flatten().collect()
+}
+
+/// The sockets of every host that may hold a session of this user.
+pub fn hosts() -> Vec<PathBuf> {
+    let mut sockets = daemons();
+    sockets.extend(Folder::existing().iter().flat_map(Folder::standalones));
+    sockets
+}
+
+/// Connects to the host at `socket`, if there is one, having checked who runs it.
+pub fn connect(socket: &Path) -> Result<Option<Connection>> {
+    use io::ErrorKind::{ConnectionRefused, NotFound};
+
+    let stream = match unix::connect(socket, control::PATIENCE) {
+        Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
+        other => other.map_err(control::Error::from)?,
+    };
+    let listener = unix::peer_user(&stream)?;
+    ensure!(
+        listener == geteuid() || listener.is_root() || is_appointed(listener, socket),
+        "user {listener} listens there, and root did not set that folder aside for them"
+    );
+    Ok(Some(Connection(stream)))
+}
+
+/// A user's private folder of sockets.
+pub struct Folder(PathBuf);
+
+impl Folder {
+    /// Makes the folder if need be.
+    pub fn create() -> Result<Self> {
+        let path = Self::path();
+        match DirBuilder::new().mode(0o700).create(&path) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error.into()),
+            _ => Self::existing().context("it is not yours alone; remove it"),
+        }
+        .with_context(|| format!("cannot keep sockets in {}", path.display()))
+    }
+
+    pub fn daemon(&self) -> PathBuf {
+        self.0.join(OWN_DAEMON)
+    }
+
+    /// Where this process listens if it is a standalone host.
+    pub fn standalone(&self) -> PathBuf {
+        self.0
+            .join(format!("{STANDALONE_PREFIX}{}.sock", process::id()))
+    }
+
+    fn existing() -> Option<Self> {
+        let path = Self::path();
+        let folder = fs::symlink_metadata(&path).ok()?;
+        belongs_to(&folder, geteuid()).then_some(Self(path))
+    }
+
+    fn path() -> PathBuf {
+        let user = geteuid();
+        // After `su`, the variable may still name the first user's folder.
+        let is_ours = |path: &Path| path.metadata().is_ok_and(|dir| dir.uid() == user.as_raw());
+        match env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from) {
+            Some(runtime) if runtime.is_absolute() && is_ours(&runtime) => runtime.join("mpmosh"),
+            // Not `$TMPDIR`, which may differ between one user's logins.
+            _ => format!("/tmp/mpmosh-{user}").into(),
+        }
+    }
+
+    fn standalones(&self) -> impl Iterator<Item = PathBuf> + use<> {
+        let entries = fs::read_dir(&self.0).into_iter().flatten().flatten();
+        entries
+            .filter(|entry| {
+                entry
+                    .file_name()
+                    .to_string_lossy()
+                    .starts_with(STANDALONE_PREFIX)
+            })
+            .map(|entry| entry.path())
+    }
+}
+
+/// Whether root gave `socket`'s folder to `user`, as systemd does for a service's account: nobody
+/// else could have made that folder, or bent the way to it.
+fn is_appointed(user: Uid, socket: &Path) -> bool {
+    let mut ancestors = socket.ancestors().skip(1).map(fs::symlink_metadata);
+    let (Some(Ok(folder)), Some(Ok(parent))) = (ancestors.next(), ancestors.next()) else {
+        return false;
+    };
+    let is_fixed = |step: &Metadata| {
+        step.uid() == 0 && (step.is_symlink() || step.mode() & WRITABLE_BY_OTHERS == 0)
+    };
+    let is_sticky = |step: &Metadata| step.uid() == 0 && step.mode() & STICKY != 0;
+    let real_parent = socket.ancestors().nth(2).map(fs::metadata);
+    belongs_to(&folder, user)
+        && is_fixed(&parent)
+        && matches!(real_parent, Some(Ok(parent)) if is_fixed(&parent))
+        && ancestors.all(|step| step.is_ok_and(|step| is_fixed(&step) || is_sticky(&step)))
+}
+
+fn belongs_to(folder: &Metadata, user: Uid) -> bool {
+    folder.is_dir() && folder.uid() == user.as_raw() && folder.mode() & WRITABLE_BY_OTHERS == 0
+}

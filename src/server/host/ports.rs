@@ -1,0 +1,224 @@
+//! Finding and binding UDP ports.
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::num::NonZeroU8;
+use std::str::FromStr;
+use std::{fmt, io};
+
+use anyhow::{Context, Result, anyhow, bail};
+use mpmosh_sys::{Family, udp};
+use rustix::io::Errno;
+use rustix::net::sockopt::set_socket_recv_buffer_size;
+
+/// How often to let the system pick a port for one family, in the hope that the other has it free.
+const PICKS: usize = 16;
+
+/// Room for a datagram from each of thousands of clients while a worker is not running.
+const SHARED_RECEIVE_BYTES: usize = 4 << 20;
+
+/// Consecutive UDP ports, or port 0 alone for one that the system picks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortRange {
+    first: u16,
+    last: u16,
+}
+
+impl PortRange {
+    /// Whether `port` is as good as any.
+    pub fn allows(self, port: u16) -> bool {
+        self.first == 0 || (self.first..=self.last).contains(&port)
+    }
+
+    /// Whether some of the ports are reserved for privileged programs.
+    pub fn is_privileged(self) -> bool {
+        (1..1024).contains(&self.first)
+    }
+}
+
+impl Default for PortRange {
+    fn default() -> Self {
+        Self {
+            first: 60001,
+            last: 60999,
+        }
+    }
+}
+
+impl FromStr for PortRange {
+    type Err = InvalidPortRange;
+
+    fn from_str(text: &str) -> Result<Self, InvalidPortRange> {
+        let (first, last) = text.split_once(':').unwrap_or((text, text));
+        match (first.parse(), last.parse()) {
+            (Ok(first @ 0), Ok(last @ 0)) => Ok(Self { first, last }),
+            (Ok(first @ 1..), Ok(last)) if first <= last => Ok(Self { first, last }),
+            _ => Err(InvalidPortRange),
+        }
+    }
+}
+
+impl fmt::Display for PortRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.first == self.last {
+            true => write!(f, "{}", self.first),
+            false => write!(f, "{}:{}", self.first, self.last),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("give a port from 0 to 65535, or a rising range such as 60001:60999")]
+pub struct InvalidPortRange;
+
+/// Where clients reach a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    /// `None` is every address, and a wildcard is every address of its family.
+    pub ip: Option<IpAddr>,
+    pub port: u16,
+}
+
+impl Endpoint {
+    /// Whether the endpoint includes the local address `ip`.
+    pub fn covers(self, ip: IpAddr) -> bool {
+        self.ip
+            .is_none_or(|own| own == ip || own == Family::of(ip).unspecified())
+    }
+
+    /// What to announce to a client, given all of the host's addresses.
+    pub fn addresses(self, host: &[IpAddr]) -> Vec<SocketAddr> {
+        let with_port = |ip| SocketAddr::new(ip, self.port);
+        match self.ip {
+            Some(ip) if !ip.is_unspecified() => vec![with_port(ip)],
+            _ => host
+                .iter()
+                .copied()
+                .filter(|&ip| self.covers(ip))
+                .map(with_port)
+                .collect(),
+        }
+    }
+}
+
+/// Binds the first free port of `range`: on `ip`, or else on each family that this host has.
+pub fn bind(ip: Option<IpAddr>, range: PortRange) -> Result<(Endpoint, Vec<UdpSocket>)> {
+    let picks = if range.first == 0 { PICKS } else { 1 };
+    for port in (0..picks).flat_map(|_| range.first..=range.last) {
+        match bind_port(Endpoint { ip, port }) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+            outcome => return outcome.map_err(|error| explain(error, Endpoint { ip, port })),
+        }
+    }
+    match range.first == range.last {
+        true => bail!("UDP port {range} is in use; choose another with -p"),
+        false => bail!(
+            "UDP ports {range} are all in use; widen the range with -p, or end some sessions \
+             (`mpmosh-server list` shows yours)"
+        ),
+    }
+}
+
+/// Binds `port` once for each worker. The system gives each the datagrams of its own sessions.
+pub fn bind_shared(
+    ip: Option<IpAddr>,
+    port: u16,
+    workers: NonZeroU8,
+) -> Result<(Endpoint, Vec<Vec<UdpSocket>>)> {
+    // Alone at first, so that a port in use is refused and not joined.
+    let (endpoint, sockets) = bind(
+        ip,
+        PortRange {
+            first: port,
+            last: port,
+        },
+    )?;
+    let mut sets: Vec<Vec<_>> = (0..workers.get()).map(|_| Vec::new()).collect();
+    for socket in sockets {
+        let group = if workers == NonZeroU8::MIN {
+            vec![socket]
+        } else {
+            let address = socket.local_addr()?;
+            drop(socket);
+            udp::bind_group(address, workers)
+                .context("cannot share the port among workers; try --workers 1")?
+        };
+        for (set, socket) in sets.iter_mut().zip(group) {
+            // Linux grants what it may; other systems refuse too much, and keep their default.
+            let _ = set_socket_recv_buffer_size(&socket, SHARED_RECEIVE_BYTES);
+            set.push(socket);
+        }
+    }
+    Ok((endpoint, sets))
+}
+
+fn bind_port(mut endpoint: Endpoint) -> io::Result<(Endpoint, Vec<UdpSocket>)> {
+    let mut bind_on = |ip| {
+        let socket = udp::bind(SocketAddr::new(ip, endpoint.port))?;
+        endpoint.port = socket.local_addr()?.port();
+        io::Result::Ok(socket)
+    };
+    let [v4, v6] = [Family::V4, Family::V6].map(Family::unspecified);
+    let (ip, sockets) = match endpoint.ip {
+        Some(ip) => (Some(ip), vec![bind_on(ip)?]),
+        None => match (bind_on(v4), bind_on(v6)) {
+            (Ok(first), Ok(second)) => (None, vec![first, second]),
+            (Ok(socket), Err(error)) if lacks_family(&error) => (Some(v4), vec![socket]),
+            (Err(error), Ok(socket)) if lacks_family(&error) => (Some(v6), vec![socket]),
+            (Err(error), _) | (_, Err(error)) => return Err(error),
+        },
+    };
+    Ok((Endpoint { ip, ..endpoint }, sockets))
+}
+
+fn lacks_family(error: &io::Error) -> bool {
+    Errno::from_io_error(error).is_some_and(|errno| {
+        [
+            Errno::AFNOSUPPORT,
+            Errno::PROTONOSUPPORT,
+            Errno::ADDRNOTAVAIL,
+        ]
+        .contains(&errno)
+    })
+}
+
+fn explain(error: io::Error, Endpoint { ip, port }: Endpoint) -> anyhow::Error {
+    match (error.kind(), ip) {
+        (io::ErrorKind::AddrNotAvailable, Some(ip)) => {
+            anyhow!("{ip} is not an address of this host; name one that is, or none")
+        }
+        (io::ErrorKind::PermissionDenied, _) => {
+            anyhow!("UDP port {port} needs privileges; choose one above 1023 with -p")
+        }
+        _ => anyhow!("cannot listen on UDP port {port}: {error}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_sound_ranges_parse() {
+        for text in ["0", "22", "1:65535"] {
+            assert_eq!(text.parse::<PortRange>().unwrap().to_string(), text);
+        }
+        for text in ["", ":", "0:5", "9:8", "65536", "1:2:3", "-1"] {
+            assert_eq!(text.parse::<PortRange>(), Err(InvalidPortRange), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_endpoint_announces_only_what_it_listens_on() {
+        let host = ["198.51.100.1", "2001:db8::1"].map(|ip| ip.parse().unwrap());
+        let announced = |ip: &str| {
+            let endpoint = Endpoint {
+                ip: ip.parse().ok(),
+                port: 9,
+            };
+            format!("{:?}", endpoint.addresses(&host))
+        };
+        assert_eq!(announced("all"), "[198.51.100.1:9, [2001:db8::1]:9]");
+        assert_eq!(announced("::"), "[[2001:db8::1]:9]");
+        assert_eq!(announced("127.0.0.2"), "[127.0.0.2:9]");
+    }
+}

@@ -1,0 +1,47 @@
+//! The roles in which this program runs itself.
+//!
+//! Each is a fresh process image, not a fork: it inherits no key and no dirty memory, which is
+//! what keeps a keeper small. For the same reason they bypass the argument parser.
+
+use std::env;
+use std::ffi::OsStr;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+const NAME: &str = "mpmosh-server";
+
+#[derive(Clone, Copy, Debug)]
+pub enum Stage {
+    /// Hosts the one session that is opened over its standard input.
+    Standalone,
+    /// Has its host on standard input, the pty's master on output and the slave on error.
+    Keeper,
+    /// Becomes the user's shell, on the pty's slave.
+    Shell,
+}
+
+impl Stage {
+    /// The stage that a first argument selects.
+    pub fn named(word: &OsStr) -> Option<Self> {
+        [Self::Standalone, Self::Keeper, Self::Shell]
+            .into_iter()
+            .find(|stage| word == stage.word())
+    }
+
+    /// A command that runs this stage.
+    pub fn command(self) -> Command {
+        // Not every system can name the running file; then the search path must do.
+        let program = env::current_exe().unwrap_or_else(|_| NAME.into());
+        let mut command = Command::new(program);
+        command.arg0(NAME).arg(self.word());
+        command
+    }
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::Standalone => "(standalone)",
+            Self::Keeper => "(keeper)",
+            Self::Shell => "(shell)",
+        }
+    }
+}

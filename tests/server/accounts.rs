@@ -1,0 +1,200 @@
+//! What takes a machine of its own: real accounts, utmp, the motd, and listening on all addresses.
+
+use std::process::Command;
+
+use mpmosh_testbed::{Host, output_of, wait_until};
+
+use crate::fixture::{Daemon, OFFER, SERVER, Session, assert_fails, ids};
+
+/// A host with only loopback, where the system's socket is its own.
+struct Machine(Host);
+
+impl Machine {
+    fn new() -> Self {
+        let host = Host::new("machine");
+        host.install(SERVER);
+        for user in ["root", "alice", "bob"] {
+            host.sh(&format!("install -D -d -m 700 -o {user} /run/user/{user}"));
+        }
+        host.sh("chmod 755 /run/user");
+        Self(host)
+    }
+
+    fn server(&self, user: &str, args: &[&str]) -> Command {
+        let mut command = self.0.command_as(user, "mpmosh-server");
+        command.env("XDG_RUNTIME_DIR", format!("/run/user/{user}"));
+        command.env_remove("MPMOSH_SOCKET").args(args);
+        command
+    }
+
+    #[track_caller]
+    fn start(&self, user: &str, args: &[&str]) -> Session {
+        Session::start(self.server(user, &["new"]).args(args))
+    }
+
+    /// As systemd would start it, under an account that is not root.
+    fn system_daemon(&self) -> Daemon {
+        self.0.sh("install -d -o nobody /run/mpmosh");
+        let mut daemon = self.0.command("setpriv");
+        daemon.args(["--reuid=nobody", "mpmosh-server", "daemon"]);
+        Daemon::start(daemon.args(["--socket", "/run/mpmosh/daemon.sock"]))
+    }
+
+    /// The addresses that are bound on `port`.
+    fn bound(&self, port: u16) -> String {
+        self.0.sh(&format!(
+            "ss -Hlun sport = {port} | awk '{{print $4}}' | sort | xargs"
+        ))
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn users_see_and_end_only_their_own_sessions() {
+    let machine = Machine::new();
+    let alone = machine.start("alice", &[]);
+    let daemon = machine.system_daemon();
+    let [alice, bob] = ["alice", "bob"].map(|user| machine.start(user, &["-@", OFFER]));
+    assert_eq!([alice.port, bob.port], [daemon.port; 2]);
+    let seen_by = |user| ids(&mut machine.server(user, &[]));
+
+    for id in [&alone.id, &alice.id] {
+        assert_fails(
+            &mut machine.server("bob", &["kill", id]),
+            "you have no session",
+        );
+    }
+    assert_eq!(seen_by("alice"), [&*alone.id, &alice.id]);
+    assert_eq!(seen_by("bob"), [&*bob.id]);
+    assert_eq!(seen_by("root"), [&*alice.id, &bob.id]);
+
+    output_of(&mut machine.server("bob", &["kill", &bob.id]));
+    output_of(&mut machine.server("root", &["kill", &alice.id]));
+    assert_eq!(seen_by("root").len(), 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn another_users_daemon_is_handed_nothing() {
+    let machine = Machine::new();
+    machine
+        .0
+        .sh("install -d -m 1777 /run/open; install -d -o bob /run/open/bobs");
+    for socket in ["/run/open/daemon.sock", "/run/open/bobs/daemon.sock"] {
+        let daemon = Daemon::start(&mut machine.server("bob", &["daemon", "--socket", socket]));
+        let mut new = machine.server("alice", &["new", "-@", OFFER]);
+        let session = Session::start(new.env("MPMOSH_SOCKET", socket));
+        assert!(
+            session
+                .warnings
+                .contains("root did not set that folder aside")
+        );
+        assert_ne!(session.port, daemon.port);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_root_daemon_lends_no_privileged_port() {
+    let machine = Machine::new();
+    machine.0.sh("install -d /run/mpmosh");
+    let args = ["daemon", "--socket", "/run/mpmosh/daemon.sock"];
+    let _daemon = Daemon::start(&mut machine.server("root", &args));
+    assert_fails(
+        &mut machine.server("alice", &["new", "-p", "53"]),
+        "below 1024",
+    );
+}
+
+#[test]
+#[ignore = "needs root"]
+fn multipath_listens_everywhere_unless_the_user_named_an_address() {
+    let machine = Machine::new();
+    let bound = |args: &[&str], ssh_address: &str| {
+        let mut new = machine.server("alice", &["new", "-p", "7000:7099"]);
+        new.args(args)
+            .env("SSH_CONNECTION", format!("::1 5 {ssh_address} 22"));
+        let port = Session::start(&mut new).port;
+        machine.bound(port).trim().replace(&format!(":{port}"), "")
+    };
+    let (ssh, all) = ("::ffff:127.0.0.2", "0.0.0.0 [::]");
+    assert_eq!(bound(&[], ssh), all);
+    assert_eq!(bound(&["-s"], ssh), "127.0.0.2");
+    assert_eq!(bound(&["-s"], "198.51.100.1"), all);
+    assert_eq!(bound(&["-s", "-@", OFFER], ssh), all);
+    assert_eq!(
+        bound(&["-s", "-@", &format!("{OFFER},bind=ssh")], ssh),
+        "127.0.0.2"
+    );
+    assert_eq!(
+        bound(&["-i", "::1", "-p", "7100", "-@", OFFER], ssh),
+        "[::1]"
+    );
+
+    let refused =
+        |args: &[&str], cause| assert_fails(machine.server("alice", &["new"]).args(args), cause);
+    refused(&["-p", "7000:7003"], "UDP ports 7000:7003 are all in use");
+    refused(&["-i", "198.51.100.1"], "not an address of this host");
+    assert_eq!(machine.start("alice", &[]).port, 60001);
+}
+
+#[test]
+#[ignore = "needs root, mosh and tmux"]
+fn utmp_follows_the_session() {
+    let machine = Machine::new();
+    let who = || machine.0.sh("who");
+    let follow = |user| {
+        let session = machine.start(user, &["--", "cat"]);
+        let host = format!("mosh [{}])", session.keeper);
+        wait_until("a login", || {
+            who().starts_with(user) && who().contains(&format!("({host}"))
+        });
+        let term = session.connect_with(machine.0.command("mosh-client"));
+        wait_until("contact", || {
+            who().contains(&format!("(127.0.0.1 via {host}"))
+        });
+        term.press(&["C-d"]);
+        wait_until("a logout", || who().is_empty());
+    };
+    follow("alice");
+    // Without libutempter's helper, root writes the file itself.
+    machine
+        .0
+        .sh("for helper in /usr/lib*/utempter /usr/lib/*/utempter; do
+                      [ ! -d $helper ] || mount -t tmpfs tmpfs $helper
+                  done");
+    follow("root");
+}
+
+#[test]
+#[ignore = "needs root, mosh and tmux"]
+fn a_login_is_greeted_unless_hushed() {
+    let machine = Machine::new();
+    machine.0.write("/etc/motd", "Message of the day\n");
+    let greeting = || {
+        let session = machine.start("alice", &[]);
+        session
+            .connect_with(machine.0.command("mosh-client"))
+            .wait_for_text("alice@machine$")
+    };
+    let stray = machine.start("alice", &["--", "cat"]);
+    let term = stray.connect_with(machine.0.command("mosh-client"));
+    term.enter("here");
+    term.wait_for_line("here");
+    crate::fixture::signal(term.pid(), rustix::process::Signal::KILL);
+    wait_until("the session to count as detached", || {
+        let sessions = crate::fixture::list(&mut machine.server("alice", &[]));
+        sessions[0]["last_contact_seconds"].as_f64() > Some(30.0)
+    });
+
+    let screen = greeting();
+    assert!(
+        screen.starts_with("Message of the day\nYou have 1 detached"),
+        "{screen}"
+    );
+    assert!(screen.contains(&stray.id), "{screen}");
+    machine
+        .0
+        .write(machine.0.home("alice").join(".hushlogin"), "");
+    assert_eq!(greeting().trim(), "alice@machine$");
+}

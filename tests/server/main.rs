@@ -1,0 +1,7 @@
+//! The real `mpmosh-server`, on loopback or on a host made of namespaces.
+
+mod accounts;
+mod daemon;
+mod fixture;
+mod shell;
+mod standalone;

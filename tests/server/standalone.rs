@@ -1,0 +1,101 @@
+//! `new`, `list` and `kill` with no daemon and no client.
+
+use std::fs::{self, Permissions};
+use std::net::UdpSocket;
+use std::os::unix::fs::PermissionsExt;
+
+use mpmosh_testbed::output_of;
+use rustix::process::Signal;
+
+use crate::fixture::{OFFER, Session, User, assert_fails, signal};
+
+#[test]
+fn a_session_is_listed_until_it_is_killed() {
+    let user = User::new();
+    let session = user.start(&["--", "vi", "a b\x1b"]);
+    assert_eq!((session.key.len(), session.warnings.as_str()), (22, ""));
+    assert!(UdpSocket::bind(("127.0.0.1", session.port)).is_err());
+
+    let [listed] = &user.list()[..] else { panic!() };
+    assert_eq!(listed["id"], session.id);
+    assert_eq!(listed["port"], session.port);
+    assert_eq!(listed["command"], r"vi 'a b\u{1b}'");
+    assert!(listed["last_contact_seconds"].is_null());
+    assert!(output_of(&mut user.server(&["list"])).contains(&session.id));
+
+    output_of(&mut user.server(&["kill", &session.id]));
+    user.wait_until_gone();
+    assert_fails(
+        &mut user.server(&["kill", &session.id]),
+        "you have no session",
+    );
+}
+
+#[test]
+fn terms_are_printed_only_for_an_offer() {
+    let user = User::new();
+    assert_eq!(user.start(&[]).terms, None);
+    assert_eq!(user.start(&["-@", "something else"]).terms, None);
+    assert!(
+        !user
+            .start(&["-@", OFFER])
+            .terms
+            .unwrap()
+            .contains("session=")
+    );
+}
+
+#[test]
+fn a_busy_port_is_named_and_leaves_nothing_behind() {
+    let user = User::new();
+    let busy = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let port = busy.local_addr().unwrap().port().to_string();
+    let cause = format!("UDP port {port} is in use; choose another with -p");
+    assert_fails(&mut user.new_command(&["-p", &port]), &cause);
+    user.wait_until_gone();
+}
+
+#[test]
+fn bad_settings_are_explained() {
+    let user = User::new();
+    assert_fails(&mut user.new_command(&["-p", "9:8"]), "a rising range");
+    assert_fails(&mut user.new_command(&["-l", "LANG"]), "LANG=C.UTF-8");
+    assert_fails(&mut user.server(&["kill", "xyz"]), "hexadecimal");
+    assert_fails(
+        user.new_command(&[]).env("MPMOSH_BACKEND", "abacus"),
+        "abacus",
+    );
+    let session = Session::start(user.new_command(&[]).env("MOSH_SERVER_NETWORK_TMOUT", "1h"));
+    assert!(session.warnings.contains("whole number of seconds"));
+}
+
+#[test]
+fn signals_to_the_keeper_end_the_session() {
+    let user = User::new();
+    for ending in [Signal::TERM, Signal::INT, Signal::USR1, Signal::KILL] {
+        signal(user.start(&[]).keeper, ending);
+        user.wait_until_gone();
+    }
+}
+
+#[test]
+#[ignore = "needs a minute"]
+fn a_session_that_no_client_comes_to_ends_by_itself() {
+    let user = User::new();
+    user.start(&[]);
+    std::thread::sleep(std::time::Duration::from_secs(30));
+    user.wait_until_gone();
+}
+
+#[test]
+fn a_folder_that_others_may_write_to_is_not_used() {
+    let user = User::new();
+    let folder = user.home().join("mpmosh");
+    fs::create_dir(&folder).unwrap();
+    fs::set_permissions(&folder, Permissions::from_mode(0o777)).unwrap();
+    let session = user.start(&[]);
+    let sockets = user.sockets();
+    signal(session.keeper, Signal::TERM);
+    assert!(session.warnings.contains("it is not yours alone"));
+    assert_eq!(sockets.len(), 0);
+}
