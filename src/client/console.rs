@@ -5,6 +5,7 @@ use super::bar::{self, Trouble};
 use super::escape::{Command, EscapeParser};
 use super::network::Network;
 use super::panel::Panel;
+use super::prediction::Predictor;
 use super::session::Session;
 use crate::multipath::{PathEvent, Time};
 use crate::terminal::{AlternateScreen, Attributes, ColorQuery, Display, DisplayOptions};
@@ -18,6 +19,7 @@ pub struct Console {
     size: Size,
     color_query: ColorQuery,
     escape: EscapeParser,
+    predictor: Predictor,
     panel: Panel,
     shows_panel: bool,
     server_port: u16,
@@ -39,6 +41,7 @@ impl Console {
             size,
             color_query: ColorQuery::default(),
             escape: EscapeParser::new(settings.escape_key),
+            predictor: Predictor::new(settings.prediction, settings.overwrite),
             panel: Panel::default(),
             shows_panel: false,
             server_port: settings.servers[0].port(),
@@ -90,6 +93,7 @@ impl Console {
             }
         }
         if !keys.is_empty() {
+            self.predictor.handle_keys(now, &keys, session.into());
             session.send_keys(now, &keys);
         }
         for_process
@@ -101,6 +105,7 @@ impl Console {
 
     pub fn resize(&mut self, now: Time, size: Size, session: &mut Session) {
         if std::mem::replace(&mut self.size, size) != size {
+            self.predictor.handle_resize(now, session.into());
             session.resize(now, size);
         }
         self.invalidate();
@@ -113,7 +118,8 @@ impl Console {
 
     /// Appends what brings the terminal up to date, which is nothing if nothing has changed.
     pub fn draw(&mut self, now: Time, session: &mut Session, network: &Network, out: &mut Vec<u8>) {
-        let mut screen = self.fit(session.screen());
+        let predicted = self.predictor.predict(now, session.into());
+        let mut screen = self.fit(predicted.as_ref().unwrap_or(session.screen()));
         let mut lines = Vec::from_iter(self.notice(now, session).map(|text| (text, bar::style())));
         if self.shows_panel {
             let (paths, width) = (session.link().paths(), self.size.columns().into());
@@ -138,7 +144,10 @@ impl Console {
 
     /// When the picture changes by itself.
     pub fn next_deadline(&self, now: Time, session: &Session) -> Option<Time> {
-        Trouble::next_change(now, &session.contact())
+        let bar = Trouble::next_change(now, &session.contact());
+        bar.into_iter()
+            .chain(self.predictor.next_deadline(now))
+            .min()
     }
 
     fn notice(&self, now: Time, session: &Session) -> Option<String> {

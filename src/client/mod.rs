@@ -8,6 +8,7 @@ mod event_loop;
 mod network;
 mod panel;
 mod path_log;
+mod prediction;
 pub mod session;
 mod settings;
 pub mod target;
