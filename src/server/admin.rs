@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::io::{self, Write};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use log::warn;
@@ -10,7 +11,7 @@ use mpmosh_sys::account::Account;
 use rustix::process::Uid;
 use serde_json::{Value, json};
 
-use super::control::{List, Request, Summary};
+use super::control::{List, PATIENCE, Request, Summary};
 use super::discovery;
 use super::logger::printable;
 use crate::multipath::SessionId;
@@ -18,12 +19,15 @@ use crate::multipath::SessionId;
 /// How many detached sessions a greeting names.
 const MAX_MENTIONED: usize = 10;
 
+/// A host that is stopped must not keep a user from a shell.
+const GREETING_PATIENCE: Duration = Duration::from_secs(2);
+
 const HEADINGS: [&str; 9] = [
     "ID", "USER", "PORT", "AGE", "CONTACT", "PATHS", "IN", "OUT", "COMMAND",
 ];
 
 pub fn list(json: bool) -> Result<()> {
-    let sessions = ask_every_host(&Request::List(List::default()));
+    let sessions = ask_every_host(&Request::List(List::default()), PATIENCE);
     let text = match json {
         true => format!("{:#}\n", to_json(&sessions)),
         false => table(&sessions),
@@ -37,12 +41,12 @@ pub fn list(json: bool) -> Result<()> {
 pub fn kill(ids: &[SessionId]) -> Result<()> {
     let unknown: Vec<_> = ids
         .iter()
-        .filter(|id| ask_every_host(&Request::Kill(id.0)).is_empty())
+        .filter(|id| ask_every_host(&Request::Kill(id.0), PATIENCE).is_empty())
         .map(|id| format!("{:08x}", id.0))
         .collect();
     ensure!(
         unknown.is_empty(),
-        "you have no session {}; `mpmosh-server list` shows yours",
+        "you have no session {}\n`mpmosh-server list` shows yours.",
         unknown.join(" or ")
     );
     Ok(())
@@ -50,9 +54,9 @@ pub fn kill(ids: &[SessionId]) -> Result<()> {
 
 /// Reminds a user who logs in of the sessions that they have left behind.
 pub fn mention_detached() {
-    let sessions = ask_every_host(&Request::List(List {
-        only_own_detached: true,
-    }));
+    let only_own_detached = true;
+    let request = Request::List(List { only_own_detached });
+    let sessions = ask_every_host(&request, GREETING_PATIENCE);
     let (count, noun) = match sessions.len() {
         0 => return,
         1 => (1, "session"),
@@ -66,10 +70,10 @@ pub fn mention_detached() {
 }
 
 /// The sessions that `request` concerns, oldest first.
-fn ask_every_host(request: &Request) -> Vec<Summary> {
+fn ask_every_host(request: &Request, patience: Duration) -> Vec<Summary> {
     let mut sessions = Vec::new();
     for socket in discovery::hosts() {
-        let answer = discovery::connect(&socket).and_then(|host| match host {
+        let answer = discovery::connect(&socket, patience).and_then(|host| match host {
             Some(host) => Ok(host.ask(request.clone())?),
             None => Ok(Vec::new()),
         });

@@ -128,7 +128,7 @@ pub struct Daemon {
     pub workers: NonZeroU8,
 
     /// How many sessions one user may have
-    #[arg(long, value_name = "N", default_value = "256")]
+    #[arg(long, value_name = "N", default_value = "1024")]
     pub max_sessions_per_user: NonZeroUsize,
 
     /// Log more detail

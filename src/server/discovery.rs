@@ -3,6 +3,7 @@
 use std::fs::{self, DirBuilder, Metadata};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{env, io, process};
 
 use anyhow::{Context, Result, ensure};
@@ -38,10 +39,10 @@ pub fn hosts() -> Vec<PathBuf> {
 }
 
 /// Connects to the host at `socket`, if there is one, having checked who runs it.
-pub fn connect(socket: &Path) -> Result<Option<Connection>> {
+pub fn connect(socket: &Path, patience: Duration) -> Result<Option<Connection>> {
     use io::ErrorKind::{ConnectionRefused, NotFound};
 
-    let stream = match unix::connect(socket, control::PATIENCE) {
+    let stream = match unix::connect(socket, patience) {
         Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
         other => other.map_err(control::Error::from)?,
     };

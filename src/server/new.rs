@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::process::Stdio;
 use std::{env, iter};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use log::warn;
 use mpmosh_sys::process::{CoreLimit, forbid_core_dumps, spawn_detached};
 use mpmosh_sys::pty::Pty;
@@ -105,7 +105,7 @@ fn seconds(variable: &str) -> u64 {
 /// A daemon that is out of order is passed over, but one that says no has the last word.
 fn place_in_daemon(open: &Open) -> Result<Option<Placed>> {
     for socket in discovery::daemons() {
-        let trouble = match discovery::connect(&socket) {
+        let trouble = match discovery::connect(&socket, control::PATIENCE) {
             Ok(None) => continue,
             Ok(Some(daemon)) => match place(daemon, open.clone(), open_pty()?) {
                 Ok(placed) => return Ok(Some(placed)),
@@ -147,8 +147,10 @@ fn place(host: Connection, open: Open, pty: Pty) -> Result<Placed, control::Erro
 }
 
 fn open_pty() -> Result<Pty> {
-    Pty::open().context(
-        "cannot open a pseudo-terminal; if all are in use, end some sessions or raise the \
-         system's limit (kernel.pty.max on Linux)",
-    )
+    Pty::open().map_err(|error| {
+        anyhow!(
+            "cannot open a pseudo-terminal: {error}\n\
+             If all are in use, end some sessions or raise the limit (kernel.pty.max on Linux)."
+        )
+    })
 }

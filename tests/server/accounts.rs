@@ -2,9 +2,10 @@
 
 use std::process::Command;
 
-use mpmosh_testbed::{Host, output_of, wait_until};
+use mpmosh_testbed::{Host, Tmux, output_of, programs, wait_until};
+use rustix::process::Signal;
 
-use crate::fixture::{Daemon, OFFER, SERVER, Session, assert_fails, ids};
+use crate::fixture::{Daemon, OFFER, Session, assert_fails, ids, list, signal};
 
 /// A host with only loopback, where the system's socket is its own.
 struct Machine(Host);
@@ -12,7 +13,9 @@ struct Machine(Host);
 impl Machine {
     fn new() -> Self {
         let host = Host::new("machine");
-        host.install(SERVER);
+        programs!()
+            .into_iter()
+            .for_each(|program| host.install(program));
         for user in ["root", "alice", "bob"] {
             host.sh(&format!("install -D -d -m 700 -o {user} /run/user/{user}"));
         }
@@ -38,6 +41,10 @@ impl Machine {
         let mut daemon = self.0.command("setpriv");
         daemon.args(["--reuid=nobody", "mpmosh-server", "daemon"]);
         Daemon::start(daemon.args(["--socket", "/run/mpmosh/daemon.sock"]))
+    }
+
+    fn connect_stock(&self, session: &Session) -> Tmux {
+        session.connect_with(self.0.command("mosh-client"), "127.0.0.1")
     }
 
     /// The addresses that are bound on `port`.
@@ -149,7 +156,7 @@ fn utmp_follows_the_session() {
         wait_until("a login", || {
             who().starts_with(user) && who().contains(&format!("({host}"))
         });
-        let term = session.connect_with(machine.0.command("mosh-client"));
+        let term = machine.connect_stock(&session);
         wait_until("contact", || {
             who().contains(&format!("(127.0.0.1 via {host}"))
         });
@@ -173,17 +180,17 @@ fn a_login_is_greeted_unless_hushed() {
     machine.0.write("/etc/motd", "Message of the day\n");
     let greeting = || {
         let session = machine.start("alice", &[]);
-        session
-            .connect_with(machine.0.command("mosh-client"))
+        machine
+            .connect_stock(&session)
             .wait_for_text("alice@machine$")
     };
     let stray = machine.start("alice", &["--", "cat"]);
-    let term = stray.connect_with(machine.0.command("mosh-client"));
+    let term = machine.connect_stock(&stray);
     term.enter("here");
     term.wait_for_line("here");
-    crate::fixture::signal(term.pid(), rustix::process::Signal::KILL);
+    signal(term.pid(), Signal::KILL);
     wait_until("the session to count as detached", || {
-        let sessions = crate::fixture::list(&mut machine.server("alice", &[]));
+        let sessions = list(&mut machine.server("alice", &[]));
         sessions[0]["last_contact_seconds"].as_f64() > Some(30.0)
     });
 
@@ -197,4 +204,36 @@ fn a_login_is_greeted_unless_hushed() {
         .0
         .write(machine.0.home("alice").join(".hushlogin"), "");
     assert_eq!(greeting().trim(), "alice@machine$");
+}
+
+#[test]
+#[ignore = "needs root and tmux"]
+fn on_the_shared_port_a_session_answers_only_at_the_address_named() {
+    let machine = Machine::new();
+    let daemon = machine.system_daemon();
+    let session = machine.start("alice", &["-i", "127.0.0.2", "-@", OFFER]);
+    assert_eq!(session.port, daemon.port);
+    let connect = |ip| {
+        let mut client = machine.0.command("mpmosh-client");
+        client.args(["--terms", session.terms.as_ref().unwrap()]);
+        session.connect_with(client, ip)
+    };
+    assert_eq!(connect("127.0.0.1").wait_for_exit(), 1);
+    connect("127.0.0.2").wait_for_text("alice@machine$");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_host_cannot_dump_core_or_be_read_by_its_user() {
+    let machine = Machine::new();
+    let mut daemon = machine.0.command_as("bob", "sh");
+    daemon.args([
+        "-c",
+        "ulimit -Sc 7; exec mpmosh-server daemon --socket daemon.sock",
+    ]);
+    let daemon = Daemon::start(&mut daemon);
+    let process = format!("/proc/{}", daemon.process.id());
+    let limit = format!("awk '/core file/ {{ print $5 }}' {process}/limits");
+    assert_eq!(machine.0.sh(&limit), "0\n");
+    assert_eq!(machine.0.sh(&format!("stat -c %U {process}/mem")), "root\n");
 }

@@ -153,17 +153,17 @@ impl Session {
     pub fn connect(&self) -> Tmux {
         let mut client = Command::new(env!("CARGO_BIN_EXE_mpmosh-client"));
         client.args(["--terms", self.terms.as_ref().unwrap()]);
-        self.connect_with(client)
+        self.connect_with(client, "127.0.0.1")
     }
 
     /// Connects Debian's client.
     pub fn connect_stock(&self) -> Tmux {
-        self.connect_with(Command::new("mosh-client"))
+        self.connect_with(Command::new("mosh-client"), "127.0.0.1")
     }
 
-    /// Runs `client` in a window of 100 by 30.
-    pub fn connect_with(&self, mut client: Command) -> Tmux {
-        client.args(["127.0.0.1", &self.port.to_string()]);
+    /// Runs `client` against `ip`, in a window of 100 by 30.
+    pub fn connect_with(&self, mut client: Command, ip: &str) -> Tmux {
+        client.args([ip, &self.port.to_string()]);
         client
             .env("MOSH_KEY", &self.key)
             .env("MOSH_NO_TERM_INIT", "1");

@@ -111,7 +111,8 @@ fn the_shell_inherits_the_logins_limits_and_nothing_of_ours() {
     let user = User::new();
     let report = "ulimit -c; ulimit -n; grep SigIgn /proc/self/status | tail -c 8; \
                   ls /proc/self/fd | xargs; \
-                  cat /proc/$PPID/environ /proc/$PPID/cmdline /proc/$$/environ >seen; echo end; cat";
+                  cat /proc/$PPID/environ /proc/$PPID/cmdline /proc/$$/environ >seen; \
+                  echo end; cat";
     let mut login = user.command("sh");
     let new = "trap '' INT HUP; ulimit -Sc 7; ulimit -Sn 200; exec 9</dev/null; \
                exec \"$0\" new -i 127.0.0.1 -p 0 -- sh -c \"$1\"";

@@ -50,7 +50,7 @@ fn a_busy_port_is_named_and_leaves_nothing_behind() {
     let user = User::new();
     let busy = UdpSocket::bind("127.0.0.1:0").unwrap();
     let port = busy.local_addr().unwrap().port().to_string();
-    let cause = format!("UDP port {port} is in use; choose another with -p");
+    let cause = format!("UDP port {port} is in use\nChoose another with -p.");
     assert_fails(&mut user.new_command(&["-p", &port]), &cause);
     user.wait_until_gone();
 }

@@ -72,7 +72,7 @@ pub enum Error {
     Version(u32),
     #[error("its reply makes no sense")]
     Confused,
-    #[error("it did not answer within {PATIENCE:?}")]
+    #[error("it did not answer in time")]
     Silent,
     #[error("it closed the connection")]
     Closed,

@@ -87,11 +87,11 @@ impl Drop for Seat {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
-    #[error("the daemon is stopping; try again in a few seconds")]
+    #[error("the daemon is stopping\nTry again in a few seconds.")]
     Closed,
     #[error(
-        "you are at the daemon's limit of {0} sessions a user; end one with `mpmosh-server list` \
-         and `kill`, or have --max-sessions-per-user raised"
+        "you are at the daemon's limit of {0} sessions a user\n\
+         End one with `mpmosh-server list` and `kill`, or have --max-sessions-per-user raised."
     )]
     Full(usize),
 }

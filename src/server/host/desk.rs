@@ -1,19 +1,19 @@
 //! Answers requests on the control socket. All that comes in here is some user's, and is checked.
 
-use std::collections::HashMap;
 use std::io::{self, Read};
 use std::net::{IpAddr, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use log::debug;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use log::{debug, warn};
 use mpmosh_sys::unix;
 use rustix::process::{Uid, geteuid};
 
+use super::calls::Calls;
 use super::census::Census;
 use super::hosted::Newcomer;
 use super::mailbox::{Job, Mailbox};
@@ -23,18 +23,13 @@ use crate::multipath::{Key, SessionId};
 use crate::server::control::{
     Answer, Hello, MAX_COMMAND, Open, Opened, PATIENCE, Reply, Request, Summary, VERSION, frame,
 };
-
-/// How many requests one user may have under way.
-const MAX_CALLS: usize = 64;
-
-/// How long an exiting host lets answers finish, such as that to the `kill` that emptied it.
-const LAST_CALLS: Duration = Duration::from_secs(1);
+use crate::server::session::{Session, Timeouts};
 
 /// Descriptors that sessions may not take, so that `list` and `kill` work on a full daemon.
 const SPARE_DESCRIPTORS: u64 = 16;
 
-const OUT_OF_DESCRIPTORS: &str = "the server is out of file descriptors; end some sessions, or \
-                                  have its limit raised (ulimit -n, LimitNOFILE=)";
+const OUT_OF_DESCRIPTORS: &str = "the server is out of file descriptors\n\
+    End some sessions, or have its limit raised (ulimit -n, LimitNOFILE=).";
 
 pub struct Desk {
     pub workers: Vec<Mailbox>,
@@ -42,7 +37,7 @@ pub struct Desk {
     /// The port that multipath sessions share, if this is a daemon.
     pub shared: Option<Endpoint>,
     pub descriptor_limit: u64,
-    pub calls: Calls,
+    pub calls: Arc<Calls>,
 }
 
 impl Desk {
@@ -51,19 +46,19 @@ impl Desk {
         let Ok(user) = unix::peer_user(&stream) else {
             return;
         };
-        if !self.calls.begin(user) {
+        let Some(call) = self.calls.begin(user) else {
             return refuse(
                 &stream,
-                &anyhow!("you have {MAX_CALLS} requests under way; try again"),
+                &anyhow!("you have too many requests under way\nTry again."),
             );
-        }
+        };
         let desk = Arc::clone(self);
         let spawned = thread::Builder::new().spawn(move || {
+            let _call = call;
             desk.serve(&stream, user);
-            desk.calls.end(user);
         });
-        if spawned.is_err() {
-            self.calls.end(user);
+        if let Err(error) = spawned {
+            warn!("cannot start a thread for a request: {error}");
         }
     }
 
@@ -94,11 +89,7 @@ impl Desk {
                 let killed = self.worker(id).ask(|done| Job::Kill(user, id, done));
                 killed.flatten().into_iter().collect()
             }
-            None => {
-                return Err(anyhow!(
-                    "the daemon is too old for this request; restart it"
-                ));
-            }
+            None => bail!("the daemon is too old for this request\nRestart it."),
         };
         for summary in sessions {
             reply(stream, Reply::Session(summary))?;
@@ -121,8 +112,9 @@ impl Desk {
             "the descriptor handed over is not a terminal"
         );
         rustix::io::ioctl_fionbio(&master, true)?;
-        let master_copy = master.try_clone().context(OUT_OF_DESCRIPTORS)?;
-        let keeper = keeper.try_clone().context(OUT_OF_DESCRIPTORS)?;
+        let (Ok(master_copy), Ok(keeper)) = (master.try_clone(), keeper.try_clone()) else {
+            bail!(OUT_OF_DESCRIPTORS);
+        };
         // The lowest free number is always given out, so at least this many are open.
         let in_use = u64::from(keeper.as_raw_fd().unsigned_abs());
         ensure!(
@@ -147,22 +139,22 @@ impl Desk {
             key: key.reveal().as_str().into(),
             terms,
         };
+        let network = Some(Duration::from_secs(open.network_timeout_secs));
+        let network = network.filter(|timeout| !timeout.is_zero());
         let newcomer = Box::new(Newcomer {
             seat,
-            key,
-            wire,
+            session: Session::new(mpmosh_sys::now(), key, &wire, Timeouts { network }),
             endpoint,
             sockets,
             master,
             master_copy,
             keeper,
             command: open.command.chars().take(MAX_COMMAND).collect(),
-            network_timeout: Duration::from_secs(open.network_timeout_secs),
             signal_timeout: Duration::from_secs(open.signal_timeout_secs),
         });
         let adopted = self.worker(id).ask(|done| Job::Adopt(newcomer, done));
         adopted
-            .context("the session failed to start")?
+            .context("the worker is gone")?
             .context("cannot take on the session")?;
         Ok(opened)
     }
@@ -186,7 +178,7 @@ impl Desk {
         let ports = ports.unwrap_or_default();
         ensure!(
             !ports.is_privileged() || user.is_root() || user == geteuid(),
-            "the daemon gives out no UDP port below 1024; choose a higher one with -p"
+            "the daemon gives out no UDP port below 1024\nChoose a higher one with -p."
         );
         let (endpoint, sockets) = ports::bind(ip, ports)?;
         Ok((endpoint, Some(sockets)))
@@ -195,38 +187,6 @@ impl Desk {
     /// Must agree with how `udp::bind_group` steers datagrams.
     fn worker(&self, id: SessionId) -> &Mailbox {
         &self.workers[id.0 as usize % self.workers.len()]
-    }
-}
-
-/// How many requests each user has under way.
-#[derive(Default)]
-pub struct Calls {
-    by_user: Mutex<HashMap<Uid, usize>>,
-    ended: Condvar,
-}
-
-impl Calls {
-    /// Gives the requests under way a moment to be answered.
-    pub fn finish(&self) {
-        let any = |by_user: &mut HashMap<_, usize>| by_user.values().any(|&calls| calls > 0);
-        drop(self.ended.wait_timeout_while(self.lock(), LAST_CALLS, any));
-    }
-
-    fn begin(&self, user: Uid) -> bool {
-        let mut by_user = self.lock();
-        let calls = by_user.entry(user).or_default();
-        let allowed = *calls < MAX_CALLS;
-        *calls += usize::from(allowed);
-        allowed
-    }
-
-    fn end(&self, user: Uid) {
-        self.lock().entry(user).and_modify(|calls| *calls -= 1);
-        self.ended.notify_all();
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<Uid, usize>> {
-        self.by_user.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

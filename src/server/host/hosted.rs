@@ -15,10 +15,8 @@ use super::ports::Endpoint;
 use super::roster::Next;
 use super::source::{Sockets, Source};
 use super::terminal::Terminal;
-use crate::login::Wire;
-use crate::multipath::Key;
 use crate::server::control::{List, Order, PathEnds, Report, Summary};
-use crate::server::session::{Action, Session, Timeouts};
+use crate::server::session::{Action, Session};
 
 /// After this long without its client, a session is mentioned at its owner's next login.
 const DETACHED_AFTER: Duration = Duration::from_secs(30);
@@ -29,8 +27,7 @@ const MAX_LISTED_PATHS: usize = 64;
 /// All that a worker needs to take on a session.
 pub struct Newcomer {
     pub seat: Seat,
-    pub key: Key,
-    pub wire: Wire,
+    pub session: Session,
     pub endpoint: Endpoint,
     /// `None` on the shared port.
     pub sockets: Option<Vec<UdpSocket>>,
@@ -38,8 +35,6 @@ pub struct Newcomer {
     pub master_copy: OwnedFd,
     pub keeper: UnixStream,
     pub command: String,
-    /// Zero is never.
-    pub network_timeout: Duration,
     pub signal_timeout: Duration,
 }
 
@@ -65,8 +60,6 @@ impl Hosted {
         new: Newcomer,
     ) -> io::Result<Self> {
         let id = new.seat.id;
-        let network = Some(new.network_timeout).filter(|timeout| !timeout.is_zero());
-        let session = Session::new(now, new.key, &new.wire, Timeouts { network });
         let terminal = Terminal::open(backend, id, [new.master, new.master_copy], new.keeper)?;
         let owns_sockets = new.sockets.is_some();
         let own = new
@@ -85,7 +78,7 @@ impl Hosted {
         );
         Ok(Self {
             seat: new.seat,
-            session,
+            session: new.session,
             endpoint: new.endpoint,
             sockets,
             owns_sockets,

@@ -71,13 +71,13 @@ fn clear(path: &Path) -> Result<()> {
         return Ok(());
     };
     if !file.file_type().is_socket() {
-        bail!("that is a file, not a socket; name another path with --socket");
+        bail!("that is a file, not a socket\nName another path with --socket.");
     }
     match unix::connect(path, PATIENCE) {
         Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
             Ok(fs::remove_file(path)?)
         }
         Err(error) => Err(error.into()),
-        Ok(_) => bail!("a daemon is there already; stop it, or name another path with --socket"),
+        Ok(_) => bail!("a daemon is there already\nStop it, or choose another --socket."),
     }
 }

@@ -42,7 +42,7 @@ impl Mailbox {
         let _ = (&self.bell).write(&[0]);
     }
 
-    /// Sends a job and waits for its result, which is lost only if the job panics.
+    /// Sends a job and waits for its result, which is lost only if the process is about to exit.
     pub fn ask<T>(&self, job: impl FnOnce(SyncSender<T>) -> Job) -> Option<T> {
         let (sender, result) = mpsc::sync_channel(1);
         self.send(job(sender));

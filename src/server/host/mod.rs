@@ -4,6 +4,7 @@
 //! elsewhere: the main thread waits for connections, signals and address changes, and the [`desk`]
 //! answers each connection on a short-lived thread.
 
+mod calls;
 mod census;
 mod desk;
 mod hosted;
@@ -98,7 +99,7 @@ impl Host {
             census,
             shared,
             descriptor_limit,
-            calls: Default::default(),
+            calls: Arc::default(),
         };
         let host = Self {
             desk: Arc::new(desk),

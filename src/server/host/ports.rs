@@ -110,10 +110,10 @@ pub fn bind(ip: Option<IpAddr>, range: PortRange) -> Result<(Endpoint, Vec<UdpSo
         }
     }
     match range.first == range.last {
-        true => bail!("UDP port {range} is in use; choose another with -p"),
+        true => bail!("UDP port {range} is in use\nChoose another with -p."),
         false => bail!(
-            "UDP ports {range} are all in use; widen the range with -p, or end some sessions \
-             (`mpmosh-server list` shows yours)"
+            "UDP ports {range} are all in use\n\
+             Widen the range with -p, or end some sessions: `mpmosh-server list` shows yours."
         ),
     }
 }
@@ -184,10 +184,10 @@ fn lacks_family(error: &io::Error) -> bool {
 fn explain(error: io::Error, Endpoint { ip, port }: Endpoint) -> anyhow::Error {
     match (error.kind(), ip) {
         (io::ErrorKind::AddrNotAvailable, Some(ip)) => {
-            anyhow!("{ip} is not an address of this host; name one that is, or none")
+            anyhow!("{ip} is not an address of this host\nName one that is, or none.")
         }
         (io::ErrorKind::PermissionDenied, _) => {
-            anyhow!("UDP port {port} needs privileges; choose one above 1023 with -p")
+            anyhow!("UDP port {port} needs privileges\nChoose one above 1023 with -p.")
         }
         _ => anyhow!("cannot listen on UDP port {port}: {error}"),
     }

@@ -109,11 +109,7 @@ impl Worker {
     fn perform(&mut self, now: Time, job: Job) {
         let sessions = &mut self.sessions;
         match job {
-            Job::Adopt(newcomer, done) => {
-                if let Ok(adopted) = catch_unwind(AssertUnwindSafe(|| self.adopt(now, *newcomer))) {
-                    drop(done.send(adopted));
-                }
-            }
+            Job::Adopt(newcomer, done) => drop(done.send(self.adopt(now, *newcomer))),
             Job::List(viewer, filter, done) => {
                 let mut listed = Vec::new();
                 for id in sessions.ids() {
