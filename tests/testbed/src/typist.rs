@@ -5,20 +5,16 @@
 //! appears in the output. Escape sequences are ASCII, so they are never mistaken for one.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{Read, Write};
 use std::ops::RangeInclusive;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
 use std::process::{Child, Command};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
-use rustix::fs::OFlags;
-use rustix::pty::{grantpt, ptsname, unlockpt};
-use rustix::termios::{Winsize, tcsetwinsize};
+use rustix::termios::Winsize;
+use rustix_openpty::openpty;
 
 use crate::process::{inherit, retry};
 
@@ -63,7 +59,14 @@ impl Typist {
 
     /// Starts `command` and waits for it to show [`Typist::READY`]. Prediction must be off.
     pub fn start(command: &Command) -> Self {
-        let (terminal, slave) = open_pty().expect("cannot open a pty");
+        let size = Winsize {
+            ws_row: 24,
+            ws_col: 80,
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        };
+        let pty = openpty(None, Some(&size)).expect("cannot open a pty");
+        let (terminal, slave) = (File::from(pty.controller), File::from(pty.user));
         let copy = |file: &File| file.try_clone().expect("cannot duplicate the pty");
         let client = inherit(
             Command::new("setsid").env("TERM", "xterm-256color"),
@@ -173,28 +176,6 @@ impl Drop for Typist {
         let _ = self.client.kill();
         let _ = self.client.wait();
     }
-}
-
-fn open_pty() -> std::io::Result<(File, File)> {
-    let mut options = OpenOptions::new();
-    options
-        .read(true)
-        .write(true)
-        .custom_flags(OFlags::NOCTTY.bits() as i32);
-    let master = options.open("/dev/ptmx")?;
-    grantpt(&master)?;
-    unlockpt(&master)?;
-    let slave = options.open(OsStr::from_bytes(ptsname(&master, Vec::new())?.as_bytes()))?;
-    tcsetwinsize(
-        &master,
-        Winsize {
-            ws_row: 24,
-            ws_col: 80,
-            ws_xpixel: 0,
-            ws_ypixel: 0,
-        },
-    )?;
-    Ok((master, slave))
 }
 
 /// Reads the client's output until the pty closes.
