@@ -1,10 +1,58 @@
-//! Authenticated datagrams over every network path at once, and the remote shell built on them.
+//! Authenticated, encrypted datagrams over every network path at once.
+//!
+//! This is the network layer of the `mpmosh` remote shell, for any program that would use UDP
+//! between two hosts. It finds the paths between them, measures each, sends on the best, and moves
+//! when that one fails. As with UDP, a payload may be lost or reordered; unlike UDP, none is
+//! forged or delivered twice.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use mpmosh::{Delivery, Socket};
+//!
+//! let (server, invitation) = Socket::listen("127.0.0.1:0".parse()?)?;
+//!
+//! // The invitation holds the key. Carry it to the other host in private, as over ssh.
+//! let text = invitation.reveal();
+//!
+//! let client = Socket::connect(text.parse()?)?;
+//! client.send(b"hello", Delivery::Urgent)?;
+//! assert_eq!(server.recv_timeout(Duration::from_secs(60))?, b"hello");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Three levels
+//!
+//! | Use | When |
+//! |---|---|
+//! | [`Socket`] | The program has threads. Start here. |
+//! | `AsyncSocket` | It runs on `tokio-uring` or another async runtime. |
+//! | [`multipath`], with [`backend`] or your own I/O | It has an event loop, or many peers. |
+//!
+//! # Features
+//!
+//! | Feature | Gives |
+//! |---|---|
+//! | `programs` (default) | The remote shell. **A library user turns default features off.** |
+//! | `async` | `AsyncSocket`. |
+//! | `tokio-uring` | `async`, and on Linux the runtime that the async examples use. |
+//!
+//! # Keys
+//!
+//! There is no handshake. The listening end makes a fresh key, and cannot be given an old one.
+//! Each flow numbers its datagrams from a random start, so nonces stay apart even if two clients
+//! use one key by mistake. See [`Invitation`] for what that mistake does cost.
 
 #![forbid(unsafe_code)]
 
 pub mod backend;
 pub mod multipath;
 mod socket;
+
+pub use multipath::Delivery;
+#[cfg(feature = "async")]
+pub use socket::AsyncSocket;
+pub use socket::{InvalidInvitation, Invitation, Socket, SocketOptions};
 
 #[cfg(feature = "programs")]
 mod client;

@@ -2,22 +2,20 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, ensure};
-use mpmosh_sys::interfaces::{self, Changes};
 use mpmosh_sys::{Backend, Token};
 
 use super::session::Session;
 use super::{InterfaceRole, InterfaceRules};
-use crate::multipath::{LocalAddress, MAX_DATAGRAM, Path, Source, Time, Usage};
+use crate::multipath::{LocalAddress, MAX_DATAGRAM, Path, Time, Usage};
+use crate::socket::host::HostAddresses;
 use crate::socket::pool::Pool;
 
 pub struct Network {
     pool: Pool,
-    changes: Changes,
+    host: HostAddresses,
     rules: InterfaceRules,
-    addresses: Vec<LocalAddress>,
     last_error: Option<io::Error>,
 }
 
@@ -29,46 +27,36 @@ impl Network {
         datagrams: Token,
         notices: Token,
     ) -> Result<Self> {
-        let changes = Changes::open().context("cannot watch this machine's network addresses")?;
-        backend.add_watch(changes.as_fd().try_clone_to_owned()?, notices)?;
+        let host = HostAddresses::watch(backend, notices)
+            .context("cannot watch this machine's network addresses")?;
         let pool = Pool::new(datagrams);
         Ok(Self {
             pool,
-            changes,
+            host,
             rules,
-            addresses: Vec::new(),
             last_error: None,
         })
     }
 
     /// Reads the addresses anew, and gives the session those that the user's rules allow.
     pub fn refresh(&mut self, now: Time, backend: &mut dyn Backend, session: &mut Session) {
-        self.changes.drain();
-        match interfaces::addresses() {
-            Ok(addresses) => self.addresses = addresses,
-            Err(error) => log::warn!("cannot list this machine's addresses: {error}"),
+        if let Err(error) = self.host.refresh() {
+            log::warn!("cannot list this machine's addresses: {error}");
         }
-        let source = |address: &LocalAddress| {
-            let usage = match self.rules.role(&address.interface_name) {
-                InterfaceRole::Preferred => Usage::Preferred,
-                InterfaceRole::Backup => Usage::Backup,
-                InterfaceRole::Unused => return None,
-            };
-            Some(Source {
-                address: address.clone(),
-                usage,
-            })
-        };
-        session
-            .link()
-            .set_sources(now, self.addresses.iter().filter_map(source).collect());
-        self.pool.close_orphans(backend, &self.addresses);
+        let sources = self.host.sources(|name| match self.rules.role(name) {
+            InterfaceRole::Preferred => Some(Usage::Preferred),
+            InterfaceRole::Backup => Some(Usage::Backup),
+            InterfaceRole::Unused => None,
+        });
+        session.link().set_sources(now, sources);
+        self.pool.close_orphans(backend, self.host.all());
     }
 
     /// Fails if the user's rules leave no way to reach `server`.
     pub fn ensure_path(&self, session: &mut Session, server: SocketAddr) -> Result<()> {
         let mut names: Vec<_> = self
-            .addresses
+            .host
+            .all()
             .iter()
             .map(|ip| &ip.interface_name[..])
             .collect();
@@ -122,6 +110,6 @@ impl Network {
             Some(interface) => address.interface == interface,
             None => address.ip == path.local,
         };
-        Some(&self.addresses.iter().find(holds)?.interface_name)
+        Some(&self.host.all().iter().find(holds)?.interface_name)
     }
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::Rejected;
 
 /// So many IPv6 entries still fit in the smallest datagram.
-pub(super) const MAX_ADDRESSES: usize = 16;
+pub(crate) const MAX_ADDRESSES: usize = 16;
 
 const IPV4: u8 = 4;
 const IPV6: u8 = 6;

@@ -30,7 +30,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod addresses;
+pub(crate) mod addresses;
 mod client;
 mod connection;
 mod endpoint;

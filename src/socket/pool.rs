@@ -1,16 +1,16 @@
 //! A client's sockets: for each of its ports, one a family, and more where pinning needs them.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use mpmosh_sys::{Backend, Handle, Outgoing, Token, udp};
 
-use crate::multipath::{Family, InterfaceId, LocalAddress, Port, Transmit};
+use crate::multipath::{Family, InterfaceId, LocalAddress, Path, Port, Transmit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Purpose {
     port: Port,
-    family: Family,
+    bound_to: IpAddr,
     pinned_to: Option<InterfaceId>,
 }
 
@@ -47,7 +47,7 @@ impl Pool {
         let pinned_to = path.interface.filter(|_| udp::needs_own_socket(family));
         let purpose = Purpose {
             port,
-            family,
+            bound_to: address_to_bind(path),
             pinned_to,
         };
         let socket = match self.sockets.iter().find(|(other, _)| *other == purpose) {
@@ -82,7 +82,7 @@ impl Pool {
     }
 
     fn open(&mut self, backend: &mut dyn Backend, purpose: Purpose) -> io::Result<Handle> {
-        let socket = udp::bind(SocketAddr::new(purpose.family.unspecified(), 0))?;
+        let socket = udp::bind(SocketAddr::new(purpose.bound_to, 0))?;
         match purpose
             .pinned_to
             .map(|interface| udp::pin(&socket, interface))
@@ -105,5 +105,28 @@ impl Pool {
         {
             backend.remove(socket);
         }
+    }
+}
+
+/// The wildcard, unless the peer is on loopback: then no other host may reach the socket.
+fn address_to_bind(path: Path) -> IpAddr {
+    match path.remote.ip() {
+        remote if !remote.is_loopback() => Family::of(remote).unspecified(),
+        _ if path.local.is_loopback() => path.local,
+        IpAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_socket_for_a_peer_on_loopback_is_open_to_loopback_alone() {
+        let bound = |remote: &str| address_to_bind(Path::to(remote.parse().unwrap())).to_string();
+        assert_eq!(bound("127.0.0.2:9"), "127.0.0.1");
+        assert_eq!(bound("[::1]:9"), "::1");
+        assert_eq!(bound("198.51.100.1:9"), "0.0.0.0");
     }
 }
