@@ -1,5 +1,8 @@
 //! Batched I/O on the best mechanism that the system allows.
 //!
+//! This is for a program that drives the [`multipath`](crate::multipath) engine from its own loop.
+//! Open its sockets with [`udp::bind`], and follow the host's addresses with [`interfaces`].
+//!
 //! ```
 //! use mpmosh::backend::{self, Choice};
 //!
@@ -14,7 +17,8 @@ use std::{env, fmt, io};
 
 use mpmosh_fallback::Fallback;
 pub use mpmosh_sys::{
-    Backend, Ecn, Event, Handle, InterfaceId, MAX_DATAGRAM, Outgoing, Path, Time, Token, now,
+    Backend, Ecn, Event, Handle, InterfaceId, MAX_DATAGRAM, Outgoing, Path, Time, Token,
+    interfaces, now, udp,
 };
 use mpmosh_uring::Uring;
 

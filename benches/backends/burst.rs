@@ -27,12 +27,7 @@ fn set_up(backend: Option<Box<dyn Backend>>, count: usize) -> Round {
             }
         }),
         Some(mut backend) => {
-            let datagram = Outgoing {
-                path,
-                ecn: Ecn::Unaware,
-                payload: PAYLOAD,
-                token: Token(0),
-            };
+            let datagram = Outgoing::new(path, Ecn::Unaware, PAYLOAD, Token(0));
             let socket = backend.add_socket(socket, datagram.token).unwrap();
             Box::new(move || {
                 (0..count).for_each(|_| backend.send(socket, datagram));

@@ -89,12 +89,7 @@ impl Server {
                         };
                         let copy = &mut buffer[..payload.len()];
                         copy.copy_from_slice(payload);
-                        let answer = Outgoing {
-                            path,
-                            ecn: Ecn::Unaware,
-                            payload: copy,
-                            token: Token(missing),
-                        };
+                        let answer = Outgoing::new(path, Ecn::Unaware, copy, Token(missing));
                         backend.send(handles[n as usize], answer);
                         missing -= 1;
                     }

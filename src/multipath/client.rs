@@ -65,6 +65,9 @@ pub struct Client {
 
 impl Client {
     /// A client of the server at `servers`, likeliest address first. It learns the others.
+    ///
+    /// A key is for one client. If two get the same, their nonces still stay apart, since each flow
+    /// starts at a random sequence number. [`Invitation`](crate::Invitation) tells what does fail.
     pub fn new(key: Key, servers: &[SocketAddr], config: ClientConfig) -> Self {
         let cipher = Cipher::new(&key, Direction::ToServer, config.session);
         Self {

@@ -11,6 +11,8 @@ use super::{Ecn, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Source, Time};
 ///
 /// After any input, and when [`next_deadline`](Self::next_deadline) has come, call
 /// [`poll_transmit`](Self::poll_transmit) until it returns `None`.
+///
+/// Call this trait and its two subtraits, but do not implement them: any release may add methods.
 pub trait Endpoint {
     /// Decrypts a datagram in place, and returns its payload if it holds a new one.
     ///

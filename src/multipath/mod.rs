@@ -7,6 +7,9 @@
 //!
 //! Payloads may be lost or reordered, but none is forged or delivered twice.
 //!
+//! [`Socket`](crate::Socket) does the driving for you. [`backend`](crate::backend) has the parts
+//! for a loop of your own: a clock, sockets that report paths, and the host's addresses.
+//!
 //! ```
 //! use mpmosh::multipath::*;
 //!

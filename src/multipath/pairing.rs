@@ -12,11 +12,19 @@ const MAX_LONG_SHOTS: usize = 6;
 
 /// A local address that flows may start from.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Source {
     /// The address and its interface.
     pub address: LocalAddress,
     /// How freely it may be used.
     pub usage: Usage,
+}
+
+impl Source {
+    /// A source with these fields.
+    pub fn new(address: LocalAddress, usage: Usage) -> Self {
+        Self { address, usage }
+    }
 }
 
 /// How freely a [`Source`] may be used.
@@ -247,14 +255,10 @@ mod tests {
 
     fn source(cidr: &str, interface: u32, default_route: Option<u32>) -> Source {
         let (ip, prefix_len) = cidr.split_once('/').unwrap();
-        let address = LocalAddress {
-            ip: ip.parse().unwrap(),
-            prefix_len: prefix_len.parse().unwrap(),
-            interface: InterfaceId(interface.try_into().unwrap()),
-            interface_name: format!("if{interface}"),
-            lifetime: Lifetime::Stable,
-            default_route,
-        };
+        let (ip, prefix_len) = (ip.parse().unwrap(), prefix_len.parse().unwrap());
+        let id = InterfaceId(interface.try_into().unwrap());
+        let mut address = LocalAddress::new(ip, prefix_len, id, format!("if{interface}"));
+        address.default_route = default_route;
         Source {
             address,
             usage: Usage::Preferred,

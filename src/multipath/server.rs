@@ -24,6 +24,8 @@ impl Server {
     /// A server with a fresh key, and that key, for the client.
     ///
     /// On a port that several connections share, give each its own `session`.
+    ///
+    /// There is no way to supply the key, so no two servers ever share one.
     pub fn new(session: Option<SessionId>) -> (Self, Key) {
         let key = Key::generate();
         (Self::with_key(&key, session), key)

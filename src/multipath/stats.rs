@@ -101,6 +101,7 @@ pub enum Change {
     /// The flow was given up, usually because one of its addresses is gone.
     Removed,
     /// An answer came, or failed to.
+    #[non_exhaustive]
     Measured {
         /// The smoothed round-trip time.
         srtt: Duration,

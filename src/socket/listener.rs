@@ -75,12 +75,12 @@ impl Side for Listener {
     fn transmit(&mut self, now: Time, backend: &mut dyn Backend) {
         let mut buffer = [0; MAX_DATAGRAM];
         while let Some(transmit) = self.server.poll_transmit(now, &mut buffer) {
-            let datagram = Outgoing {
-                path: transmit.path,
-                ecn: transmit.ecn,
-                payload: &buffer[..transmit.len],
-                token: DATAGRAMS,
-            };
+            let datagram = Outgoing::new(
+                transmit.path,
+                transmit.ecn,
+                &buffer[..transmit.len],
+                DATAGRAMS,
+            );
             if let Some((_, socket)) = self.socket_for(transmit.path.remote.ip()) {
                 backend.send(socket, datagram);
             }

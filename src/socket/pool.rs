@@ -54,15 +54,7 @@ impl Pool {
             Some(&(_, socket)) => socket,
             None => self.open(backend, purpose)?,
         };
-        backend.send(
-            socket,
-            Outgoing {
-                path,
-                ecn,
-                payload: &buffer[..len],
-                token: self.token,
-            },
-        );
+        backend.send(socket, Outgoing::new(path, ecn, &buffer[..len], self.token));
         Ok(())
     }
 

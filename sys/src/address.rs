@@ -71,6 +71,7 @@ pub enum Ecn {
 
 /// An address of this host, on an interface that is up.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct LocalAddress {
     /// The address itself.
     pub ip: IpAddr,
@@ -86,8 +87,23 @@ pub struct LocalAddress {
     pub default_route: Option<u32>,
 }
 
+impl LocalAddress {
+    /// A stable address, on an interface with no known default route.
+    pub fn new(ip: IpAddr, prefix_len: u8, interface: InterfaceId, interface_name: String) -> Self {
+        Self {
+            ip,
+            prefix_len,
+            interface,
+            interface_name,
+            lifetime: Lifetime::Stable,
+            default_route: None,
+        }
+    }
+}
+
 /// How long an address is meant to last, longest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum Lifetime {
     /// As long as the host stays on the network.
     Stable,

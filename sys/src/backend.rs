@@ -14,6 +14,8 @@ pub const MAX_DATAGRAM: usize = 2048;
 /// A loop turn queues work with [`send`](Self::send) and [`write`](Self::write), calls
 /// [`wait`](Self::wait) once, then drains [`next_event`](Self::next_event). Calls with a handle
 /// that has been removed do nothing.
+///
+/// Call it, but do not implement it: any release may add methods.
 pub trait Backend {
     /// The mechanism in use: `uring`, `epoll` or `kqueue`.
     fn name(&self) -> &'static str;
@@ -69,10 +71,11 @@ pub struct Token(pub u64);
 
 /// A backend's name for a descriptor that it owns. A backend never gives out the same one twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Handle(pub u64);
+pub struct Handle(#[doc(hidden)] pub u64);
 
 /// A datagram to send.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Outgoing<'a> {
     /// Its source address, interface and destination.
     pub path: Path,
@@ -82,6 +85,18 @@ pub struct Outgoing<'a> {
     pub payload: &'a [u8],
     /// Comes back with [`Event::SendFailed`], since many senders may share a socket.
     pub token: Token,
+}
+
+impl<'a> Outgoing<'a> {
+    /// A datagram with these fields.
+    pub fn new(path: Path, ecn: Ecn, payload: &'a [u8], token: Token) -> Self {
+        Self {
+            path,
+            ecn,
+            payload,
+            token,
+        }
+    }
 }
 
 /// Something that happened to a descriptor.

@@ -35,14 +35,8 @@ fn addresses_have_their_prefix_interface_and_lifetime() {
              echo 0 >/proc/sys/net/ipv6/conf/two/accept_dad
              echo 2 >/proc/sys/net/ipv6/conf/two/use_tempaddr
              ip address add 2001:db8:2::1/64 dev two nodad mngtmpaddr");
-    let second = LocalAddress {
-        ip: "198.51.100.2".parse().unwrap(),
-        prefix_len: 25,
-        interface: host.enter(|| interfaces::index("one")).unwrap(),
-        interface_name: "one".into(),
-        lifetime: Lifetime::Stable,
-        default_route: None,
-    };
+    let one = host.enter(|| interfaces::index("one")).unwrap();
+    let second = LocalAddress::new("198.51.100.2".parse().unwrap(), 25, one, "one".into());
     assert_eq!(find(&host, "198.51.100.2"), Some(second));
     assert!(find(&host, "198.51.100.200").is_some() && find(&host, "198.51.100.201").is_none());
     assert_eq!(

@@ -82,10 +82,7 @@ fn source_destination_and_mark_survive_in_both_families(mut rig: Rig) {
     for (source, destination) in [("127.0.0.5", "127.0.0.6"), ("2001:db8::1", "2001:db8::2")] {
         let (sender, port) = two_sockets(&mut rig, &host, ip(source));
         for ecn in [Ecn::Unaware, Ecn::Capable, Ecn::Congested] {
-            let outgoing = Outgoing {
-                ecn,
-                ..datagram(path(source, destination, port), b"x", A)
-            };
+            let outgoing = Outgoing::new(path(source, destination, port), ecn, b"x", A);
             // Twice, to make a burst.
             rig.send(sender, outgoing);
             let first = arrival(&mut rig, sender, outgoing);

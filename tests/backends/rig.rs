@@ -159,12 +159,7 @@ impl DerefMut for Rig {
 }
 
 pub fn datagram(path: Path, payload: &[u8], token: Token) -> Outgoing<'_> {
-    Outgoing {
-        path,
-        ecn: Ecn::Unaware,
-        payload,
-        token,
-    }
+    Outgoing::new(path, Ecn::Unaware, payload, token)
 }
 
 /// A blocking socket on IPv4 loopback, and the path to it.

@@ -126,16 +126,12 @@ impl Network {
 
     pub fn sources(&self) -> Vec<Source> {
         let of_link = |(index, link): (usize, &Link)| {
-            let source = |&ip: &IpAddr| Source {
-                address: LocalAddress {
-                    ip,
-                    prefix_len: if ip.is_ipv4() { 28 } else { 64 },
-                    interface: interface(index),
-                    interface_name: format!("link{index}"),
-                    lifetime: Lifetime::Stable,
-                    default_route: Some(index as u32),
-                },
-                usage: link.usage,
+            let source = |&ip: &IpAddr| {
+                let prefix_len = if ip.is_ipv4() { 28 } else { 64 };
+                let name = format!("link{index}");
+                let mut address = LocalAddress::new(ip, prefix_len, interface(index), name);
+                address.default_route = Some(index as u32);
+                Source::new(address, link.usage)
             };
             link.addresses.iter().map(source).collect::<Vec<_>>()
         };

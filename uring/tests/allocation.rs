@@ -41,15 +41,7 @@ fn allocations_when_warm(mut backend: impl Backend) -> u64 {
             // Single datagrams, then a burst.
             for len in (1..=16).chain([1200; 16]) {
                 let payload = &[0; 1200][..len];
-                backend.send(
-                    socket,
-                    Outgoing {
-                        path,
-                        ecn: Ecn::Capable,
-                        payload,
-                        token,
-                    },
-                );
+                backend.send(socket, Outgoing::new(path, Ecn::Capable, payload, token));
             }
             backend.write(stream, b"k");
             let mut missing = 33;

@@ -160,12 +160,12 @@ impl Hosted {
             self.perform(backend, action);
         }
         while let Some(transmit) = self.session.poll_transmit(now, buffer) {
-            let datagram = Outgoing {
-                path: transmit.path,
-                ecn: transmit.ecn,
-                payload: &buffer[..transmit.len],
-                token: Source::Network(self.seat.id).into(),
-            };
+            let datagram = Outgoing::new(
+                transmit.path,
+                transmit.ecn,
+                &buffer[..transmit.len],
+                Source::Network(self.seat.id).into(),
+            );
             self.sockets.send(backend, datagram);
         }
         if finished {

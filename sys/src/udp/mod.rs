@@ -15,6 +15,7 @@ mod group;
 #[cfg_attr(not(any(target_os = "linux", target_os = "macos")), path = "bsd.rs")]
 mod os;
 
+#[doc(hidden)]
 pub use group::bind_group;
 pub(crate) use os::can_segment;
 
