@@ -44,8 +44,8 @@ pub(super) struct Interpreter {
     charsets: Charsets,
     /// What a native diff has said of its next code point.
     placement: Placement,
-    /// What REP repeats.
-    last_printed: Option<char>,
+    /// What REP repeats, and its width.
+    last_printed: Option<(char, u16)>,
     saved_cursor: SavedCursor,
     /// The primary screen while the alternate one shows, and the other way round.
     hidden: HiddenScreen,

@@ -69,25 +69,13 @@ impl Charsets {
 }
 
 impl Interpreter {
-    /// Prints a run of printable ASCII, a row at a time unless a mode needs each character seen to.
-    pub fn print_ascii(&mut self, mut run: &[u8]) {
-        let special =
-            self.flags.insert || self.flags.printer || self.placement != Placement::Narrow;
-        if special || !self.charsets.is_plain() {
+    /// Prints a run of printable ASCII.
+    pub fn print_ascii(&mut self, run: &[u8]) {
+        if self.flags.printer || self.placement != Placement::Narrow || !self.charsets.is_plain() {
             return run.iter().for_each(|&byte| self.print(byte.into()));
         }
-        self.last_printed = run.last().map(|&byte| byte.into());
-        while !run.is_empty() {
-            if self.pen.wrap_pending && self.flags.autowrap {
-                self.wrap();
-            }
-            let (Position { row, column }, columns) = (self.screen.cursor, self.columns());
-            let (now, later) = run.split_at(run.len().min((self.line_end() - column).into()));
-            let cells = now.iter().map(|&byte| self.pen.cell.with_ascii(byte));
-            self.screen.row_mut(row).write(column, cells, columns);
-            self.advance(now.len() as u16);
-            run = later;
-        }
+        self.last_printed = run.last().map(|&byte| (byte.into(), 1));
+        self.lay_out(run.len(), 1, |pen, offset| pen.with_ascii(run[offset]));
     }
 
     /// Prints any code point. Controls, C1 among them, are dropped.
@@ -96,22 +84,27 @@ impl Interpreter {
             return;
         }
         let c = self.charsets.translate(c);
-        match self.placement_of(c) {
+        let width = match self.placement_of(c) {
             Placement::Joined => return self.join(c),
-            Placement::Narrow => self.put(self.pen.cell.with_char(c, 1)),
-            Placement::Wide => self.put(self.pen.cell.with_char(c, 2)),
-        }
-        self.last_printed = Some(c);
+            Placement::Narrow => 1,
+            Placement::Wide => 2,
+        };
+        self.last_printed = Some((c, width));
+        self.repeat(1);
     }
 
     /// REP.
     pub(super) fn repeat(&mut self, count: u16) {
-        let count = count.min(MAX_REPEAT).into();
-        match self.last_printed {
-            Some(c) if c.is_ascii() => self.print_ascii(&[c as u8; MAX_REPEAT as usize][..count]),
-            Some(c) => (0..count).for_each(|_| self.print(c)),
-            None => {}
-        }
+        let Some((c, width)) = self.last_printed else {
+            return;
+        };
+        let total = usize::from(count.min(MAX_REPEAT) * width);
+        self.lay_out(total, width, |pen, offset| {
+            match width == 2 && offset % 2 == 1 {
+                true => pen.right_half(),
+                false => pen.with_char(c, width),
+            }
+        });
     }
 
     fn placement_of(&mut self, c: char) -> Placement {
@@ -135,20 +128,33 @@ impl Interpreter {
         self.source == Source::Application(Dialect::Native)
     }
 
-    fn put(&mut self, cell: Cell) {
-        let width = cell.width();
-        let fits = |this: &Self| this.screen.cursor.column + width <= this.line_end();
-        if self.flags.autowrap && (self.pen.wrap_pending || !fits(self)) {
-            self.wrap();
+    /// Prints `total` columns of characters that are each `width` wide, a row at a time. `cell`
+    /// makes each column's cell from the pen and the column's offset.
+    #[inline]
+    fn lay_out(&mut self, total: usize, width: u16, cell: impl Fn(&Cell, usize) -> Cell) {
+        let room = |this: &Self| (this.line_end() - this.screen.cursor.column) & !(width - 1);
+        let mut done = 0;
+        while done < total {
+            let full = self.pen.wrap_pending || room(self) == 0;
+            if full && self.flags.autowrap {
+                self.wrap();
+            } else if full {
+                // Each would only overwrite the one before.
+                done = total - usize::from(width);
+            }
+            let count = (total - done).min(room(self).into());
+            if count == 0 {
+                return;
+            }
+            if self.flags.insert {
+                self.insert_characters(count as u16);
+            }
+            let (Position { row, column }, columns) = (self.screen.cursor, self.columns());
+            let cells = (done..done + count).map(|offset| cell(&self.pen.cell, offset));
+            self.screen.row_mut(row).write(column, cells, columns);
+            self.advance(count as u16);
+            done += count;
         }
-        if !fits(self) {
-            return;
-        }
-        if self.flags.insert {
-            self.insert_characters(width);
-        }
-        self.screen.set_cell(self.screen.cursor, cell);
-        self.advance(width);
     }
 
     fn join(&mut self, c: char) {
