@@ -1,5 +1,6 @@
 //! One cell of a screen.
 
+use std::fmt;
 use std::sync::Arc;
 
 use super::{Attributes, Color, Link, Style, Underline, char_width, unicode};
@@ -8,17 +9,21 @@ use super::{Attributes, Color, Link, Style, Underline, char_width, unicode};
 const MAX_CLUSTER: usize = 64;
 
 /// A cluster of code points with its style. It never holds a control character.
-#[derive(Clone, Debug, PartialEq, Eq)]
+///
+/// A flood of output spends its time storing cells, so the fields are packed into few words.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Cell {
-    /// The first code point in UTF-8, padded with zeros.
-    base: [u8; 4],
-    width: u8,
-    foreground: Color,
-    background: Color,
-    attributes: Attributes,
-    underline: Underline,
+    /// The first code point in UTF-8, padded with zeros to four bytes; then `WIDTH` and the rest.
+    head: [u8; 8],
+    /// The foreground in the low half, the background in the high one.
+    colors: u64,
     rare: Option<Arc<Rare>>,
 }
+
+const WIDTH: usize = 4;
+const ATTRIBUTES: usize = 5;
+const UNDERLINE: usize = 6;
+const BACKGROUND: u64 = u64::MAX << 32;
 
 /// What few cells have, kept aside so that the others stay small. Never all default.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,7 +34,11 @@ struct Rare {
     link: Option<Arc<Link>>,
 }
 
-pub(super) static BLANK: Cell = Cell::erased(Color::Default);
+pub(super) static BLANK: Cell = Cell {
+    head: [b' ', 0, 0, 0, 1, 0, 0, 0],
+    colors: 0,
+    rare: None,
+};
 
 impl Cell {
     /// A cell that shows `cluster`, less any control characters. With nothing to show, a space.
@@ -52,32 +61,29 @@ impl Cell {
 
     /// The columns taken: 1 or 2, and 0 for the right half of a wide cell.
     pub fn width(&self) -> u16 {
-        self.width.into()
+        self.head[WIDTH].into()
     }
 
     /// How the cell looks.
     pub fn style(&self) -> Style {
         Style {
-            foreground: self.foreground,
-            background: self.background,
-            attributes: self.attributes,
-            underline: self.underline,
-            underline_color: self
-                .rare
-                .as_ref()
-                .map_or(Color::Default, |rare| rare.underline_color),
+            foreground: Color::from_bits(self.colors as u32),
+            background: Color::from_bits((self.colors >> 32) as u32),
+            attributes: Attributes(self.head[ATTRIBUTES]),
+            underline: Underline::ALL[usize::from(self.head[UNDERLINE])],
+            underline_color: self.underline_color(),
         }
     }
 
     /// Changes how the cell looks.
     pub fn set_style(&mut self, style: Style) {
-        if style.underline_color != self.style().underline_color {
+        if style.underline_color != self.underline_color() {
             self.edit_rare(|rare| rare.underline_color = style.underline_color);
         }
-        self.foreground = style.foreground;
-        self.background = style.background;
-        self.attributes = style.attributes;
-        self.underline = style.underline;
+        let [foreground, background] = [style.foreground, style.background].map(Color::to_bits);
+        self.colors = u64::from(foreground) | u64::from(background) << 32;
+        self.head[ATTRIBUTES] = style.attributes.0;
+        self.head[UNDERLINE] = style.underline as u8;
     }
 
     /// The hyperlink that the cell is part of.
@@ -85,22 +91,18 @@ impl Cell {
         self.rare.as_ref()?.link.as_ref()
     }
 
-    /// What erasing leaves behind.
-    pub(super) const fn erased(background: Color) -> Cell {
-        Cell {
-            base: [b' ', 0, 0, 0],
-            width: 1,
-            foreground: Color::Default,
-            background,
-            attributes: Attributes::NONE,
-            underline: Underline::None,
-            rare: None,
-        }
+    /// Whether the same pen would print both cells.
+    pub(super) fn has_same_pen(&self, other: &Cell) -> bool {
+        (self.colors, &self.head[ATTRIBUTES..]) == (other.colors, &other.head[ATTRIBUTES..])
+            && (self.underline_color(), self.link()) == (other.underline_color(), other.link())
     }
 
     /// What erasing with this cell as the pen leaves behind.
     pub(super) fn to_erased(&self) -> Cell {
-        Cell::erased(self.background)
+        Cell {
+            colors: self.colors & BACKGROUND,
+            ..BLANK.clone()
+        }
     }
 
     pub(super) fn is_erased(&self) -> bool {
@@ -109,44 +111,40 @@ impl Cell {
 
     /// The cell that stands to the right of this wide one.
     pub(super) fn right_half(&self) -> Cell {
-        Cell {
-            base: [0; 4],
-            width: 0,
-            ..self.to_erased()
-        }
+        self.to_erased().with_base(0, 0)
     }
 
     /// What printing `byte` with this cell as the pen gives.
     #[inline]
     pub(super) fn with_ascii(&self, byte: u8) -> Cell {
-        Cell {
-            base: [byte, 0, 0, 0],
-            ..self.clone()
-        }
+        self.with_base(byte.into(), 1)
     }
 
     /// What printing `c` with this cell as the pen gives.
+    #[inline]
     pub(super) fn with_char(&self, c: char, width: u16) -> Cell {
-        let mut base = [0; 4];
-        c.encode_utf8(&mut base);
-        Cell {
-            base,
-            width: width as u8,
-            ..self.clone()
-        }
+        let mut utf8 = [0; 4];
+        let utf8 = c.encode_utf8(&mut utf8).bytes();
+        self.with_base(
+            utf8.rfold(0, |base, byte| base << 8 | u32::from(byte)),
+            width,
+        )
     }
 
     /// [`Cell::text`], without the cost of checking it.
     pub(super) fn bytes(&self) -> &[u8] {
         match &self.rare {
             Some(rare) if !rare.cluster.is_empty() => rare.cluster.as_bytes(),
-            _ => &self.base[..self.base.iter().take_while(|&&byte| byte != 0).count()],
+            _ => {
+                let padding = (u64::from_le_bytes(self.head) as u32).leading_zeros() as usize / 8;
+                &self.head[..WIDTH - padding]
+            }
         }
     }
 
     /// Whether this is one ASCII character in one column.
     pub(super) fn is_ascii(&self) -> bool {
-        self.width == 1 && self.bytes().len() == 1
+        self.width() == 1 && self.bytes().len() == 1
     }
 
     /// Adds `c` to the cluster, if there is room.
@@ -158,11 +156,27 @@ impl Cell {
     }
 
     pub(super) fn widen(&mut self) {
-        self.width = 2;
+        self.head[WIDTH] = 2;
     }
 
     pub(super) fn set_link(&mut self, link: Option<Arc<Link>>) {
         self.edit_rare(|rare| rare.link = link);
+    }
+
+    /// Builds the head as one number, which is then stored as one.
+    #[inline]
+    fn with_base(&self, base: u32, width: u16) -> Cell {
+        let style = u64::from_le_bytes(self.head) & u64::MAX << (8 * ATTRIBUTES);
+        Cell {
+            head: (u64::from(base) | u64::from(width) << (8 * WIDTH) | style).to_le_bytes(),
+            ..self.clone()
+        }
+    }
+
+    fn underline_color(&self) -> Color {
+        self.rare
+            .as_ref()
+            .map_or(Color::Default, |rare| rare.underline_color)
     }
 
     fn edit_rare(&mut self, edit: impl FnOnce(&mut Rare)) {
@@ -173,6 +187,12 @@ impl Cell {
             .unwrap_or_default();
         edit(&mut rare);
         self.rare = (rare != Rare::default()).then(|| Arc::new(rare));
+    }
+}
+
+impl fmt::Debug for Cell {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (self.text(), self.width(), self.style(), self.link()).fmt(f)
     }
 }
 

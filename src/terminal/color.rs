@@ -37,6 +37,27 @@ pub struct Colors {
     pub background: Option<Rgb>,
 }
 
+impl Color {
+    /// The default colour is 0.
+    pub(super) fn to_bits(self) -> u32 {
+        u32::from_le_bytes(match self {
+            Color::Default => [0; 4],
+            Color::Ansi(index) => [1, index, 0, 0],
+            Color::Indexed(index) => [2, index, 0, 0],
+            Color::Rgb(Rgb { red, green, blue }) => [3, red, green, blue],
+        })
+    }
+
+    pub(super) fn from_bits(bits: u32) -> Color {
+        match bits.to_le_bytes() {
+            [0, ..] => Color::Default,
+            [1, index, ..] => Color::Ansi(index),
+            [2, index, ..] => Color::Indexed(index),
+            [_, red, green, blue] => Color::Rgb(Rgb::new(red, green, blue)),
+        }
+    }
+}
+
 impl Rgb {
     /// A colour from its components.
     pub const fn new(red: u8, green: u8, blue: u8) -> Rgb {

@@ -1,8 +1,8 @@
 //! Splits a byte stream into text, controls and sequences.
 //!
-//! `vte` parses escape, control and device sequences. Two things go round it. Text does, so that
-//! a run of ASCII reaches the grid as one slice. OSC strings do, because `vte`'s buffer for them
-//! has one fixed size, and a clipboard needs megabytes for a moment.
+//! `vte` parses escape, control and device sequences. Text and the plainest SGRs go round it,
+//! since a flood is made of them, and a run of ASCII can then reach the grid as one slice. So do
+//! OSC strings: `vte`'s buffer has one fixed size, and a clipboard needs megabytes for a moment.
 
 use std::{mem, str};
 
@@ -10,6 +10,9 @@ use super::interpreter::Interpreter;
 
 /// The longest OSC string, in bytes: a clipboard of 1.5 MiB. Longer ones are dropped whole.
 const MAX_OSC: usize = (2 << 20) + 16;
+
+/// The most codes in an SGR that goes round `vte`.
+const MAX_PLAIN_SGR: usize = 16;
 
 const BEL: u8 = 0x07;
 const CAN: u8 = 0x18;
@@ -52,12 +55,7 @@ impl Parser {
                     self.state = State::Osc;
                     1
                 }
-                State::Escape => {
-                    // An ESC also makes `vte` give up any sequence that it was left in.
-                    self.feed(interpreter, ESC);
-                    self.state = State::Sequence;
-                    self.sequence(interpreter, bytes)
-                }
+                State::Escape => self.escape(interpreter, bytes),
                 State::Sequence => self.sequence(interpreter, bytes),
                 State::Osc => self.osc(interpreter, bytes),
             };
@@ -108,22 +106,33 @@ impl Parser {
         usize::from(decoded.is_some())
     }
 
+    fn escape(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
+        let mut codes = [0; MAX_PLAIN_SGR];
+        if let Some((codes, length)) = plain_sgr(bytes, &mut codes) {
+            interpreter.select_style(codes.chunks(1));
+            self.state = State::Text;
+            return length;
+        }
+        // An ESC also makes `vte` give up any sequence that it was left in.
+        self.feed(interpreter, ESC);
+        self.sequence(interpreter, bytes)
+    }
+
+    /// Goes byte by byte, so that `vte` gets nothing from beyond the sequence's end.
     fn sequence(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
         for (index, &byte) in bytes.iter().enumerate() {
-            if byte == ESC {
-                self.state = State::Escape;
-                return index + 1;
-            }
-            if self.feed(interpreter, byte) {
-                self.state = State::Text;
-                return index + 1;
-            }
+            self.state = match byte {
+                ESC => State::Escape,
+                _ if self.feed(interpreter, byte) => State::Text,
+                _ => continue,
+            };
+            return index + 1;
         }
+        self.state = State::Sequence;
         bytes.len()
     }
 
     /// Gives `vte` one byte, and returns whether it is now outside any sequence.
-    #[inline]
     fn feed(&mut self, interpreter: &mut Interpreter, byte: u8) -> bool {
         let mut dispatcher = Dispatcher {
             interpreter,
@@ -157,6 +166,23 @@ impl Parser {
         };
         end + 1
     }
+}
+
+/// Reads `[ codes m` from the start of `bytes`, and returns the codes and its length.
+fn plain_sgr<'a>(bytes: &[u8], codes: &'a mut [u16]) -> Option<(&'a [u16], usize)> {
+    let (mut count, mut code) = (0, 0u16);
+    for (index, &byte) in bytes.strip_prefix(b"[")?.iter().enumerate() {
+        if byte.is_ascii_digit() {
+            code = code.checked_mul(10)?.checked_add((byte - b'0').into())?;
+            continue;
+        }
+        *codes.get_mut(count)? = mem::take(&mut code);
+        count += 1;
+        if byte != b';' {
+            return (byte == b'm').then_some((&codes[..count], index + 2));
+        }
+    }
+    None
 }
 
 /// The leading run of printable ASCII, found eight bytes at a time.
@@ -235,6 +261,30 @@ mod tests {
             let screen = parse(&mut Parser::default(), input.chunks(size));
             assert_eq!(screen.text(), "éaé\u{fffd}\u{fffd}bcde");
             assert_eq!(screen.title(), "t;u");
+        }
+    }
+
+    #[test]
+    fn styles_are_the_same_whichever_way_they_are_parsed() {
+        let long = format!("{}4", "1;".repeat(MAX_PLAIN_SGR));
+        for codes in [
+            "",
+            ";1",
+            "1;;3",
+            "38;5;200;7",
+            "48;2;1;2",
+            "65537",
+            "4:3",
+            "?4",
+            &long,
+        ] {
+            let input = format!("\x1b[9m\x1b[{codes}mx").into_bytes();
+            let whole = parse(&mut Parser::default(), [&input[..]]);
+            assert_eq!(
+                whole,
+                parse(&mut Parser::default(), input.chunks(1)),
+                "{codes}"
+            );
         }
     }
 

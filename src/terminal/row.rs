@@ -2,7 +2,9 @@
 
 use std::iter;
 use std::ops::Range;
-use std::sync::Arc;
+
+// With no weak references, it tells that a row is unshared by a plain load, not a locked write.
+use triomphe::Arc;
 
 use super::cell::{BLANK, Cell};
 
@@ -114,6 +116,7 @@ impl Row {
         }
     }
 
+    #[inline]
     fn edit(&mut self) -> &mut Line {
         Arc::make_mut(self.0.get_or_insert_default())
     }

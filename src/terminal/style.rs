@@ -21,7 +21,7 @@ pub struct Style {
 
 /// A set of the styles that are either on or off. Combine them with `|`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Attributes(u8);
+pub struct Attributes(pub(super) u8);
 
 /// The kinds of underline, numbered as in `SGR 4:n`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +39,18 @@ pub enum Underline {
     Dotted,
     /// Dashes.
     Dashed,
+}
+
+impl Underline {
+    /// In the order of their numbers.
+    pub(super) const ALL: [Self; 6] = [
+        Self::None,
+        Self::Single,
+        Self::Double,
+        Self::Curly,
+        Self::Dotted,
+        Self::Dashed,
+    ];
 }
 
 impl Attributes {
@@ -143,15 +155,8 @@ impl Style {
 }
 
 fn underline(details: &[u16]) -> Option<Underline> {
-    Some(match details {
-        [0] => Underline::None,
-        [] | [1] => Underline::Single,
-        [2] => Underline::Double,
-        [3] => Underline::Curly,
-        [4] => Underline::Dotted,
-        [5] => Underline::Dashed,
-        _ => return None,
-    })
+    let number = details.first().map_or(1, |&number| usize::from(number));
+    Underline::ALL.get(number).copied()
 }
 
 /// Reads the colour after code 38, 48 or 58: from its subparameters, or else from `rest`.

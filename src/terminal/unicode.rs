@@ -3,7 +3,7 @@
 use unicode_segmentation::UnicodeSegmentation;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
-const ZERO_WIDTH_JOINER: char = '\u{200d}';
+pub(super) const ZERO_WIDTH_JOINER: &str = "\u{200d}";
 
 /// The columns that `c` takes, as `wcwidth` counts them: 0, 1 or 2, and `None` for a control.
 pub fn char_width(c: char) -> Option<u16> {
@@ -23,11 +23,12 @@ pub fn char_width(c: char) -> Option<u16> {
 
 /// Whether `next`, which has a width of its own, still belongs to the emoji or flag `cluster`.
 /// Other spacing characters keep their own cells, where applications expect them.
-pub(super) fn continues(cluster: &str, next: char) -> bool {
+pub(super) fn continues(cluster: &[u8], next: char) -> bool {
     let flag_or_skin_tone = matches!(next, '\u{1f1e6}'..='\u{1f1ff}' | '\u{1f3fb}'..='\u{1f3ff}');
-    (flag_or_skin_tone || cluster.ends_with(ZERO_WIDTH_JOINER))
+    let joined = || format!("{}{next}", String::from_utf8_lossy(cluster));
+    (flag_or_skin_tone || cluster.ends_with(ZERO_WIDTH_JOINER.as_bytes()))
         && !cluster.is_ascii()
-        && format!("{cluster}{next}").graphemes(true).count() == 1
+        && joined().graphemes(true).count() == 1
 }
 
 /// Whether a whole cluster takes two columns.
@@ -83,6 +84,7 @@ mod tests {
 
     #[test]
     fn emoji_and_flags_continue() {
+        let continues = |cluster: &str, next| continues(cluster.as_bytes(), next);
         assert!(continues("👩\u{200d}", '💻'));
         assert!(continues("👍", '🏽'));
         assert!(continues("🇫", '🇷'));

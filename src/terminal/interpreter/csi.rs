@@ -18,11 +18,7 @@ impl Interpreter {
             return;
         }
         match (marks, action) {
-            ([], b'm') => {
-                let mut style = self.pen.cell.style();
-                style.apply_sgr(params.iter());
-                self.pen.cell.set_style(style);
-            }
+            ([], b'm') => self.select_style(params.iter()),
             ([], b'h' | b'l') => values.for_each(|mode| self.set_ansi_mode(mode, action == b'h')),
             ([b'?'], b'h' | b'l') => {
                 values.for_each(|mode| self.set_dec_mode(mode, action == b'h'))
@@ -34,6 +30,16 @@ impl Interpreter {
                     _ => self.marked_csi(marks, action, first),
                 }
             }
+        }
+    }
+
+    /// SGR.
+    #[inline]
+    pub fn select_style<'a>(&mut self, params: impl Iterator<Item = &'a [u16]>) {
+        if !self.flags.printer {
+            let mut style = self.pen.cell.style();
+            style.apply_sgr(params);
+            self.pen.cell.set_style(style);
         }
     }
 

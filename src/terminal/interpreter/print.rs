@@ -112,7 +112,7 @@ impl Interpreter {
         if self.source == NATIVE_DIFF {
             return mem::take(&mut self.placement);
         }
-        let continues = |previous| unicode::continues(self.screen.cell(previous).text(), c);
+        let continues = |previous| unicode::continues(self.screen.cell(previous).bytes(), c);
         match char_width(c) {
             Some(0) => Placement::Joined,
             _ if self.measures_clusters() && self.previous_cell().is_some_and(continues) => {

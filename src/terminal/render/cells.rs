@@ -227,6 +227,6 @@ fn stock_text(cell: &Cell) -> &str {
         columns > cell.width() || index + c.len_utf8() > MAX_STOCK_CLUSTER
     });
     excess.map_or(text, |(index, _)| {
-        text[..index].trim_end_matches('\u{200d}')
+        text[..index].trim_end_matches(unicode::ZERO_WIDTH_JOINER)
     })
 }

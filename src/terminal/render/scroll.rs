@@ -22,22 +22,36 @@ pub(super) struct Scroll {
 impl Scroll {
     /// The scroll that saves the most painting, if any is worth it.
     pub fn find(old: &[Row], new: &[Row]) -> Option<Scroll> {
-        let moved_in = |&row: &usize| old[row] != new[row] && new[row].end() > 0;
         // A scroll changes two rows at least, and an echoed key only one.
-        let mut changed = (0..new.len()).filter(|&row| old[row] != new[row]);
-        let span = changed.next()?..changed.next_back()? + 1;
-        let candidates: Vec<usize> = span.clone().filter(moved_in).collect();
-        let probes = candidates
-            .iter()
-            .step_by(candidates.len().div_ceil(MAX_PROBES).max(1));
-        let scrolls = probes.filter_map(|&row| {
-            let sources = span.clone().filter(|&source| old[source] == new[row]);
-            let source = sources.min_by_key(|source| source.abs_diff(row))?;
-            Some(Scroll::around(row, source, old, new))
-        });
-        let rated = scrolls.map(|scroll| (scroll.saving(old, new), scroll));
-        let (saving, best) = rated.max_by_key(|(saving, _)| *saving)?;
-        (saving > SCROLL_COST).then_some(best)
+        let changed = |&row: &usize| old[row] != new[row];
+        let mut rows = 0..new.len();
+        let span = rows.find(changed)?..rows.rfind(changed)? + 1;
+        let filled = span.clone().filter(|&row| new[row].end() > 0);
+        let candidates: Vec<usize> = filled.filter(changed).collect();
+        let stride = candidates.len().div_ceil(MAX_PROBES).max(1);
+
+        let (mut best, mut best_saving) = (None::<Scroll>, SCROLL_COST);
+        for row in candidates.into_iter().step_by(stride) {
+            let fits = |&source: &usize| old[source] == new[row];
+            if best
+                .as_ref()
+                .and_then(|best| best.source(row))
+                .filter(fits)
+                .is_some()
+            {
+                continue;
+            }
+            let sources = span.clone().filter(fits);
+            let Some(source) = sources.min_by_key(|source| source.abs_diff(row)) else {
+                continue;
+            };
+            let scroll = Scroll::around(row, source, old, new);
+            let saving = scroll.saving(old, new);
+            if saving > best_saving {
+                (best, best_saving) = (Some(scroll), saving);
+            }
+        }
+        best
     }
 
     /// The scroll that brings `source` to `row`, with all the neighbours that it may take along.

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::sync::Arc;
 
 use super::{Reader, STOCK};
+use crate::terminal::cell::BLANK;
 use crate::terminal::row::Row;
 use crate::terminal::{Attributes, Cell, Color, Link, Position, Style, Underline};
 
@@ -21,8 +22,7 @@ pub(in crate::terminal) struct Writer<'a> {
 #[derive(Clone, Default)]
 pub(in crate::terminal) struct Head {
     pub(super) place: Place,
-    style: Style,
-    link: Option<Arc<Link>>,
+    pen: Cell,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -98,7 +98,7 @@ impl<'a> Writer<'a> {
             let crossed = (from.column..to.column).map(|column| row.cell(column));
             if crossed
                 .clone()
-                .all(|cell| cell.is_ascii() && self.has_pen_of(cell))
+                .all(|cell| cell.is_ascii() && self.head.pen.has_same_pen(cell))
             {
                 crossed.for_each(|cell| self.bytes(cell.bytes()));
                 self.head.place = Place::At(to);
@@ -108,18 +108,22 @@ impl<'a> Writer<'a> {
     }
 
     pub fn reset_pen(&mut self) {
-        self.set_style(Style::default());
-        self.set_link(None);
+        self.take_pen_of(&BLANK);
     }
 
     pub(super) fn take_pen_of(&mut self, cell: &Cell) {
-        let (style, link) = self.pen_of(cell);
-        self.set_style(style);
-        self.set_link(link);
+        if self.head.pen.has_same_pen(cell) {
+            return;
+        }
+        if self.reader == STOCK {
+            return self.set_style(cell.style().for_stock());
+        }
+        self.set_style(cell.style());
+        self.set_link(cell.link());
     }
 
     pub fn set_link(&mut self, link: Option<&Arc<Link>>) {
-        if self.head.link.as_ref() == link {
+        if self.head.pen.link() == link {
             return;
         }
         match link.map(|link| (link.id(), link.uri())) {
@@ -127,25 +131,14 @@ impl<'a> Writer<'a> {
             Some(("", uri)) => write!(self, "\x1b]8;;{uri}\x1b\\"),
             Some((id, uri)) => write!(self, "\x1b]8;id={id};{uri}\x1b\\"),
         }
-        self.head.link = link.cloned();
-    }
-
-    fn has_pen_of(&self, cell: &Cell) -> bool {
-        self.pen_of(cell) == (self.head.style, self.head.link.as_ref())
-    }
-
-    fn pen_of<'c>(&self, cell: &'c Cell) -> (Style, Option<&'c Arc<Link>>) {
-        match self.reader {
-            STOCK => (cell.style().for_stock(), None),
-            _ => (cell.style(), cell.link()),
-        }
+        self.head.pen.set_link(link.cloned());
     }
 
     fn set_style(&mut self, style: Style) {
-        if self.head.style == style {
+        if self.head.pen.style() == style {
             return;
         }
-        self.head.style = style;
+        self.head.pen.set_style(style);
         self.bytes(b"\x1b[0");
         for (attribute, code, _) in Attributes::CODES {
             if style.attributes.contains(attribute) {
