@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 
-use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use criterion::{Criterion, Throughput};
 use mpmosh::internals::terminal::{Dialect, Display, DisplayOptions, Emulator, Screen, Size};
 
 /// As much as one read from a pty returns.
@@ -89,5 +89,9 @@ fn frame(c: &mut Criterion, name: &str, old: &Screen, new: &Screen) {
     });
 }
 
-criterion_group!(benches, flood, frames);
-criterion_main!(benches);
+fn main() {
+    let mut criterion = Criterion::default().configure_from_args();
+    flood(&mut criterion);
+    frames(&mut criterion);
+    criterion.final_summary();
+}
