@@ -38,16 +38,15 @@ fn flood(c: &mut Criterion) {
     let kinds = [log_line, plain_line, wide_line];
     for (name, line) in ["coloured", "plain", "wide"].into_iter().zip(kinds) {
         let output: String = (0..10_000).map(line).collect();
-        let mut emulator = busy_terminal();
         group.throughput(Throughput::BytesDecimal(output.len() as u64));
-        group.bench_function(name, |b| {
-            b.iter(|| {
-                output
-                    .as_bytes()
-                    .chunks(READ)
-                    .for_each(|read| emulator.write(read))
+        for (suffix, history) in [("", None), ("+history", Some(10_000))] {
+            let mut emulator = busy_terminal();
+            emulator.keep_history(history);
+            let reads = output.as_bytes().chunks(READ);
+            group.bench_function(format!("{name}{suffix}"), |b| {
+                b.iter(|| reads.clone().for_each(|read| emulator.write(read)));
             });
-        });
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 
 use super::settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 use super::target::{Target, family_flag, numeric_address, numeric_host};
-use crate::login::{Terms, Wire};
+use crate::login::{Capability, Terms, Wire};
 use crate::multipath::{Key, Scheduler};
 
 const KEY: &str = "MOSH_KEY";
@@ -146,6 +146,10 @@ pub struct Options {
     #[arg(long)]
     no_init: bool,
 
+    /// Keep the session out of the terminal's history, as Mosh does
+    #[arg(long)]
+    no_scrollback: bool,
+
     /// Report more; repeat for yet more
     #[arg(short, long, action = ArgAction::Count)]
     verbose: u8,
@@ -168,6 +172,8 @@ impl Options {
         Ok(Settings {
             servers: target.servers()?,
             interface: target.interface(),
+            scrollback: self.wants(Capability::Scrollback)
+                && target.wire.has(Capability::Scrollback),
             key: target.key,
             wire: target.wire,
             family: target.family,
@@ -182,6 +188,11 @@ impl Options {
             log: self.log,
             verbosity: self.verbose,
         })
+    }
+
+    /// Whether the user would have `capability` used.
+    pub fn wants(&self, capability: Capability) -> bool {
+        !(capability == Capability::Scrollback && self.no_scrollback)
     }
 
     /// Whether an option was given that a stock client could not honour.

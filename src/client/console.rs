@@ -28,16 +28,21 @@ pub struct Console {
 impl Console {
     pub fn new(settings: &Settings, size: Size) -> Self {
         let alternate_screen = match settings.init_terminal {
+            true if settings.scrollback => AlternateScreen::WithApplication,
             true => AlternateScreen::WholeSession,
             false => AlternateScreen::Never,
         };
         let title_prefix = settings.prefix_title.then(|| TITLE_PREFIX.into());
+        let options = DisplayOptions {
+            alternate_screen,
+            title_prefix,
+        };
         Self {
-            display: Display::new(DisplayOptions {
-                alternate_screen,
-                title_prefix,
-            }),
-            on_alternate_screen: settings.init_terminal,
+            display: match settings.scrollback {
+                true => Display::with_scrollback(options),
+                false => Display::new(options),
+            },
+            on_alternate_screen: alternate_screen == AlternateScreen::WholeSession,
             size,
             color_query: ColorQuery::default(),
             escape: EscapeParser::new(settings.escape_key),
@@ -53,22 +58,22 @@ impl Console {
         self.display.open(out);
     }
 
-    /// Gives the terminal back.
-    pub fn close(&mut self, out: &mut Vec<u8>) {
+    /// Gives the terminal back, with none of our overlays left on it.
+    pub fn close(&mut self, session: &Session, out: &mut Vec<u8>) {
+        self.display.draw(&self.fit(session.screen()), out);
         self.display.close(out);
     }
 
-    /// After [`close`](Self::close), shows a command's last output, if it went with the session.
+    /// The same, for good.
+    pub fn finish(&mut self, session: &mut Session, out: &mut Vec<u8>) {
+        self.display.add_history(session.take_last_history());
+        self.close(session, out);
+    }
+
+    /// After [`finish`](Self::finish), shows a command's last output, if it went with the session.
     pub fn leave_behind(&self, last: &Screen, out: &mut Vec<u8>) {
-        if self.on_alternate_screen && !last.text().is_empty() {
-            let options = DisplayOptions {
-                alternate_screen: AlternateScreen::Never,
-                title_prefix: None,
-            };
-            let mut display = Display::new(options);
-            display.open(out);
-            display.draw(&self.fit(last), out);
-            display.close(out);
+        if self.on_alternate_screen {
+            Display::print(last, self.size, out);
         }
     }
 
@@ -107,6 +112,7 @@ impl Console {
         if std::mem::replace(&mut self.size, size) != size {
             self.predictor.handle_resize(now, session.into());
             session.resize(now, size);
+            self.display.resize(size);
         }
         self.invalidate();
     }
@@ -118,6 +124,7 @@ impl Console {
 
     /// Appends what brings the terminal up to date, which is nothing if nothing has changed.
     pub fn draw(&mut self, now: Time, session: &mut Session, network: &Network, out: &mut Vec<u8>) {
+        self.display.add_history(session.take_history());
         let predicted = self.predictor.predict(now, session.into());
         let mut screen = self.fit(predicted.as_ref().unwrap_or(session.screen()));
         let mut lines = Vec::from_iter(self.notice(now, session).map(|text| (text, bar::style())));
@@ -164,10 +171,6 @@ impl Console {
 
     /// The server's screen lags the window by a round trip after a resize.
     fn fit(&self, screen: &Screen) -> Screen {
-        let mut screen = screen.clone();
-        if screen.size() != self.size {
-            screen.resize(self.size);
-        }
-        screen
+        self.display.fit(screen, self.size)
     }
 }

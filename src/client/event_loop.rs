@@ -107,9 +107,7 @@ impl EventLoop {
         };
 
         let mut out = Vec::new();
-        self.console
-            .draw(now(), &mut self.session, &self.network, &mut out);
-        self.console.close(&mut out);
+        self.console.finish(&mut self.session, &mut out);
         if let Outcome::Ended(_) = outcome {
             self.console.leave_behind(self.session.screen(), &mut out);
         }
@@ -229,7 +227,7 @@ impl EventLoop {
 
     fn suspend(&mut self) -> Result<()> {
         let mut out = Vec::new();
-        self.console.close(&mut out);
+        self.console.close(&self.session, &mut out);
         self.release_terminal(&out)?;
         rustix::process::kill_current_process_group(Signal::STOP)?;
         self.take_terminal()
@@ -247,12 +245,16 @@ impl EventLoop {
     fn release_terminal(&mut self, last_words: &[u8]) -> Result<()> {
         self.backend.set_reading(self.terminal, false);
         self.backend.write(self.terminal, last_words);
-        let give_up = now() + FLUSH_TIMEOUT;
+        let (mut left, mut give_up) = (usize::MAX, Time::ZERO);
         let mut deadline = Time::ZERO;
         loop {
             self.backend.wait(Some(deadline))?;
             while self.backend.next_event().is_some() {}
-            if self.backend.unwritten(self.terminal) == 0 || now() >= give_up {
+            let unwritten = self.backend.unwritten(self.terminal);
+            if unwritten < left {
+                (left, give_up) = (unwritten, now() + FLUSH_TIMEOUT);
+            }
+            if unwritten == 0 || now() >= give_up {
                 break;
             }
             deadline = give_up;

@@ -6,10 +6,10 @@ use std::time::Duration;
 use crate::login::Wire;
 use crate::multipath::{self, ClientConfig, ClientEndpoint, Ecn, Key, MAX_DATAGRAM, Path};
 use crate::multipath::{Time, Transmit};
-use crate::state::{EchoAck, HostMirror, UserLog};
+use crate::state::{EchoAck, HostMirror, Transcript, UserLog};
 use crate::stock;
 use crate::sync::{Dropped, Ending, MAX_ACK_DELAY, Pacing, StateNumber, Transport, Urgency};
-use crate::terminal::{Colors, Dialect, Screen, Size};
+use crate::terminal::{Colors, Dialect, Screen, Scrolled, Size};
 
 /// How long to wait for the server's first reply. Once it has come, the client never gives up.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -79,6 +79,7 @@ impl Session {
         let mirror = HostMirror {
             initial_size: size,
             dialect,
+            transcript: Transcript::default(),
         };
         let mut session = Self {
             transport: Transport::new(now, link, UserLog::default(), mirror, Pacing::CLIENT),
@@ -187,6 +188,19 @@ impl Session {
     /// The newest screen that the server has sent.
     pub fn screen(&self) -> &Screen {
         &self.transport.remote_state().1.screen
+    }
+
+    /// The lines that have scrolled off [`screen`](Self::screen) and are ready to be printed.
+    pub fn take_history(&mut self) -> Scrolled {
+        let state = self.transport.remote_state().1;
+        let (top, alternate) = (state.history, state.screen.is_alternate());
+        self.transport.remote.transcript.take(top, alternate)
+    }
+
+    /// The rest of those lines, when the session is over.
+    pub fn take_last_history(&mut self) -> Scrolled {
+        let top = self.transport.remote_state().1.history;
+        self.transport.remote.transcript.take_rest(top)
     }
 
     /// The number of the user state that keys sent now will first be in.

@@ -31,8 +31,10 @@ pub struct Settings {
     pub overwrite: bool,
     /// The key that starts a command to the client.
     pub escape_key: EscapeKey,
-    /// Switch to the local terminal's alternate screen for the session.
+    /// Use the local terminal's alternate screen.
     pub init_terminal: bool,
+    /// Add the lines that scroll off the screen to the local terminal's history.
+    pub scrollback: bool,
     /// Put the program's name before the window title.
     pub prefix_title: bool,
     /// How to choose among paths.

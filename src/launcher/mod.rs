@@ -44,11 +44,13 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let (destination, command) = args.operands()?;
     require_terminal()?;
     let client = Client::find(args.client.as_deref(), &args.options)?;
+    let mut offer = Offer {
+        bind_ssh: args.bind_server == Some(Bind::Ssh),
+        ..Offer::default()
+    };
+    offer.capabilities.retain(|&it| args.options.wants(it));
     let request = Request {
-        offer: client.is_ours().then(|| Offer {
-            bind_ssh: args.bind_server == Some(Bind::Ssh),
-            ..Offer::default()
-        }),
+        offer: client.is_ours().then_some(offer),
         colors: client.colors()?,
         bind: args.bind_server.clone().unwrap_or(Bind::Ssh),
         ports: args.port,

@@ -8,4 +8,4 @@ mod reply;
 mod terms;
 
 pub use reply::{Reply, announce, read_reply};
-pub use terms::{Offer, Terms, Wire, agree};
+pub use terms::{Capability, Offer, Terms, Wire, agree};

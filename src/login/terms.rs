@@ -38,10 +38,20 @@ pub enum Wire {
     Multipath(Terms),
 }
 
+impl Wire {
+    /// Whether both ends have agreed to use `capability`.
+    pub fn has(&self, capability: Capability) -> bool {
+        matches!(self, Wire::Multipath(terms) if terms.capabilities.contains(&capability))
+    }
+}
+
 /// An optional feature, used only if both ends know it. A variant is offered and granted under its
 /// name in kebab case, so adding one takes no other change here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
-pub enum Capability {}
+pub enum Capability {
+    /// Lines that scroll off the screen are sent too, for the local terminal's history.
+    Scrollback,
+}
 
 /// What a launcher proposes, less the parts that this release does not know.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::login::Wire;
+use crate::login::{Capability, Wire};
 use crate::multipath::{self, Ecn, Key, MAX_DATAGRAM, Path, PathStats};
 use crate::multipath::{ServerEndpoint, Time, Transmit};
 use crate::state::{EchoAck, Host, UserFeed};
@@ -18,6 +18,9 @@ const FIRST_CONTACT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// After this much silence the client is reported as away.
 const AWAY_AFTER: Duration = Duration::from_secs(30);
+
+/// When the command has ended, history is sent on for as long as the client is heard this often.
+const DRAIN_SILENCE: Duration = Duration::from_secs(10);
 
 /// Output within this time of a key is taken for the response to it.
 const RESPONSE_TIME: Duration = Duration::from_millis(250);
@@ -90,6 +93,8 @@ enum Phase {
     /// The first client state has come, and [`Action::Start`] is owed.
     Starting,
     Running,
+    /// The command has ended, and the client is still catching up on its history.
+    Draining,
     /// The final screen is on its way.
     Closing(Reason),
     /// There is nobody to take leave of, and [`Action::Finished`] is owed.
@@ -125,7 +130,8 @@ impl Session {
                 Dialect::Native,
             ),
         };
-        let (host, feed) = (Host::new(dialect), UserFeed::default());
+        let (mut host, feed) = (Host::new(dialect), UserFeed::default());
+        host.welcome(wire.has(Capability::Scrollback));
         Self {
             transport: Transport::new(now, link, host, feed, Pacing::SERVER),
             phase: Phase::Waiting(now + FIRST_CONTACT_TIMEOUT),
@@ -178,7 +184,11 @@ impl Session {
     /// Ends the session because the command did. Call it after its last output.
     pub fn handle_exit(&mut self, now: Time, code: Option<i32>) {
         self.transport.local.exit_code = code.map(|code| u8::try_from(code).unwrap_or(u8::MAX));
-        self.close(now, Reason::Exited);
+        match self.phase {
+            Phase::Running if self.transport.local.is_behind() => self.phase = Phase::Draining,
+            Phase::Draining => {}
+            _ => self.close(now, Reason::Exited),
+        }
     }
 
     /// Ends the session, telling the client if there is one.
@@ -283,6 +293,9 @@ impl Session {
             self.transport.local.echo_ack = echo_ack.current();
             self.transport.on_change(now, Urgency::Soon);
         }
+        if self.phase == Phase::Draining && !self.transport.local.is_behind() {
+            self.close(now, Reason::Exited);
+        }
         if let Some((limit, reason)) = self.time_limit()
             && limit <= now
         {
@@ -293,7 +306,7 @@ impl Session {
     fn close(&mut self, now: Time, reason: Reason) {
         self.phase = match self.phase {
             Phase::Waiting(_) => Phase::Abandoned(reason),
-            Phase::Starting | Phase::Running => {
+            Phase::Starting | Phase::Running | Phase::Draining => {
                 self.transport.close(now);
                 Phase::Closing(reason)
             }
@@ -315,6 +328,7 @@ impl Session {
         match self.phase {
             Phase::Waiting(limit) => Some((limit, Reason::NoClient)),
             Phase::Running => Some((self.silent_for(self.timeouts.network?)?, Reason::Silence)),
+            Phase::Draining => Some((self.silent_for(DRAIN_SILENCE)?, Reason::Exited)),
             _ => None,
         }
     }

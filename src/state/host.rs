@@ -1,10 +1,12 @@
-//! What the host shows: the screen, how far it reflects the user's keys, and the exit status.
+//! What the host shows: the screen, its history, how far it reflects the user's keys, and the exit
+//! status.
 
 use prost::Message;
 
+use super::history::{BACKLOG_LINES, EncodedLine, Feed, Header, Mark, Transcript};
 use super::{Bytes, Resize, read_entry, write_entry};
 use crate::sync::{Malformed, Sink, Source, StateNumber};
-use crate::terminal::{Dialect, Emulator, Screen, Size};
+use crate::terminal::{Backlog, Dialect, Emulator, Screen, Size};
 
 #[derive(Message)]
 struct Entry {
@@ -17,6 +19,11 @@ struct Entry {
     /// Not on the stock wire.
     #[prost(uint32, optional, tag = "16")]
     exit_code: Option<u32>,
+    /// Only with the `scrollback` capability, like the next.
+    #[prost(message, optional, tag = "17")]
+    history: Option<Header>,
+    #[prost(message, optional, tag = "18")]
+    line: Option<EncodedLine>,
 }
 
 #[derive(Message)]
@@ -25,11 +32,14 @@ struct EncodedEchoAck {
     number: u64,
 }
 
-/// A state of the host. `S` is the screen, which a server does not know for state 0.
+/// A state of the host. `S` is the screen, which a server does not know for state 0. `H` is the
+/// state's place in the history, of which a client knows only the position of the top row.
 #[derive(Clone, Debug, Default)]
-pub struct HostState<S> {
+pub struct HostState<S, H> {
     /// What the terminal shows.
     pub screen: S,
+    /// How much has scrolled off it.
+    pub history: H,
     /// See [`EchoAck`](super::EchoAck).
     pub echo_ack: StateNumber,
     /// The command's exit status, once it has one.
@@ -45,6 +55,7 @@ pub struct Host {
     /// See [`HostState::exit_code`].
     pub exit_code: Option<u8>,
     dialect: Dialect,
+    feed: Option<Feed>,
 }
 
 impl Host {
@@ -57,24 +68,54 @@ impl Host {
             echo_ack: StateNumber::default(),
             exit_code: None,
             dialect,
+            feed: None,
         }
+    }
+
+    /// Gets ready for a client that starts from state 0. If it takes scrollback, it will be sent
+    /// all the history that is held, whatever an earlier client has had.
+    pub fn welcome(&mut self, scrollback: bool) {
+        self.emulator
+            .keep_history(scrollback.then_some(BACKLOG_LINES));
+        self.feed = self.emulator.backlog().map(Feed::new);
+    }
+
+    /// Whether the client lacks more history than a final state could bring.
+    pub fn is_behind(&self) -> bool {
+        self.history()
+            .is_some_and(|(feed, backlog)| feed.is_behind(backlog))
+    }
+
+    fn history(&self) -> Option<(&Feed, &Backlog)> {
+        self.feed.as_ref().zip(self.emulator.backlog())
     }
 }
 
 impl Source for Host {
-    type Snapshot = HostState<Option<Screen>>;
+    type Snapshot = HostState<Option<Screen>, Mark>;
 
     /// The two ends do not agree on the size of state 0, so nothing is assumed of its screen.
     fn initial(&self) -> Self::Snapshot {
-        HostState::default()
+        HostState {
+            history: self.feed.as_ref().map(Feed::initial).unwrap_or_default(),
+            ..HostState::default()
+        }
+    }
+
+    fn allow(&mut self, bytes: usize) {
+        self.feed.iter_mut().for_each(|feed| feed.allow(bytes));
     }
 
     fn snapshot(&mut self, last: &Self::Snapshot) -> Option<Self::Snapshot> {
         let screen = self.emulator.screen();
+        let next = |(feed, backlog): (&Feed, _)| feed.next(backlog, last.history);
+        let history = self.history().map_or(last.history, next);
         let same = last.screen.as_ref() == Some(screen)
+            && last.history == history
             && (last.echo_ack, last.exit_code) == (self.echo_ack, self.exit_code);
         (!same).then(|| HostState {
             screen: Some(screen.clone()),
+            history,
             echo_ack: self.echo_ack,
             exit_code: self.exit_code,
         })
@@ -91,6 +132,21 @@ impl Source for Host {
                 echo_ack,
                 ..Entry::default()
             });
+        }
+        if let Some((feed, backlog)) = self.history()
+            && let Some((header, lines)) =
+                feed.diff(backlog, from.screen.as_ref(), from.history, to.history)
+        {
+            write(Entry {
+                history: Some(header),
+                ..Entry::default()
+            });
+            for line in lines {
+                write(Entry {
+                    line: Some(line),
+                    ..Entry::default()
+                });
+            }
         }
         if let Some(screen) = &to.screen {
             if from.screen.as_ref().map(Screen::size) != Some(screen.size()) {
@@ -119,6 +175,17 @@ impl Source for Host {
         }
         diff
     }
+
+    fn on_ack(&mut self, acked: &Self::Snapshot) {
+        if let Some(feed) = &mut self.feed {
+            feed.on_ack(acked.screen.as_ref(), acked.history);
+        }
+    }
+
+    fn has_more(&self, last: &Self::Snapshot) -> bool {
+        self.history()
+            .is_some_and(|(feed, backlog)| feed.has_more(backlog, last.history))
+    }
 }
 
 /// The client's side.
@@ -127,15 +194,18 @@ pub struct HostMirror {
     pub initial_size: Size,
     /// The language of the server's diffs.
     pub dialect: Dialect,
+    /// The history that has arrived, which is none unless the server has granted scrollback.
+    pub transcript: Transcript,
 }
 
 impl Sink for HostMirror {
-    type Snapshot = HostState<Screen>;
+    type Snapshot = HostState<Screen, u64>;
 
     fn initial(&self) -> Self::Snapshot {
         let screen = Screen::new(self.initial_size);
         HostState {
             screen,
+            history: 0,
             echo_ack: StateNumber::default(),
             exit_code: None,
         }
@@ -147,15 +217,25 @@ impl Sink for HostMirror {
         mut diff: &[u8],
     ) -> Result<Self::Snapshot, Malformed> {
         let mut state = base.clone();
+        let mut position = None;
         while let Some(Entry {
             output,
             resize,
             echo_ack,
             exit_code,
+            history,
+            line,
         }) = read_entry(&mut diff)?
         {
             if let Some(EncodedEchoAck { number }) = echo_ack {
                 state.echo_ack = StateNumber(number);
+            }
+            if let Some(header) = history {
+                state.history = header.top;
+                position = Some(self.transcript.begin(&header, &base.screen, base.history));
+            }
+            if let Some((position, line)) = position.as_mut().zip(line) {
+                self.transcript.add(position, line.into());
             }
             if let Some(resize) = resize {
                 state.screen.resize(resize.into());
@@ -182,6 +262,7 @@ mod tests {
         let mut mirror = HostMirror {
             initial_size: Size::new(80, 24),
             dialect: Dialect::Stock,
+            transcript: Transcript::default(),
         };
         let diff = hex!("0a043a0240010a131211220f1b5b3f32356c0a24201b5b3f323568");
         let state = mirror.apply(&mirror.initial(), &diff).unwrap();
@@ -189,6 +270,72 @@ mod tests {
             (state.screen.text().trim_end(), state.echo_ack),
             ("\n$", StateNumber(1))
         );
+    }
+
+    fn new_mirror() -> HostMirror {
+        HostMirror {
+            initial_size: Size::new(3, 3),
+            dialect: Dialect::Native,
+            transcript: Transcript::default(),
+        }
+    }
+
+    #[test]
+    fn each_new_client_gets_the_backlog_but_no_old_erasure() {
+        let mut host = Host::new(Dialect::Native);
+        host.welcome(true);
+        host.emulator.write(b"old\x1b[2J\x1b[3J\rkept\x1b[2J");
+        for _ in 0..2 {
+            host.welcome(true);
+            host.allow(1000);
+            let sent = host.snapshot(&host.initial()).unwrap();
+            let mut mirror = new_mirror();
+            let state = mirror.apply(&mirror.initial(), &host.diff(&host.initial(), &sent));
+            host.on_ack(&sent);
+            assert!(!host.has_more(&sent));
+
+            let scrolled = mirror.transcript.take(state.unwrap().history, false);
+            let texts = Vec::from_iter(scrolled.lines.iter().map(|line| &*line.text));
+            assert_eq!((scrolled.erase, texts), (false, vec![&b"kept"[..]]));
+        }
+    }
+
+    #[test]
+    fn a_line_that_the_client_has_on_its_screen_is_not_sent_again() {
+        let mut host = Host::new(Dialect::Native);
+        host.welcome(true);
+        host.emulator.write(b"the top row\x1b[24H");
+        let first = host.snapshot(&host.initial()).unwrap();
+        let mut mirror = new_mirror();
+        let base = mirror.apply(&mirror.initial(), &host.diff(&host.initial(), &first));
+        host.on_ack(&first);
+
+        host.emulator.write(b"\n");
+        let second = host.snapshot(&first).unwrap();
+        let diff = host.diff(&first, &second);
+        assert!(
+            diff.starts_with(&hex!("0a07 8a01 04 0801 1801")),
+            "{diff:02x?}"
+        );
+        assert!(!diff.windows(3).any(|bytes| bytes == b"top"));
+        mirror.apply(&base.unwrap(), &diff).unwrap();
+        assert_eq!(
+            &*mirror.transcript.take(1, false).lines[0].text,
+            b"the top row"
+        );
+    }
+
+    #[test]
+    fn absurd_positions_are_harmless() {
+        let diff = hex!(
+            "0a2a 8a0127 08ffffffffffffffffff01 10ffffffffffffffffff01 18ffffffff0f"
+            "20ffffffffffffffffff01  0a05 920102 1000"
+        );
+        let mut mirror = new_mirror();
+        let top = mirror.apply(&mirror.initial(), &diff).unwrap().history;
+        assert_eq!(top, u64::MAX);
+        assert!(mirror.transcript.take(top, false).erase);
+        assert_eq!(mirror.transcript.take_rest(top).lines, []);
     }
 
     #[test]
@@ -199,10 +346,7 @@ mod tests {
         let sent = host.snapshot(&host.initial()).unwrap();
         assert!(host.snapshot(&sent).is_none());
 
-        let mut mirror = HostMirror {
-            initial_size: Size::new(3, 3),
-            dialect: Dialect::Native,
-        };
+        let mut mirror = new_mirror();
         let state = mirror
             .apply(&mirror.initial(), &host.diff(&host.initial(), &sent))
             .unwrap();

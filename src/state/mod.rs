@@ -3,10 +3,12 @@
 //! A diff of either is a protobuf message with one repeated field of entries.
 
 mod echo;
+mod history;
 mod host;
 mod user;
 
 pub use echo::EchoAck;
+pub use history::Transcript;
 pub use host::{Host, HostMirror};
 pub use user::{UserFeed, UserLog};
 

@@ -8,6 +8,7 @@ mod fragment;
 mod instruction;
 mod receiver;
 mod sender;
+mod slice;
 mod transport;
 mod window;
 
@@ -40,6 +41,9 @@ pub trait Source {
 
     /// State 0.
     fn initial(&self) -> Self::Snapshot;
+
+    /// The next snapshot may take on about this many bytes of data that could also wait.
+    fn allow(&mut self, _bytes: usize) {}
 
     /// The state to send after `last`, or `None` if there is nothing new.
     fn snapshot(&mut self, last: &Self::Snapshot) -> Option<Self::Snapshot>;

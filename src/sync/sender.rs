@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::instruction::Instruction;
+use super::slice::{MAX_SLICE, Slicer};
 use super::window::{LARGE, Window};
 use super::{MAX_ACK_DELAY, Source, StateNumber};
 use crate::multipath::{Conditions, Delivery, Time};
@@ -77,6 +78,7 @@ pub(super) struct Sender<S: Source> {
     /// Never empty. The peer has acknowledged the first.
     sent: VecDeque<Sent<S::Snapshot>>,
     window: Window,
+    slicer: Slicer,
     /// When the source first changed since the last state, and the most pressing change.
     change: Option<(Time, Urgency)>,
     held_until: Option<Time>,
@@ -103,6 +105,7 @@ impl<S: Source> Sender<S> {
             created: now,
             sent: VecDeque::from([initial]),
             window: Window::default(),
+            slicer: Slicer::default(),
             change: None,
             held_until: None,
             last_data: None,
@@ -248,6 +251,7 @@ impl<S: Source> Sender<S> {
             }
             (false, _) => self.cheapest_diff(source),
         };
+        let plain = diff.len();
         let message = Instruction {
             old,
             new,
@@ -257,6 +261,7 @@ impl<S: Source> Sender<S> {
         }
         .encode();
         if carries_data {
+            self.slicer.record(plain, message.len());
             self.last_data = Some(now);
             self.sent.back_mut()?.bytes = message.len();
         }
@@ -269,15 +274,17 @@ impl<S: Source> Sender<S> {
     fn advance(&mut self, now: Time, source: &mut S) -> Option<Urgency> {
         let (_, urgency) = self.change.take()?;
         self.held_until = None;
+        let allowance = self.slicer.allowance(now, urgency, &self.window);
+        source.allow(if self.closing { MAX_SLICE } else { allowance });
         let last = self.last();
         if last.number == StateNumber::FINAL {
             return None;
         }
         let unchanged = || self.closing.then(|| last.state.clone());
-        let state = source.snapshot(&last.state).or_else(unchanged)?;
-        self.push(now, state);
+        let state = source.snapshot(&last.state).or_else(unchanged);
+        let pushed = state.map(|state| self.push(now, state));
         self.look_for_more(now, source);
-        Some(urgency)
+        pushed.and(Some(urgency))
     }
 
     fn look_for_more(&mut self, now: Time, source: &S) {

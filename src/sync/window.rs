@@ -42,6 +42,11 @@ impl Window {
         (self.time_per_byte * bytes.saturating_sub(LARGE) as u32).min(MAX_TRANSFER_TIME)
     }
 
+    /// How many bytes the link has lately carried in `time`.
+    pub(super) fn capacity(&self, time: Duration) -> usize {
+        (time.as_nanos() / self.time_per_byte.as_nanos().max(1)) as usize
+    }
+
     /// `acked` of the bytes in flight got through with no sign of a queue.
     pub(super) fn grow(&mut self, acked: usize, in_flight: usize) {
         // A window that is not being used has not been shown to be safe.

@@ -147,6 +147,21 @@ impl Cell {
         self.width() == 1 && self.bytes().len() == 1
     }
 
+    /// Whether both are plain ASCII in one style, so that each is just its first byte.
+    #[inline]
+    pub(super) fn is_ascii_like(&self, other: &Cell) -> bool {
+        // With the second byte empty, the first is ASCII.
+        let rest = |cell: &Cell| u64::from_le_bytes(cell.head) >> 8;
+        (rest(self), self.colors) == (rest(other), other.colors)
+            && (self.head[1], self.head[WIDTH]) == (0, 1)
+            && self.rare.is_none()
+            && other.rare.is_none()
+    }
+
+    pub(super) fn first_byte(&self) -> u8 {
+        self.head[0]
+    }
+
     /// Adds `c` to the cluster, if there is room.
     pub(super) fn push(&mut self, c: char) {
         if self.bytes().len() + c.len_utf8() <= MAX_CLUSTER {

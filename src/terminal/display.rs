@@ -3,10 +3,11 @@
 use std::mem;
 
 use super::modes::Modes;
+use super::page::Page;
 use super::properties::{Properties, Title};
-use super::render::{self, Head, Reader, Writer};
+use super::render::{self, Flow, Head, Reader, Writer};
 use super::row::Row;
-use super::{Position, Screen, Size};
+use super::{Position, Screen, Scrolled, Size};
 
 /// A frame of more bytes than this is marked as one update, so that it does not tear.
 const SMALL_FRAME: usize = 64;
@@ -41,6 +42,8 @@ pub struct Display {
     head: Head,
     canvas: Canvas,
     on_alternate: bool,
+    /// With scrollback, this draws on the primary screen.
+    page: Option<Page>,
 }
 
 /// What the terminal's cells hold.
@@ -77,6 +80,26 @@ impl Display {
             head: Head::default(),
             canvas: Canvas::Foreign,
             on_alternate: false,
+            page: None,
+        }
+    }
+
+    /// A display that starts at the cursor, and adds to the terminal's history only the lines that
+    /// it is [given](Display::add_history).
+    pub fn with_scrollback(options: DisplayOptions) -> Display {
+        Display {
+            page: Some(Page::default()),
+            ..Display::new(options)
+        }
+    }
+
+    /// Prints the used rows of `screen` at the cursor, on a terminal of `size` that no display has
+    /// open.
+    pub fn print(screen: &Screen, size: Size, out: &mut Vec<u8>) {
+        let mut writer = Writer::new(Reader::Terminal, Head::default(), out);
+        let mut flow = Flow::new(&mut writer, size.columns());
+        for row in &screen.rows[..screen.used_rows().into()] {
+            flow.print(row, screen.size().columns());
         }
     }
 
@@ -96,12 +119,38 @@ impl Display {
         );
     }
 
+    /// Has the next draw add to the terminal's history, if this display has scrollback.
+    pub fn add_history(&mut self, scrolled: Scrolled) {
+        if let Some(page) = &mut self.page {
+            page.add_history(scrolled);
+        }
+    }
+
+    /// Notes that the window has taken on `size`.
+    pub fn resize(&mut self, size: Size) {
+        if let Some(page) = &mut self.page {
+            page.resize(size);
+        }
+    }
+
+    /// What to draw of `screen` in a window of `size`, which the server hears of only later.
+    pub fn fit(&self, screen: &Screen, size: Size) -> Screen {
+        let mut screen = screen.clone();
+        if let Some(page) = &self.page {
+            page.crop(&mut screen);
+        }
+        screen.resize(size);
+        screen
+    }
+
     /// Appends what makes the terminal show `screen`, which must be the size of its window.
     pub fn draw(&mut self, screen: &Screen, out: &mut Vec<u8>) {
         let start = out.len();
-        let mut writer = Writer::new(Reader::Terminal, mem::take(&mut self.head), out);
-        self.paint(&mut writer, screen);
-        self.head = writer.head;
+        if !self.paint_page(screen, out) {
+            let mut writer = Writer::new(Reader::Terminal, mem::take(&mut self.head), out);
+            self.paint(&mut writer, screen);
+            self.head = writer.head;
+        }
 
         let mut modes = self.shown.modes;
         let large = out.len() - start > SMALL_FRAME;
@@ -121,6 +170,7 @@ impl Display {
 
     /// Makes the next draw repaint every cell, as when something else has written to the terminal.
     pub fn invalidate(&mut self) {
+        self.page.iter_mut().for_each(Page::invalidate);
         if self.canvas == Canvas::Shown {
             self.canvas = Canvas::Unknown;
         }
@@ -134,7 +184,7 @@ impl Display {
         writer.bytes(b"\x1b[0m");
         if self.on_alternate {
             self.use_alternate(&mut writer, false);
-        } else if self.canvas != Canvas::Foreign {
+        } else if self.canvas != Canvas::Foreign && self.page.is_none() {
             let last = self.shown.rows.iter().rposition(|row| row.end() > 0);
             writer.move_to(Position {
                 row: last.unwrap_or(0) as u16,
@@ -142,6 +192,8 @@ impl Display {
             });
             writer.bytes(if last.is_some() { b"\r\n" } else { b"" });
         }
+        self.page.iter_mut().for_each(|page| page.close(out));
+        let mut writer = Writer::new(Reader::Terminal, Head::default(), out);
         let mut plain = self.shown.clone();
         plain.modes = Modes::default();
         *plain.properties_mut() = Properties {
@@ -159,9 +211,27 @@ impl Display {
         self.canvas = Canvas::Foreign;
     }
 
+    /// Does what there is to do on the page, and returns whether that included showing `screen`.
+    fn paint_page(&mut self, screen: &Screen, out: &mut Vec<u8>) -> bool {
+        let Some(mut page) = self.page.take() else {
+            return false;
+        };
+        let shows = !screen.is_alternate() || self.alternate_screen == AlternateScreen::Never;
+        if shows || page.has_history() {
+            let mut writer = Writer::new(Reader::Terminal, mem::take(&mut self.head), out);
+            self.use_alternate(&mut writer, false);
+            page.print_history(screen.size(), out);
+        }
+        if shows {
+            page.paint(screen, out);
+        }
+        self.page = Some(page);
+        shows
+    }
+
     fn paint(&mut self, writer: &mut Writer, screen: &Screen) {
         let rows = 0..screen.size().rows();
-        if self.canvas == Canvas::Foreign {
+        if self.canvas == Canvas::Foreign && self.page.is_none() {
             // Scroll what the user had into their history, rather than paint over it.
             rows.clone().skip(1).for_each(|_| writer.bytes(b"\n"));
             self.canvas = Canvas::Unknown;

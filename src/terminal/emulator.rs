@@ -3,7 +3,7 @@
 use super::interpreter::{Interpreter, Source};
 use super::keys::KeyTranslator;
 use super::parser::Parser;
-use super::{Colors, Dialect, Screen, Size};
+use super::{Backlog, Colors, Dialect, Screen, Size};
 
 /// An `xterm-256color` terminal. No output can make it panic or grow without bound.
 pub struct Emulator {
@@ -26,6 +26,18 @@ impl Emulator {
     /// emoji in one cell, so without this it would be sent only the first part.
     pub fn set_dialect(&mut self, dialect: Dialect) {
         self.interpreter.source = Source::Application(dialect);
+    }
+
+    /// Keeps up to `lines` of the rows that leave the screen, or with `None` forgets them. If they
+    /// are being kept already, that goes on as before.
+    pub fn keep_history(&mut self, lines: Option<usize>) {
+        let kept = self.interpreter.backlog.take();
+        self.interpreter.backlog = lines.map(|lines| kept.unwrap_or(Backlog::new(lines)));
+    }
+
+    /// The rows that have left the screen, if they are being kept.
+    pub fn backlog(&self) -> Option<&Backlog> {
+        self.interpreter.backlog.as_ref()
     }
 
     /// Takes the application's output, which may be cut anywhere.

@@ -27,6 +27,18 @@ fn our_programs_agree_on_the_multipath_wire() {
 }
 
 #[test]
+fn scrollback_is_offered_unless_the_user_declines() {
+    for (line, offered) in [("me@[::1]", true), ("--no-scrollback me@[::1]", false)] {
+        let home = Home::with_server(OURS);
+        exits(0, &mut home.mpmosh(line));
+        assert_eq!(
+            home.arguments("server").contains(",with=scrollback"),
+            offered
+        );
+    }
+}
+
+#[test]
 fn a_stock_client_is_run_as_stock_mosh_would() {
     let home = Home::with_server(OURS);
     let line = "--client=mosh-client -n -o --no-init --no-ssh-pty 127.0.0.1";

@@ -3,5 +3,6 @@
 mod accounts;
 mod daemon;
 mod fixture;
+mod scrollback;
 mod shell;
 mod standalone;

@@ -1,9 +1,11 @@
 //! The shipped network layer and state sync, driven over a simulated network on virtual time.
 
 mod chaos;
+mod desk;
 mod failover;
 mod guards;
 mod network;
 mod paper;
+mod scrollback;
 mod session;
 mod world;

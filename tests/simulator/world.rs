@@ -48,24 +48,31 @@ pub struct World {
 impl World {
     /// A session whose client has yet to send anything.
     pub fn new(mode: Mode, links: Vec<Link>, seed: u64) -> Self {
-        let mut rng = Rng::with_seed(seed);
-        let now = Time::ZERO + ms(rng.u64(..1 << 32));
-        let network = Network::new(links, rng.u64(..));
         let wire = match mode {
             Mode::Stock => Wire::Stock,
             Mode::Adaptive | Mode::Paper => Wire::Multipath(Terms::default()),
         };
+        let scheduler = match mode {
+            Mode::Paper => Scheduler::Paper,
+            Mode::Adaptive | Mode::Stock => Scheduler::Adaptive,
+        };
+        Self::on(&wire, scheduler, links, seed)
+    }
+
+    /// The same, on any terms.
+    pub fn on(wire: &Wire, scheduler: Scheduler, links: Vec<Link>, seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let now = Time::ZERO + ms(rng.u64(..1 << 32));
+        let network = Network::new(links, rng.u64(..));
         let mut config = ClientConfig::default();
-        if mode == Mode::Paper {
-            config.scheduler = Scheduler::Paper;
-        }
+        config.scheduler = scheduler;
 
         let (key, size) = (Key::generate(), Size::new(80, 24));
         let addresses = network.server_addresses();
         let copy = key.reveal().parse().unwrap();
-        let mut client = Client::new(now, copy, &wire, &addresses[..1], config, size);
+        let mut client = Client::new(now, copy, wire, &addresses[..1], config, size);
         client.link().set_sources(now, network.sources());
-        let mut server = Server::new(now, key, &wire, Timeouts::default());
+        let mut server = Server::new(now, key, wire, Timeouts::default());
         server.set_addresses(addresses.into());
         Self {
             now,

@@ -13,8 +13,11 @@ impl Interpreter {
         let whole_rows = match part {
             0 => row + 1..self.rows(),
             1 => 0..row,
-            2 => 0..self.rows(),
-            // Part 3 is the history, which is not kept here.
+            2 => {
+                self.save_rows(self.screen.used_rows());
+                0..self.rows()
+            }
+            3 => return self.erase_history(),
             _ => return,
         };
         self.erase(whole_rows, 0..self.columns());
@@ -73,14 +76,33 @@ impl Interpreter {
         }
     }
 
-    /// Scrolls the region up. Line feeds, SU and shrinking all come here, so this is the one place
-    /// where rows leave by the top of the screen.
     pub(super) fn scroll_up(&mut self, count: u16) {
+        if self.margins.rows.start == 0 && !self.has_side_margins() {
+            self.save_rows(count.min(self.margins.rows.end));
+        }
         self.shift_up(self.margins.rows.clone(), count);
     }
 
     pub(super) fn scroll_down(&mut self, count: u16) {
         self.shift_down(self.margins.rows.clone(), count);
+    }
+
+    /// Adds the top `count` rows, which are about to go, to the history.
+    pub(super) fn save_rows(&mut self, count: u16) {
+        if let Some(backlog) = &mut self.backlog
+            && !self.screen.is_alternate()
+        {
+            let columns = self.screen.size().columns();
+            backlog.push_rows(&self.screen.rows[..count.into()], columns);
+        }
+    }
+
+    fn erase_history(&mut self) {
+        if let Some(backlog) = &mut self.backlog
+            && !self.screen.is_alternate()
+        {
+            backlog.erase_to(backlog.end() + 1);
+        }
     }
 
     fn shift_up(&mut self, rows: Range<u16>, count: u16) {

@@ -19,7 +19,7 @@ use super::link::Links;
 use super::modes::Switch;
 use super::properties::Title;
 use super::row::Row;
-use super::{Cell, Dialect, Position, Screen, Size, Style, native};
+use super::{Backlog, Cell, Dialect, Position, Screen, Size, Style, native};
 
 /// Who wrote the bytes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +39,7 @@ pub(super) struct Interpreter {
     pub pen: Pen,
     pub flags: Flags,
     pub replies: Replies,
+    pub backlog: Option<Backlog>,
     margins: Margins,
     tab_stops: TabStops,
     charsets: Charsets,
@@ -93,6 +94,7 @@ impl Interpreter {
             pen: Pen::default(),
             flags: Flags::default(),
             replies: Replies::default(),
+            backlog: None,
             tab_stops: TabStops::default(),
             charsets: Charsets::default(),
             placement: Placement::default(),
@@ -182,9 +184,14 @@ impl Interpreter {
     }
 
     fn resize_shown(&mut self, size: Size) {
-        let excess = (self.screen.cursor.row + 1).saturating_sub(size.rows());
-        self.margins = Margins::whole(self.screen.size());
-        self.scroll_up(excess);
+        let excess = match &self.backlog {
+            Some(backlog) if !self.screen.is_alternate() => {
+                self.screen.rows_leaving(size, backlog.ends_wrapped())
+            }
+            _ => (self.screen.cursor.row + 1).saturating_sub(size.rows()),
+        };
+        self.save_rows(excess);
+        self.screen.drop_top(excess);
         let saved = &mut self.saved_cursor.position;
         saved.row = saved.row.saturating_sub(excess);
         self.screen.resize(size);
@@ -204,6 +211,7 @@ impl Interpreter {
 
     /// RIS.
     fn full_reset(&mut self) {
+        self.save_rows(self.screen.used_rows());
         let blank = Screen::new(self.screen.size());
         let old = mem::replace(self, Interpreter::new(blank, self.source));
         if let Source::Application(_) = self.source {
@@ -212,6 +220,7 @@ impl Interpreter {
             self.screen.properties_mut().colors.clear();
             (self.screen.bells, self.screen.copies) = (old.screen.bells, old.screen.copies);
             self.replies = old.replies;
+            self.backlog = old.backlog;
             self.links = old.links;
         }
     }

@@ -22,6 +22,27 @@ impl Writer<'_> {
         if let Some(scroll) = &scroll {
             scroll.write(self, old.len());
         }
+        self.paint_rows(old, scroll, new);
+    }
+
+    /// The same without scrolling, which a terminal may take for lines to add to its history.
+    pub fn paint_in_place(&mut self, old: &[Row], new: &Screen) {
+        self.paint_rows(old, None, new);
+    }
+
+    pub(super) fn native_cell(&mut self, cell: &Cell) {
+        if cell.width() == 2 {
+            self.bytes(&[native::WIDE]);
+        }
+        for (index, c) in cell.text().chars().enumerate() {
+            if index > 0 {
+                self.bytes(&[native::JOIN]);
+            }
+            self.bytes(c.encode_utf8(&mut [0; 4]).as_bytes());
+        }
+    }
+
+    fn paint_rows(&mut self, old: &[Row], scroll: Option<Scroll>, new: &Screen) {
         let blank = Row::default();
         let scrolled = |row: u16| {
             let source = scroll
@@ -86,6 +107,7 @@ impl RowPainter<'_, '_> {
     /// Goes on from the end of the row above, and returns the column reached.
     fn wrap_into(&mut self) -> u16 {
         let cell = self.new.cell(0);
+        self.writer.head.floating_row = self.writer.head.floating_row.and(Some(self.row));
         if self.disputed_width(cell).is_none() {
             self.writer.head.place = Place::At(self.at(0));
             return self.print(0);
@@ -138,7 +160,7 @@ impl RowPainter<'_, '_> {
         }
         self.prepare(column);
         match self.writer.reader {
-            NATIVE if !cell.is_ascii() => self.print_native(cell),
+            NATIVE if !cell.is_ascii() => self.writer.native_cell(cell),
             _ => self.print_text(cell),
         }
         self.writer.head.place = match after == self.columns {
@@ -177,18 +199,6 @@ impl RowPainter<'_, '_> {
         }
         self.writer.head.place = Place::Unknown;
         done
-    }
-
-    fn print_native(&mut self, cell: &Cell) {
-        if cell.width() == 2 {
-            self.writer.bytes(&[native::WIDE]);
-        }
-        for (index, c) in cell.text().chars().enumerate() {
-            if index > 0 {
-                self.writer.bytes(&[native::JOIN]);
-            }
-            self.writer.bytes(c.encode_utf8(&mut [0; 4]).as_bytes());
-        }
     }
 
     fn print_text(&mut self, cell: &Cell) {

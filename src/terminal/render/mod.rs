@@ -1,10 +1,12 @@
 //! Writes the sequences that turn one screen into another.
 
 mod cells;
+mod flow;
 mod scroll;
 mod settings;
 mod writer;
 
+pub(super) use self::flow::{Flow, pack};
 pub(super) use self::settings::{write_colors, write_events, write_modes, write_titles};
 pub(super) use self::writer::{Head, Writer};
 use super::row::Row;

@@ -15,7 +15,7 @@ const SHORT_MOVE: u16 = 3;
 pub(in crate::terminal) struct Writer<'a> {
     pub(super) reader: Reader,
     pub head: Head,
-    out: &'a mut Vec<u8>,
+    pub(super) out: &'a mut Vec<u8>,
 }
 
 /// What is known of the reader's cursor and pen.
@@ -23,6 +23,8 @@ pub(in crate::terminal) struct Writer<'a> {
 pub(in crate::terminal) struct Head {
     pub(super) place: Place,
     pen: Cell,
+    /// The cursor's row, if row 0 may be anywhere in the window, so that moves must be relative.
+    pub floating_row: Option<u16>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -74,6 +76,12 @@ impl<'a> Writer<'a> {
     }
 
     pub fn move_to(&mut self, to: Position) {
+        if let Some(row) = self.head.floating_row.filter(|&row| row != to.row) {
+            let direction = if to.row < row { 'A' } else { 'B' };
+            write!(self, "\r\x1b[{}{direction}", row.abs_diff(to.row));
+            self.head.floating_row = Some(to.row);
+            self.head.place = Place::At(Position { column: 0, ..to });
+        }
         match self.head.place {
             Place::At(from) if from == to => {}
             Place::At(from) if from.row == to.row => match from.column.checked_sub(to.column) {
@@ -82,6 +90,7 @@ impl<'a> Writer<'a> {
                 _ => write!(self, "\x1b[{}G", to.column + 1),
             },
             Place::At(from) if from.row + 1 == to.row && to.column == 0 => self.bytes(b"\r\n"),
+            _ if self.head.floating_row.is_some() => write!(self, "\x1b[{}G", to.column + 1),
             _ if to.column == 0 => write!(self, "\x1b[{}H", to.row + 1),
             _ => write!(self, "\x1b[{};{}H", to.row + 1, to.column + 1),
         }
@@ -142,7 +151,7 @@ impl<'a> Writer<'a> {
         self.bytes(b"\x1b[0");
         for (attribute, code, _) in Attributes::CODES {
             if style.attributes.contains(attribute) {
-                write!(self, ";{code}");
+                self.parameters(&[code as u8]);
             }
         }
         match style.underline {
@@ -166,10 +175,23 @@ impl<'a> Writer<'a> {
         let extended = black + 8;
         match color {
             Color::Default => {}
-            Color::Ansi(index @ ..8) => write!(self, ";{}", black + index),
-            Color::Ansi(index @ ..16) => write!(self, ";{}", black + 60 + index - 8),
-            Color::Ansi(index) | Color::Indexed(index) => write!(self, ";{extended};5;{index}"),
-            Color::Rgb(rgb) => write!(self, ";{extended};2;{};{};{}", rgb.red, rgb.green, rgb.blue),
+            Color::Ansi(index @ ..8) => self.parameters(&[black + index]),
+            Color::Ansi(index @ ..16) => self.parameters(&[black + 60 + index - 8]),
+            Color::Ansi(index) | Color::Indexed(index) => self.parameters(&[extended, 5, index]),
+            Color::Rgb(rgb) => self.parameters(&[extended, 2, rgb.red, rgb.green, rgb.blue]),
+        }
+    }
+
+    /// Every style of a flood is spelled for the history, and `write!` is slow.
+    fn parameters(&mut self, values: &[u8]) {
+        for &value in values {
+            self.out.push(b';');
+            for unit in [100, 10] {
+                if value >= unit {
+                    self.out.push(b'0' + value / unit % 10);
+                }
+            }
+            self.out.push(b'0' + value % 10);
         }
     }
 }

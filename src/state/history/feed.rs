@@ -1,0 +1,166 @@
+//! The server's side: which lines go with which state.
+
+use super::{EncodedLine, Header};
+use crate::terminal::{Backlog, Screen};
+
+/// How many slices may be unacknowledged.
+const MAX_SLICES: usize = 2;
+
+/// The final state has few tries, so it carries no more than this many bytes of lines.
+const LAST_SLICE: usize = 16 << 10;
+
+/// The history's part of a state: three positions in the backlog.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mark {
+    /// A client that holds the state needs no line before this. A later state may promise less.
+    sent: u64,
+    /// The screen's top row.
+    top: u64,
+    /// See [`Backlog::erased`].
+    erased: u64,
+}
+
+/// How far one client has got.
+#[derive(Debug)]
+pub struct Feed {
+    /// The position that is 0 to this client.
+    origin: u64,
+    /// The client needs no line before this.
+    confirmed: u64,
+    /// The last screen that it acknowledged, and the position of its top row.
+    acked: Option<(Screen, u64)>,
+    /// The bytes of lines that the next state may carry.
+    allowance: usize,
+    /// The last allowance that was not 0.
+    slice: usize,
+}
+
+impl Feed {
+    /// For a client that has nothing. It is owed all since the last erasure, but not the erasure.
+    pub fn new(backlog: &Backlog) -> Self {
+        Self {
+            origin: backlog.erased(),
+            confirmed: backlog.erased(),
+            acked: None,
+            allowance: 0,
+            slice: 1,
+        }
+    }
+
+    pub fn initial(&self) -> Mark {
+        Mark {
+            sent: self.origin,
+            top: self.origin,
+            erased: self.origin,
+        }
+    }
+
+    pub fn allow(&mut self, bytes: usize) {
+        self.allowance = bytes;
+        if bytes > 0 {
+            self.slice = bytes;
+        }
+    }
+
+    /// The mark of the state after `last`.
+    pub fn next(&self, backlog: &Backlog, last: Mark) -> Mark {
+        let unsent = self.needed(backlog).max(last.sent);
+        let is_outrun =
+            || unsent < backlog.start() && reach(backlog, last.top, self.slice) < backlog.end();
+        let sent = if self.allowance == 0 {
+            self.free_reach(backlog)
+        } else if self.has_more(backlog, last) && !is_outrun() {
+            reach(backlog, unsent, self.allowance)
+        } else {
+            last.sent
+        };
+        Mark {
+            sent,
+            top: backlog.end(),
+            erased: backlog.erased(),
+        }
+    }
+
+    /// Whether lines wait that could follow `last` now.
+    pub fn has_more(&self, backlog: &Backlog, last: Mark) -> bool {
+        let needed = self.needed(backlog);
+        needed.max(last.sent) < reach(backlog, needed, MAX_SLICES * self.slice)
+    }
+
+    /// Whether the client lacks more than the final state could bring.
+    pub fn is_behind(&self, backlog: &Backlog) -> bool {
+        reach(backlog, self.needed(backlog), LAST_SLICE) < backlog.end()
+    }
+
+    /// What takes a client from `from`, whose screen is `base`, to `to`.
+    pub fn diff(
+        &self,
+        backlog: &Backlog,
+        base: Option<&Screen>,
+        from: Mark,
+        to: Mark,
+    ) -> Option<(Header, Vec<EncodedLine>)> {
+        let held = from.sent.max(self.confirmed);
+        if (from.top, from.erased) == (to.top, to.erased) && to.sent <= held {
+            return None;
+        }
+        // Lines that have left the backlog since the state was taken are skipped after all.
+        let first = held.max(backlog.start()).min(to.sent);
+        let count = (to.sent - first) as usize;
+        let on_screen = base.map_or(0, |base| {
+            on_screen(backlog, first, base, from.top).min(count)
+        });
+        let header = Header {
+            top: to.top - self.origin,
+            first: first - self.origin,
+            on_screen: on_screen as u32,
+            erased: match to.erased == from.erased {
+                true => 0,
+                false => to.erased - self.origin,
+            },
+        };
+        let lines = backlog.since(first).take(count).skip(on_screen);
+        Some((header, lines.map(EncodedLine::from).collect()))
+    }
+
+    pub fn on_ack(&mut self, screen: Option<&Screen>, mark: Mark) {
+        self.confirmed = self.confirmed.max(mark.sent);
+        self.acked = screen.map(|screen| (screen.clone(), mark.top));
+    }
+
+    /// The position of the first line that the client may lack and would want.
+    fn needed(&self, backlog: &Backlog) -> u64 {
+        self.confirmed.max(backlog.erased())
+    }
+
+    /// How far a state can go at no cost in a diff from the acknowledged one. It forgets any slice
+    /// that is still on its way, so that an echo need not wait for that to arrive.
+    fn free_reach(&self, backlog: &Backlog) -> u64 {
+        let needed = self.needed(backlog);
+        let free = |(screen, top): &(Screen, u64)| on_screen(backlog, needed, screen, *top);
+        needed + self.acked.as_ref().map_or(0, free) as u64
+    }
+}
+
+/// The position after the lines from `first` on that it takes to use up `bytes`.
+fn reach(backlog: &Backlog, first: u64, bytes: usize) -> u64 {
+    let mut spent = 0;
+    let lines = backlog.since(first).take_while(|line| {
+        let has_room = spent < bytes;
+        spent += line.cost();
+        has_room
+    });
+    first.max(backlog.start()) + lines.count() as u64
+}
+
+/// How many lines from `first` on stand unchanged on `screen`, whose top row is at `top`.
+fn on_screen(backlog: &Backlog, first: u64, screen: &Screen, top: u64) -> usize {
+    if first < top.max(backlog.start()) {
+        return 0;
+    }
+    let rows = (0..).zip(screen.lines()).skip((first - top) as usize);
+    let pairs = backlog.since(first).zip(rows);
+    pairs
+        .take_while(|(line, (row, shown))| *line == shown && !screen.has_gap(*row))
+        .count()
+}

@@ -1,0 +1,106 @@
+//! The client's side: the lines that have arrived and are yet to be printed.
+
+use super::{BACKLOG_LINES, Header};
+use crate::terminal::{Backlog, Line, Screen, Scrolled};
+
+/// Takes lines from diffs that overlap and come in any order, and gives each out once.
+#[derive(Debug)]
+pub struct Transcript {
+    /// Room for a server's whole backlog, and as much again.
+    waiting: Backlog,
+    /// The position up to which all has been given out or accounted for.
+    taken: u64,
+}
+
+impl Default for Transcript {
+    fn default() -> Self {
+        Self {
+            waiting: Backlog::new(2 * BACKLOG_LINES),
+            taken: 0,
+        }
+    }
+}
+
+impl Transcript {
+    /// Takes the header of a diff from the screen `base`, whose top row is at `base_top`. Returns
+    /// the position of the line that follows.
+    pub(in crate::state) fn begin(&mut self, header: &Header, base: &Screen, base_top: u64) -> u64 {
+        self.waiting.erase_to(header.erased);
+        self.waiting.skip_to(header.first);
+        let row = usize::try_from(header.first.saturating_sub(base_top)).unwrap_or(usize::MAX);
+        let mut position = header.first;
+        if header.on_screen > 0 {
+            let rows = base.lines().skip(row).take(header.on_screen as usize);
+            rows.for_each(|line| self.add(&mut position, line));
+        }
+        position
+    }
+
+    /// Takes the line at `position` unless it has been seen, and moves `position` on.
+    pub(in crate::state) fn add(&mut self, position: &mut u64, line: Line) {
+        if *position == self.waiting.end() {
+            self.waiting.push(line);
+        }
+        *position = position.saturating_add(1);
+    }
+
+    /// What can be printed above a screen whose top row is at `top`. An `alternate` screen hides
+    /// that row.
+    pub fn take(&mut self, top: u64, alternate: bool) -> Scrolled {
+        let waiting = &self.waiting;
+        let is_up_to_date = waiting.end() >= top;
+        let end = if waiting.is_half_full() || is_up_to_date && !alternate {
+            waiting.end()
+        } else if self.skipped() > 0 && !is_up_to_date {
+            // A flood may outrun the link again, and one marker should stand for all of it.
+            waiting.start()
+        } else {
+            // A wrapped line waits for its rest, to be printed as one.
+            let unfinished = waiting.since(0).rev().take_while(|line| line.wrapped);
+            waiting.end() - unfinished.count() as u64
+        };
+        self.take_until(end)
+    }
+
+    /// All that is left when no more will come, with a marker for what never did.
+    pub fn take_rest(&mut self, top: u64) -> Scrolled {
+        let mut scrolled = self.take_until(self.waiting.end());
+        if top > self.taken {
+            if let Some(last) = scrolled.lines.last_mut() {
+                last.wrapped = false;
+            }
+            scrolled.lines.push(marker(top - self.taken));
+            self.waiting.skip_to(top);
+            self.taken = top;
+        }
+        scrolled
+    }
+
+    fn take_until(&mut self, end: u64) -> Scrolled {
+        let erase = self.waiting.erased() > self.taken;
+        self.taken = self.taken.max(self.waiting.erased());
+        let mut lines = Vec::new();
+        let count = end - self.waiting.start();
+        if count > 0 {
+            lines.extend((self.skipped() > 0).then(|| marker(self.skipped())));
+            lines.extend((0..count).map_while(|_| self.waiting.pop()));
+            self.taken = end;
+        }
+        Scrolled { erase, lines }
+    }
+
+    /// How many lines are missing before those that wait.
+    fn skipped(&self) -> u64 {
+        self.waiting.start() - self.taken.max(self.waiting.erased())
+    }
+}
+
+fn marker(skipped: u64) -> Line {
+    let plural = if skipped == 1 { "" } else { "s" };
+    let text = format!("[mpmosh: {skipped} line{plural} skipped]");
+    Line {
+        columns: text.len() as u16,
+        text: format!("\x1b[7m{text}").into_bytes().into(),
+        wrapped: false,
+    }
+}

@@ -1,0 +1,168 @@
+//! tmux's history of a session, against its history of the same commands run without one.
+
+use std::process::Command;
+
+use mpmosh_testbed::{Tmux, wait_until};
+
+use crate::fixture::{SERVER, User};
+
+/// Runs its arguments between two lines of the local shell's own.
+const LOCAL: &str = r#"echo before; "$@"; echo "after $?""#;
+
+const SHELL: [&str; 4] = ["env", "PS1=$ ", "sh", "-i"];
+
+/// Coloured lines of many lengths, up to several rows.
+const LINES: &str = r#"awk 'BEGIN { for (i = 1; i <= 70; i++) {
+    s = s i "-"; printf "\033[3%dm%s\033[m\n", i % 6 + 1, s } }'"#;
+
+fn local(user: &User, prefix: &[&str], command: &[&str]) -> Tmux {
+    let mut shell: Command = user.command("sh");
+    shell.args(["-c", LOCAL, "sh"]).args(prefix).args(command);
+    Tmux::start(&shell, 60, 12)
+}
+
+fn remote(user: &User, flags: &[&str], command: &[&str]) -> Tmux {
+    let mpmosh = [
+        env!("CARGO_BIN_EXE_mpmosh"),
+        "--local",
+        "-p0",
+        "--server",
+        SERVER,
+    ];
+    local(user, &[&mpmosh, flags, &["--"]].concat(), command)
+}
+
+/// The history with its colours, less trailing blanks and what the server says at login.
+fn history(terminal: &Tmux) -> String {
+    let text = terminal.run(&["capture-pane", "-p", "-e", "-J", "-S", "-"]);
+    let lines = text.lines().map(str::trim_end);
+    let text = Vec::from_iter(lines).join("\n");
+    let (before, rest) = text.split_once("begin\n").unwrap_or(("", &text));
+    format!(
+        "{}\n{}",
+        before.lines().next().unwrap_or(""),
+        rest.trim_end()
+    )
+}
+
+/// The same interactive shell, with and without mpmosh.
+struct Pair {
+    terminals: [Tmux; 2],
+    steps: u32,
+    _user: User,
+}
+
+impl Pair {
+    fn new() -> Self {
+        let user = User::new();
+        let shell = [&["sh", "-c", r#"echo begin; exec "$@""#, "sh"], &SHELL[..]].concat();
+        let terminals = [local(&user, &[], &shell), remote(&user, &["-a"], &shell)];
+        terminals.iter().for_each(|it| drop(it.wait_for_line("$")));
+        Self {
+            terminals,
+            steps: 0,
+            _user: user,
+        }
+    }
+
+    /// Runs `command` in both, and waits until their histories agree.
+    #[track_caller]
+    fn run(&mut self, command: &str) {
+        self.steps += 1;
+        for terminal in &self.terminals {
+            terminal.enter(&format!("{command}; echo step {}", self.steps));
+            terminal.wait_for_text(&format!("\nstep {}\n$", self.steps));
+        }
+        self.assert_same();
+    }
+
+    #[track_caller]
+    fn assert_same(&self) {
+        let [direct, remote] = &self.terminals;
+        let expected = history(direct);
+        let what = format!("this history:\n{expected}\n");
+        remote.wait_for(&what, |_| history(remote) == expected);
+    }
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn a_command_leaves_all_its_lines_and_its_status() {
+    let user = User::new();
+    let script = format!("echo begin; seq 3000; {LINES}; exit 3");
+    let command = ["sh", "-c", &script];
+    let (direct, remote) = (local(&user, &[], &command), remote(&user, &[], &command));
+    assert_eq!((direct.wait_for_exit(), remote.wait_for_exit()), (0, 0));
+    assert!(history(&direct).ends_with("after 3"));
+    assert_eq!(history(&remote), history(&direct));
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn a_shell_has_the_history_that_it_would_have_locally() {
+    let mut pair = Pair::new();
+    pair.run("true");
+    pair.run("seq 500");
+    pair.run(&LINES.replace('\n', ""));
+    pair.run("for i in $(seq 30); do printf %050d $i; sleep 0.02; done; echo");
+    pair.run(r"printf '\033[?1049h'; seq 99; sleep 0.2; printf '\033[?1049l'");
+    pair.run(r"printf '\033[H\033[2J'; echo");
+    pair.run("clear; seq 20");
+    assert!(!pair.terminals[1].history().contains("before"));
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn resizing_loses_and_repeats_nothing() {
+    let mut pair = Pair::new();
+    for (columns, rows) in [(60, 7), (60, 20), (35, 20), (90, 9), (50, 30)] {
+        pair.run("seq -s, 60; seq 12; seq -s, 18; seq -s, 40");
+        for terminal in &pair.terminals {
+            terminal.resize(columns, rows);
+            // Keys must not be drawn before the client has heard of the new size.
+            wait_until("the pty to be resized", || {
+                let mut stty = Command::new("stty");
+                stty.args(["-F", &terminal.format("#{pane_tty}"), "size"]);
+                mpmosh_testbed::output_of(&mut stty).trim() == format!("{rows} {columns}")
+            });
+        }
+        pair.run("true");
+    }
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn the_bar_and_the_panel_leave_nothing() {
+    let mut pair = Pair::new();
+    pair.run("seq 20");
+    let [direct, remote] = &pair.terminals;
+    remote.press(&["C-^"]);
+    remote.wait_for_text("mpmosh:");
+    remote.press(&["p"]);
+    remote.wait_for_text("127.0.0.1");
+    for terminal in [direct, remote] {
+        terminal.enter("for i in 1 2 3 4 5; do seq 4; sleep 0.05; done; exit");
+        terminal.wait_for_exit();
+    }
+    pair.assert_same();
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn without_scrollback_only_the_last_screen_is_left() {
+    let user = User::new();
+    for (count, first) in [(2, 1), (100, 90)] {
+        let remote = remote(&user, &["--no-scrollback"], &["seq", &count.to_string()]);
+        remote.wait_for_exit();
+        let history = remote.history();
+        let numbers = history
+            .lines()
+            .filter_map(|line| line.trim().parse::<u32>().ok());
+        assert!(numbers.eq(first..=count), "{history}");
+        assert!(
+            history.contains(&format!("\n{count}\nafter 0")),
+            "{history}"
+        );
+        assert_eq!(remote.screen().contains("before"), count == 2);
+    }
+}

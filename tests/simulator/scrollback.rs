@@ -1,0 +1,224 @@
+//! The local terminal's history, against that of a terminal with no network in between.
+
+use std::ops::RangeInclusive;
+
+use fastrand::Rng;
+use mpmosh::internals::client::Outcome;
+
+use crate::desk::Desk;
+use crate::network::{Link, ms, secs, two_links};
+use crate::world::{percentile, worst};
+
+fn seq(numbers: RangeInclusive<u32>) -> String {
+    numbers.map(|number| format!("{number}\n")).collect()
+}
+
+/// Lines that are empty, short, coloured, just as wide as the window, or wrapped.
+fn mixed(rng: &mut Rng, count: usize) -> String {
+    let line = |_| {
+        let length = [0, 5, 30, 79, 80, 81, 160, 250][rng.usize(..8)];
+        let text: String = (0..length).map(|_| rng.alphanumeric()).collect();
+        match rng.u8(..3) {
+            0 => format!("\x1b[3{}m{text}\x1b[m\n", rng.u8(1..7)),
+            _ => format!("{text}\n"),
+        }
+    };
+    (0..count).map(line).collect()
+}
+
+fn one_link(round_trip: u64, bits_per_second: u64) -> Vec<Link> {
+    let mut links = two_links()[..1].to_vec();
+    links[0].both(|lane| {
+        lane.delay = ms(round_trip / 2);
+        lane.bits_per_second = Some(bits_per_second);
+    });
+    links
+}
+
+#[test]
+fn a_session_starts_at_the_cursor_and_the_prompt_follows_it() {
+    let mut desk = Desk::new(two_links(), 0);
+    desk.print("one\n\ntwo\n\n");
+    desk.run(ms(100));
+    desk.finish();
+    desk.local.write(b"$");
+    let expected = ["earlier", "$ mpmosh host", "one", "", "two", "", "$"];
+    assert_eq!(desk.local.lines(), expected);
+    assert_eq!(desk.local.history_size(), 0);
+}
+
+#[test]
+fn every_line_comes_once_through_loss_failover_and_absence() {
+    for seed in 0..3 {
+        let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
+        for link in 0..2 {
+            desk.world.link(link).both(|lane| {
+                (lane.loss, lane.duplication, lane.jitter) = (0.1 * (seed % 3) as f64, 0.1, ms(30));
+            });
+        }
+        for _ in 0..30 {
+            if rng.u8(..4) == 0 {
+                desk.world.cut(rng.usize(..2), rng.bool());
+            }
+            let count = [1, 1, 2, 5, 40][rng.usize(..5)];
+            desk.print(&mixed(&mut rng, count));
+            desk.run(ms(rng.u64(..300)));
+        }
+        (0..2).for_each(|link| desk.world.cut(link, false));
+        desk.run(secs(15));
+        desk.assert_same(&format!("seed {seed}"));
+    }
+}
+
+#[test]
+fn a_line_longer_than_the_screen_stays_whole_as_it_grows() {
+    let mut desk = Desk::new(two_links(), 0);
+    for number in 0..60 {
+        desk.print(&format!("{number:-<70}"));
+        desk.run(ms(50));
+    }
+    desk.assert_same("while it is on the screen");
+    desk.print(&format!("\n{}\n{}", "x漢字".repeat(99), seq(1..=30)));
+    desk.run(secs(1));
+    desk.assert_same("once it has left");
+}
+
+#[test]
+fn resizing_loses_and_repeats_nothing() {
+    for seed in 0..4 {
+        let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
+        for step in 0..8 {
+            let count = rng.usize(..15);
+            desk.print(&(mixed(&mut rng, count) + "$ "));
+            desk.run(ms(400));
+            let alternate = rng.u8(..4) == 0;
+            if alternate {
+                desk.print("\x1b[?1049h");
+                desk.run(ms(100));
+            }
+            for _ in 0..rng.u8(1..4) {
+                desk.resize([40, 80, 80, 100][rng.usize(..4)], rng.u16(5..40));
+                desk.run(ms(rng.u64(..50)));
+            }
+            desk.run(ms(100));
+            desk.print(if alternate { "\x1b[?1049l\n" } else { "\n" });
+            desk.run(ms(400));
+            desk.assert_same(&format!("seed {seed}, step {step}"));
+        }
+    }
+}
+
+#[test]
+fn a_full_screen_program_leaves_nothing() {
+    let mut desk = Desk::new(two_links(), 0);
+    desk.print(&format!("{}\x1b[?1049h", seq(1..=200)));
+    for _ in 0..5 {
+        desk.print(&"edited text, scrolling by\n".repeat(20));
+        desk.run(ms(100));
+    }
+    desk.print("\x1b[?1049lafter\n");
+    desk.run(ms(100));
+    desk.assert_same("");
+}
+
+#[test]
+fn clear_erases_the_history_and_control_l_adds_to_it() {
+    for lines in [3, 100] {
+        let mut desk = Desk::new(two_links(), 0);
+        for output in [&seq(1..=lines), "$ \x1b[H\x1b[2J$ "] {
+            desk.print(output);
+            desk.run(ms(300));
+        }
+        desk.assert_same("after Ctrl-L");
+        assert_eq!(desk.local.history_size(), lines as usize + 3);
+
+        desk.print(&format!(
+            "{}\x1b[H\x1b[2J\x1b[3J{}",
+            seq(1..=50),
+            seq(1..=lines)
+        ));
+        desk.run(ms(300));
+        desk.assert_same("after clear");
+    }
+}
+
+#[test]
+fn a_flood_that_outruns_the_backlog_leaves_one_marker() {
+    let mut desk = Desk::new(one_link(40, 200_000), 0);
+    // Each burst outruns the link anew.
+    for numbers in [1..=11_000, 11_001..=22_000] {
+        desk.world
+            .print(seq(numbers).replace('\n', "\r\n").as_bytes());
+        desk.run(ms(150));
+    }
+    assert_eq!(desk.local.lines().last().unwrap(), "22000");
+    desk.run(secs(10));
+
+    let lines = desk.local.lines();
+    assert!(
+        lines[2].contains("[mpmosh: 11977 lines skipped]"),
+        "{}",
+        lines[2]
+    );
+    assert!(lines[3..].iter().eq(seq(11_978..=22_000).lines()));
+}
+
+#[test]
+fn a_command_that_ends_at_once_loses_no_line() {
+    for (links, count) in [(two_links(), 50), (one_link(300, 32_000), 700)] {
+        let mut desk = Desk::new(links, 0);
+        desk.print(&mixed(&mut Rng::with_seed(0), count));
+        desk.world.server.handle_exit(desk.world.now, Some(0));
+        desk.world
+            .run_until(secs(60), |world| world.outcome.is_some());
+        desk.finish();
+        assert_eq!(desk.world.outcome, Some(Outcome::Ended(Some(0))));
+        desk.assert_same("");
+    }
+}
+
+#[test]
+fn quitting_says_how_many_lines_never_came() {
+    let mut desk = Desk::new(one_link(40, 64_000), 0);
+    desk.print(&seq(1..=3000));
+    desk.run(ms(400));
+    desk.finish();
+    let lines = desk.local.lines();
+    let marker = lines.iter().position(|line| line.contains("skipped"));
+    let skipped = 3000 - 23 - (marker.unwrap() - 2);
+    assert!(lines[marker.unwrap()].contains(&format!(" {skipped} lines")));
+}
+
+#[test]
+fn a_server_does_not_wait_for_ever_to_send_its_history() {
+    let mut desk = Desk::new(two_links(), 0);
+    (0..2).for_each(|link| desk.world.cut(link, true));
+    desk.print(&seq(1..=3000));
+    desk.world.server.handle_exit(desk.world.now, Some(0));
+    desk.world
+        .run_until(secs(20), |world| world.reason.is_some());
+}
+
+#[test]
+fn echoes_go_ahead_of_history() {
+    let mut desk = Desk::new(one_link(40, 256_000), 0);
+    let calm = worst(&desk.world.type_keys(10));
+    desk.print(&mixed(&mut Rng::with_seed(0), 1500));
+    desk.world.run(ms(500));
+    let echoes = desk.world.type_keys(20);
+    assert!(!desk.world.client.take_history().lines.is_empty());
+    assert!(percentile(&echoes, 50) <= calm + ms(1), "{echoes:?}");
+    assert!(worst(&echoes[1..]) <= calm + ms(15), "{echoes:?}");
+    assert!(echoes[0] <= calm + ms(50), "{echoes:?}");
+}
+
+#[test]
+fn an_echo_survives_a_failure_that_takes_a_slice_of_history() {
+    let mut desk = Desk::new(two_links(), 0);
+    desk.world.type_keys(10);
+    desk.print(&mixed(&mut Rng::with_seed(0), 1500));
+    desk.world.run(ms(400));
+    desk.world.cut(0, true);
+    desk.world.run(ms(15));
+    assert_eq!(desk.world.type_keys(1), [ms(60)]);
+}
