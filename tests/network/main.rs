@@ -7,5 +7,6 @@ mod failover;
 mod interfaces;
 mod middleboxes;
 mod paper;
+mod prediction;
 mod roaming;
 mod session;
