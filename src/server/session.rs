@@ -267,6 +267,7 @@ impl Session {
         let (keys, size) = (std::mem::take(&mut feed.keys), feed.size.take());
         if let Some(colors) = feed.colors.take() {
             emulator.set_local_colors(colors);
+            self.input.extend(emulator.take_replies());
         }
         emulator.translate_keys(&keys, &mut self.input);
         if let Some(size) = size {

@@ -1,0 +1,92 @@
+//! Alice at her terminal, with a shell on the client host.
+
+use std::ops::Deref;
+
+use mpmosh_testbed::{Network, Sshd, Tmux, Topology, programs};
+
+pub const LOCAL_PROMPT: &str = "alice@client$";
+pub const REMOTE_PROMPT: &str = "alice@server$";
+
+pub struct Desk {
+    terminal: Tmux,
+    pub net: Network,
+}
+
+impl Desk {
+    /// At the local prompt, on a laptop whose links take 20 and 60 ms.
+    pub fn new() -> Self {
+        Self::with_sshd(Sshd::default())
+    }
+
+    pub fn with_sshd(sshd: Sshd) -> Self {
+        let net = Network::new(Topology::laptop());
+        net.install(programs!());
+        net.link(0).set_rtt_ms(20);
+        net.link(1).set_rtt_ms(60);
+        sshd.start(&net);
+        let mut shell = net.client.command_as("alice", "bash");
+        let terminal = Tmux::start(shell.arg("-l").env("LANG", "C.UTF-8"), 80, 24);
+        terminal.wait_for_line(LOCAL_PROMPT);
+        Self { terminal, net }
+    }
+
+    /// At the remote prompt, after a plain `mpmosh server`.
+    pub fn logged_in() -> Self {
+        let desk = Self::new();
+        desk.log_in("mpmosh server");
+        desk
+    }
+
+    #[track_caller]
+    pub fn log_in(&self, command: &str) {
+        self.launch(command);
+        self.wait_for_line(REMOTE_PROMPT);
+    }
+
+    /// Types a local command, on a clear screen, so that [`Desk::status`] can tell how it ended.
+    pub fn launch(&self, command: &str) {
+        self.enter(&format!(
+            "clear; mode=$(stty -g); {command}; s=$?; \
+             [ $(stty -g) = $mode ] && echo && echo status=$s"
+        ));
+    }
+
+    /// Waits for the launched command to end, which must leave the terminal as it found it.
+    #[track_caller]
+    pub fn status(&self) -> i32 {
+        let status = |screen: &str| {
+            screen
+                .lines()
+                .find_map(|line| line.strip_prefix("status=")?.parse().ok())
+        };
+        let status = status(&self.wait_for("an exit status", |screen| status(screen).is_some()));
+        self.assert_restored();
+        status.unwrap()
+    }
+
+    #[track_caller]
+    pub fn assert_restored(&self) {
+        let modes = "#{alternate_on} #{cursor_flag} #{mouse_any_flag} #{keypad_cursor_flag}";
+        assert_eq!(self.format(modes), "0 1 0 0");
+    }
+
+    /// Shows that the remote shell runs a command and that its output arrives.
+    #[track_caller]
+    pub fn assert_shell_works(&self) {
+        let number = fastrand::u32(..);
+        self.enter(&format!("echo $(hostname)-$(({number} + 1))"));
+        self.wait_for_line(&format!("server-{}", u64::from(number) + 1));
+    }
+
+    pub fn cut_all(&self) {
+        self.net.links().iter().for_each(|link| link.cut());
+    }
+}
+
+impl Deref for Desk {
+    type Target = Tmux;
+
+    fn deref(&self) -> &Tmux {
+        &self.terminal
+    }
+}

@@ -1,0 +1,7 @@
+//! The programs as a user meets them: in tmux, over a real OpenSSH.
+
+mod desk;
+mod interop;
+mod lifecycle;
+mod login;
+mod screen;
