@@ -50,6 +50,8 @@ pub struct Session {
     /// Kept here because the link knows nothing while it has no path.
     last_heard: Option<Time>,
     quitting: bool,
+    /// The window's, which the screen lags.
+    size: Size,
 }
 
 impl Session {
@@ -87,6 +89,7 @@ impl Session {
             started: now,
             last_heard: None,
             quitting: false,
+            size,
         };
         session.resize(now, size);
         session
@@ -126,6 +129,7 @@ impl Session {
 
     /// Tells the server the window's new size.
     pub fn resize(&mut self, now: Time, size: Size) {
+        self.size = size;
         self.transport.local.push_resize(size);
         self.transport.on_change(now, Urgency::Immediate);
     }
@@ -193,8 +197,9 @@ impl Session {
     /// The lines that have scrolled off [`screen`](Self::screen) and are ready to be printed.
     pub fn take_history(&mut self) -> Scrolled {
         let state = self.transport.remote_state().1;
-        let (top, alternate) = (state.history, state.screen.is_alternate());
-        self.transport.remote.transcript.take(top, alternate)
+        let can_join = !state.screen.is_alternate() && state.screen.size() == self.size;
+        let top = state.history;
+        self.transport.remote.transcript.take(top, can_join)
     }
 
     /// The rest of those lines, when the session is over.

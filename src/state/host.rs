@@ -294,7 +294,7 @@ mod tests {
             host.on_ack(&sent);
             assert!(!host.has_more(&sent));
 
-            let scrolled = mirror.transcript.take(state.unwrap().history, false);
+            let scrolled = mirror.transcript.take(state.unwrap().history, true);
             let texts = Vec::from_iter(scrolled.lines.iter().map(|line| &*line.text));
             assert_eq!((scrolled.erase, texts), (false, vec![&b"kept"[..]]));
         }
@@ -320,7 +320,7 @@ mod tests {
         assert!(!diff.windows(3).any(|bytes| bytes == b"top"));
         mirror.apply(&base.unwrap(), &diff).unwrap();
         assert_eq!(
-            &*mirror.transcript.take(1, false).lines[0].text,
+            &*mirror.transcript.take(1, true).lines[0].text,
             b"the top row"
         );
     }
@@ -334,7 +334,7 @@ mod tests {
         let mut mirror = new_mirror();
         let top = mirror.apply(&mirror.initial(), &diff).unwrap().history;
         assert_eq!(top, u64::MAX);
-        assert!(mirror.transcript.take(top, false).erase);
+        assert!(mirror.transcript.take(top, true).erase);
         assert_eq!(mirror.transcript.take_rest(top).lines, []);
     }
 

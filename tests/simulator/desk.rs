@@ -83,6 +83,13 @@ impl Desk {
         self.send(Display::close);
     }
 
+    /// Lends the terminal to a local shell, which writes `output`.
+    pub fn suspend(&mut self, output: &str) {
+        self.send(Display::close);
+        self.local.write(output.as_bytes());
+        self.send(Display::open);
+    }
+
     #[track_caller]
     pub fn assert_same(&self, context: &str) {
         let (local, direct) = (self.local.lines(), self.direct.lines());

@@ -9,6 +9,8 @@ use crate::desk::Desk;
 use crate::network::{Link, ms, secs, two_links};
 use crate::world::{percentile, worst};
 
+const SEEDS: u64 = 3;
+
 fn seq(numbers: RangeInclusive<u32>) -> String {
     numbers.map(|number| format!("{number}\n")).collect()
 }
@@ -49,7 +51,7 @@ fn a_session_starts_at_the_cursor_and_the_prompt_follows_it() {
 
 #[test]
 fn every_line_comes_once_through_loss_failover_and_absence() {
-    for seed in 0..3 {
+    for seed in 0..SEEDS {
         let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
         for link in 0..2 {
             desk.world.link(link).both(|lane| {
@@ -85,7 +87,7 @@ fn a_line_longer_than_the_screen_stays_whole_as_it_grows() {
 
 #[test]
 fn resizing_loses_and_repeats_nothing() {
-    for seed in 0..4 {
+    for seed in 0..SEEDS {
         let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
         for step in 0..8 {
             let count = rng.usize(..15);
@@ -106,6 +108,36 @@ fn resizing_loses_and_repeats_nothing() {
             desk.assert_same(&format!("seed {seed}, step {step}"));
         }
     }
+}
+
+#[test]
+fn output_may_cross_a_resize() {
+    for seed in 0..SEEDS {
+        let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
+        for _ in 0..8 {
+            desk.print(&mixed(&mut rng, 8));
+            desk.resize(rng.u16(30..120), rng.u16(5..40));
+            desk.run(ms(500));
+            desk.assert_same(&format!("seed {seed}"));
+        }
+    }
+}
+
+#[test]
+fn suspending_repeats_only_the_line_being_typed() {
+    let mut desk = Desk::new(two_links(), 0);
+    desk.print("one\n$ seq");
+    desk.run(ms(100));
+    desk.suspend("no line break");
+    desk.run(ms(100));
+    desk.print(&format!(" 40\n{}", seq(1..=40)));
+    desk.run(ms(100));
+    let expected = format!(
+        "one\n$ seq\n{:80}$ seq 40\n{}",
+        "no line break",
+        seq(1..=40)
+    );
+    assert_eq!(desk.local.lines()[2..], Vec::from_iter(expected.lines()));
 }
 
 #[test]

@@ -44,12 +44,12 @@ impl Transcript {
         *position = position.saturating_add(1);
     }
 
-    /// What can be printed above a screen whose top row is at `top`. An `alternate` screen hides
-    /// that row.
-    pub fn take(&mut self, top: u64, alternate: bool) -> Scrolled {
+    /// What can be printed above a screen whose top row is at `top`. `can_join` says whether a
+    /// wrapped line could go on in that row as it will be drawn.
+    pub fn take(&mut self, top: u64, can_join: bool) -> Scrolled {
         let waiting = &self.waiting;
         let is_up_to_date = waiting.end() >= top;
-        let end = if waiting.is_half_full() || is_up_to_date && !alternate {
+        let end = if waiting.is_half_full() || is_up_to_date && can_join {
             waiting.end()
         } else if self.skipped() > 0 && !is_up_to_date {
             // A flood may outrun the link again, and one marker should stand for all of it.
