@@ -2,14 +2,16 @@
 
 use std::error::Error;
 use std::io;
+use std::str::FromStr;
 use std::time::Duration;
 
-use mpmosh::{AsyncSocket, Delivery, Socket};
+use mpmosh::{AsyncSocket, Delivery, Invitation, Socket};
 use tokio::time::{Instant, timeout_at};
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let invitation = io::stdin().lines().next().ok_or("no invitation came")??;
-    let socket = AsyncSocket::new(Socket::connect(invitation.parse()?)?);
+    let line = io::stdin().lines().next().ok_or("no invitation came")??;
+    let invitation = Invitation::from_str(&line).map_err(|error| error.to_string())?;
+    let socket = AsyncSocket::new(Socket::connect(invitation)?);
 
     tokio_uring::start(async {
         for number in 1_u64.. {

@@ -3,14 +3,16 @@
 //! Try `echo_server | echo_client`, or `ssh HOST echo_server 0.0.0.0:0 | echo_client`.
 
 use std::error::Error;
+use std::str::FromStr;
 use std::time::Duration;
 use std::{io, thread};
 
-use mpmosh::{Delivery, Socket};
+use mpmosh::{Delivery, Invitation, Socket};
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let invitation = io::stdin().lines().next().ok_or("no invitation came")??;
-    let socket = Socket::connect(invitation.parse()?)?;
+    let line = io::stdin().lines().next().ok_or("no invitation came")??;
+    let invitation = Invitation::from_str(&line).map_err(|error| error.to_string())?;
+    let socket = Socket::connect(invitation)?;
 
     thread::scope(|scope| {
         scope.spawn(|| {

@@ -9,6 +9,7 @@ use std::num::NonZeroU8;
 ///
 /// The port must not be 0. Another process of the same user could join the group.
 #[cfg(target_os = "linux")]
+#[doc(hidden)]
 pub fn bind_group(address: SocketAddr, count: NonZeroU8) -> io::Result<Vec<UdpSocket>> {
     use libc::{BPF_A, BPF_ABS, BPF_ALU, BPF_K, BPF_LD, BPF_MOD, BPF_RET, BPF_W};
 
@@ -46,6 +47,7 @@ pub fn bind_group(address: SocketAddr, count: NonZeroU8) -> io::Result<Vec<UdpSo
 
 /// Other systems choose among a port's sockets by the sender's address, which roaming changes.
 #[cfg(not(target_os = "linux"))]
+#[doc(hidden)]
 pub fn bind_group(_: SocketAddr, _: NonZeroU8) -> io::Result<Vec<UdpSocket>> {
     Err(io::Error::new(
         io::ErrorKind::Unsupported,

@@ -15,7 +15,6 @@ mod group;
 #[cfg_attr(not(any(target_os = "linux", target_os = "macos")), path = "bsd.rs")]
 mod os;
 
-#[doc(hidden)]
 pub use group::bind_group;
 pub(crate) use os::can_segment;
 
