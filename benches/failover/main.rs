@@ -8,7 +8,9 @@ mod picture;
 mod report;
 mod session;
 
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
 
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
@@ -32,7 +34,7 @@ struct Options {
     runs: u32,
 
     /// How many runs go on at once
-    #[arg(long, default_value_t = 36, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 35, value_parser = clap::value_parser!(u16).range(1..))]
     jobs: u16,
 
     /// Only draw the picture again, from the stored data
@@ -60,11 +62,10 @@ fn main() -> anyhow::Result<()> {
     mpmosh_testbed::become_root();
 
     let jobs = plan(&options);
-    let mut runs = Vec::new();
-    for wave in jobs.chunks(options.jobs.into()) {
-        runs.extend(run_together(wave));
-        eprintln!("{} of {} runs done", runs.len(), jobs.len());
-    }
+    let runs: Vec<_> = jobs
+        .chunks(options.jobs.into())
+        .flat_map(run_together)
+        .collect();
     print!("{}", report::table(&runs));
     if options.cases.is_empty() && options.programs.is_empty() {
         report::store(&runs)?;
@@ -93,9 +94,9 @@ fn plan(options: &Options) -> Vec<Job> {
 /// Logging in and cleaning up take processor time, so neither overlaps any measurement.
 fn run_together(jobs: &[Job]) -> Vec<Run> {
     let mut sessions = in_parallel(jobs, |job| Session::start(job.case, job.program, job.seed));
-    in_parallel(
-        jobs.iter().zip(&mut sessions).zip(0..),
-        |((job, session), place)| {
+    let places = jobs.iter().zip(&mut sessions).zip(0..);
+    let (runs, stall) = with_worst_stall(|| {
+        in_parallel(places, |((job, session), place)| {
             // Typists in step would queue for the processor.
             sleep(KEY_INTERVAL * place / jobs.len() as u32);
             session.warm_up();
@@ -106,8 +107,29 @@ fn run_together(jobs: &[Job]) -> Vec<Run> {
                 value,
                 keys: session.timeline(),
             }
-        },
-    )
+        })
+    });
+    let (first, last) = (jobs[0].case.name, jobs[jobs.len() - 1].case.name);
+    eprintln!("{first} to {last}: the machine stalled for at most {stall:.1?}");
+    runs
+}
+
+/// Also returns how late a sleeping thread ever woke during `work`. An echo may be as late through
+/// no fault of the program.
+fn with_worst_stall<T>(work: impl FnOnce() -> T) -> (T, Duration) {
+    const NAP: Duration = Duration::from_millis(10);
+    let (working, finished) = mpsc::channel::<()>();
+    let watcher = thread::spawn(move || {
+        let (mut worst, mut since) = (Duration::ZERO, Instant::now());
+        while finished.recv_timeout(NAP) == Err(RecvTimeoutError::Timeout) {
+            worst = worst.max(since.elapsed().saturating_sub(NAP));
+            since = Instant::now();
+        }
+        worst
+    });
+    let outcome = work();
+    drop(working);
+    (outcome, watcher.join().expect("the watcher failed"))
 }
 
 fn in_parallel<T: Send, U: Send>(

@@ -45,7 +45,7 @@ pub fn draw() -> anyhow::Result<()> {
 
     let x = Axis {
         values: -2000.0..4000.0,
-        pixels: 215.0..750.0,
+        pixels: 235.0..750.0,
     };
     let bottom = TOP + ROW_HEIGHT * ROWS.len() as f64;
     for (program, row) in ROWS.into_iter().zip(1..) {
