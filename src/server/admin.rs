@@ -79,6 +79,8 @@ fn ask_every_host(request: &Request, patience: Duration) -> Vec<Summary> {
         });
         match answer {
             Ok(more) => sessions.extend(more),
+            // It exited while we were asking.
+            Err(_) if matches!(socket.try_exists(), Ok(false)) => {}
             Err(error) => warn!("skipping the server at {}: {error:#}", socket.display()),
         }
     }
