@@ -78,6 +78,17 @@ mod terminal;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
+    use clap::CommandFactory;
+
+    /// The command lines of the three programs.
+    pub fn commands() -> [clap::Command; 3] {
+        [
+            crate::launcher::Args::command(),
+            crate::client::args::Args::command(),
+            crate::server::Args::command(),
+        ]
+    }
+
     pub mod client {
         pub use crate::client::session::*;
     }

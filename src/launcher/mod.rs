@@ -15,9 +15,10 @@ use std::process::{Command, ExitCode, ExitStatus};
 
 use anyhow::{Context, Result, bail};
 
+pub use self::args::Args;
 pub use self::output::printable;
 
-use self::args::{Args, Bind};
+use self::args::Bind;
 use self::client::Client;
 use self::output::Outcome;
 use self::route::Route;

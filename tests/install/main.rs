@@ -1,0 +1,38 @@
+//! The programs as they are installed: from the Debian package, or in a user's home.
+
+mod completion;
+mod package;
+
+use mpmosh_testbed::{Network, Tmux, Topology, output_of, programs};
+
+/// Logs in with a plain `mpmosh server`, and shows that the session is `server`'s and multipath.
+fn assert_logs_in(net: &Network, server: &str) {
+    net.start_sshd();
+    let mut launcher = net.client.command_as("alice", "mpmosh");
+    let terminal = Tmux::start(launcher.arg("server"), 200, 24);
+    terminal.wait_for_line("alice@server$");
+    net.link(0).cut();
+    terminal.enter("readlink /proc/$PPID/exe");
+    terminal.wait_for_line(server);
+    terminal.enter("exit 7");
+    assert_eq!(terminal.wait_for_exit(), 7);
+}
+
+#[test]
+#[ignore = "needs root, sshd and tmux"]
+fn a_server_in_the_home_is_found_off_the_path() {
+    let [launcher, _, server] = programs!();
+    for folder in [".cargo/bin", ".local/bin"] {
+        let net = Network::new(Topology::laptop());
+        net.client.install(launcher);
+        net.server.uninstall("mpmosh-server");
+        let installed = net.server.home("alice").join(folder).join("mpmosh-server");
+        output_of(
+            net.server
+                .command("install")
+                .args(["-D", server])
+                .arg(&installed),
+        );
+        assert_logs_in(&net, installed.to_str().unwrap());
+    }
+}

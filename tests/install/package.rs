@@ -1,0 +1,113 @@
+//! The Debian package, assembled from the programs that were built for these tests.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+use mpmosh_testbed::{Host, Network, Topology, output_of};
+
+use crate::assert_logs_in;
+
+static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
+    let built = Path::new(env!("CARGO_BIN_EXE_mpmosh")).parent().unwrap();
+    assert!(
+        built.join("examples/manuals").exists(),
+        "first run `cargo build --workspace --examples`"
+    );
+    let assemble = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/debian/assemble");
+    let mut assemble = Command::new(assemble);
+    assemble.arg(built).arg(env!("CARGO_TARGET_TMPDIR"));
+    output_of(assemble.env("DPKG_DEB_COMPRESSOR_TYPE", "none"))
+        .trim()
+        .into()
+});
+
+/// Has dpkg install the package, on overlays that no other host sees.
+pub fn install_on(host: &Host) {
+    host.sh("for tree in /usr/lib/systemd /usr/share /var/lib/dpkg; do
+            layer=/run/layers$tree
+            mkdir -p $layer/upper $layer/work
+            mount -t overlay -o lowerdir=$tree,upperdir=$layer/upper,workdir=$layer/work none $tree
+        done
+        rm -rf /etc/dpkg/dpkg.cfg.d /var/lib/dpkg/lock*");
+    output_of(
+        host.command("dpkg")
+            .args(["--no-triggers", "--install"])
+            .arg(&*PACKAGE),
+    );
+}
+
+fn host_with_package() -> Host {
+    let host = Host::new("host");
+    install_on(&host);
+    host
+}
+
+#[test]
+#[ignore = "needs root, dpkg-dev, sshd, tmux, and the examples built"]
+fn the_packaged_programs_log_in() {
+    let net = Network::new(Topology::laptop());
+    install_on(&net.client);
+    install_on(&net.server);
+    assert_logs_in(&net, "/usr/bin/mpmosh-server");
+}
+
+#[test]
+#[ignore = "needs root, dpkg-dev, and the examples built"]
+fn the_package_installs_its_files_enables_nothing_and_leaves_nothing() {
+    let host = host_with_package();
+    let mut expected = vec![
+        "/usr/lib/systemd/system/mpmosh-server.service".to_owned(),
+        "/usr/share/doc/mpmosh/copyright".to_owned(),
+    ];
+    for name in ["mpmosh", "mpmosh-client", "mpmosh-server"] {
+        expected.extend([
+            format!("/usr/bin/{name}"),
+            format!("/usr/share/man/man1/{name}.1.gz"),
+            format!("/usr/share/bash-completion/completions/{name}"),
+            format!("/usr/share/fish/vendor_completions.d/{name}.fish"),
+            format!("/usr/share/zsh/vendor-completions/_{name}"),
+        ]);
+    }
+    host.sh(&format!("ls {}", expected.join(" ")));
+    assert_eq!(
+        host.sh("dpkg --verify mpmosh; find /etc -name 'mpmosh*'"),
+        ""
+    );
+
+    let depends = host.sh("dpkg-query --show --showformat '${Depends}' mpmosh");
+    assert!(depends.contains("libc6 (>= "), "{depends}");
+    assert!(depends.contains("openssh-client"), "{depends}");
+
+    host.sh("dpkg --no-triggers --purge mpmosh");
+    for path in expected {
+        host.sh(&format!("test ! -e {path}"));
+    }
+}
+
+#[test]
+#[ignore = "needs root, dpkg-dev, man, and the examples built"]
+fn the_man_pages_explain_every_option() {
+    let host = host_with_package();
+    for command in mpmosh::internals::commands() {
+        let name = command.get_name();
+        let man = format!("MANWIDTH=80 man --warnings -l /usr/share/man/man1/{name}.1.gz");
+        assert_eq!(host.sh(&format!("{man} 2>&1 >/dev/null")), "");
+        let page = host.sh(&man);
+
+        let arguments = [&command].into_iter().chain(command.get_subcommands());
+        let shown = arguments
+            .flat_map(|it| it.get_arguments())
+            .filter(|it| !it.is_hide_set());
+        let mut words = vec!["\nENVIRONMENT\n".to_owned(), "\nEXAMPLES\n".to_owned()];
+        for argument in shown {
+            words.extend(argument.get_long().map(|long| format!(" --{long}")));
+            words.extend(argument.get_short().map(|short| format!(" -{short}")));
+            words.extend(argument.get_env().map(|name| name.display().to_string()));
+        }
+        for word in words {
+            assert!(page.contains(&word), "no {word:?} in:\n{page}");
+        }
+        assert_eq!(page.contains("Ctrl-^"), name != "mpmosh-server");
+    }
+}
