@@ -20,6 +20,10 @@ pub struct Cell {
     rare: Option<Arc<Rare>>,
 }
 
+/// What the cells of a run of plain ASCII have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Look(u128);
+
 const WIDTH: usize = 4;
 const ATTRIBUTES: usize = 5;
 const UNDERLINE: usize = 6;
@@ -147,15 +151,21 @@ impl Cell {
         self.width() == 1 && self.bytes().len() == 1
     }
 
-    /// Whether both are plain ASCII in one style, so that each is just its first byte.
-    #[inline]
-    pub(super) fn is_ascii_like(&self, other: &Cell) -> bool {
+    /// All but the text, if this is one ASCII character with nothing rare about it.
+    pub(super) fn ascii_look(&self) -> Option<Look> {
         // With the second byte empty, the first is ASCII.
-        let rest = |cell: &Cell| u64::from_le_bytes(cell.head) >> 8;
-        (rest(self), self.colors) == (rest(other), other.colors)
-            && (self.head[1], self.head[WIDTH]) == (0, 1)
-            && self.rare.is_none()
-            && other.rare.is_none()
+        let is_plain = (self.head[1], self.head[WIDTH]) == (0, 1) && self.rare.is_none();
+        is_plain.then(|| self.look())
+    }
+
+    /// Whether [`Cell::ascii_look`] is `look`.
+    #[inline]
+    pub(super) fn has_look(&self, look: Look) -> bool {
+        (self.look() == look) & self.rare.is_none()
+    }
+
+    fn look(&self) -> Look {
+        Look(u128::from(self.colors) << 64 | u128::from(u64::from_le_bytes(self.head) >> 8))
     }
 
     pub(super) fn first_byte(&self) -> u8 {

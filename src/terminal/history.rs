@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
+use super::render::Packer;
 use super::row::Row;
-use super::{Dialect, Screen, Size, render};
+use super::{Dialect, Screen, Size};
 
 /// What a line costs beyond its text, in memory or on the wire.
 const LINE_OVERHEAD: usize = 8;
@@ -36,11 +37,9 @@ impl Line {
         row
     }
 
-    fn pack(row: &Row, columns: u16, scratch: &mut Vec<u8>) -> Line {
-        scratch.clear();
-        render::pack(row, scratch);
+    fn pack(row: &Row, columns: u16, packer: &mut Packer) -> Line {
         Line {
-            text: scratch[..].into(),
+            text: packer.pack(row).into(),
             columns,
             wrapped: row.is_wrapped(),
         }
@@ -66,7 +65,7 @@ pub struct Backlog {
     erased: u64,
     cost: usize,
     max_lines: usize,
-    scratch: Vec<u8>,
+    packer: Packer,
 }
 
 impl Backlog {
@@ -78,7 +77,7 @@ impl Backlog {
             erased: 0,
             cost: 0,
             max_lines,
-            scratch: Vec::new(),
+            packer: Packer::default(),
         }
     }
 
@@ -142,7 +141,7 @@ impl Backlog {
 
     pub(super) fn push_rows(&mut self, rows: &[Row], columns: u16) {
         for row in rows {
-            let line = Line::pack(row, columns, &mut self.scratch);
+            let line = Line::pack(row, columns, &mut self.packer);
             self.push(line);
         }
     }
@@ -156,9 +155,9 @@ impl Backlog {
 impl Screen {
     /// The rows from the top down, packed.
     pub fn lines(&self) -> impl Iterator<Item = Line> {
-        let (columns, mut scratch) = (self.size().columns(), Vec::new());
+        let (columns, mut packer) = (self.size().columns(), Packer::default());
         let rows = self.rows.iter();
-        rows.map(move |row| Line::pack(row, columns, &mut scratch))
+        rows.map(move |row| Line::pack(row, columns, &mut packer))
     }
 
     /// Whether `row` wrapped early, before a wide character. A diff fills such a gap with a space.
@@ -267,10 +266,15 @@ mod tests {
 
     #[test]
     fn packing_loses_nothing() {
-        let styled = "\x1b[1;38;2;1;2;3ma\x1b]8;;x:y\x07漢e\u{301}\x1b[0;44m\x1b[K";
-        let emulator = emulate(styled);
-        let line = emulator.screen().lines().next().unwrap();
-        assert_eq!(&line.unpack(), emulator.screen().row(0));
+        for output in [
+            "\x1b[1;38;2;1;2;3ma\x1b]8;;x:y\x07漢e\u{301}\x1b[0;44m\x1b[K",
+            "a\x1b[31mb\x1b[mc\x1b[31md\x1b[4me",
+            "a\x1b[31mbé\x1b[58:5:9md",
+        ] {
+            let emulator = emulate(output);
+            let line = emulator.screen().lines().next().unwrap();
+            assert_eq!(&line.unpack(), emulator.screen().row(0), "{output:?}");
+        }
     }
 
     #[test]

@@ -1,32 +1,9 @@
 //! Writes rows as running text, with no regard for where on a screen they land.
 
-use super::{Head, NATIVE, Writer};
+use super::Writer;
+use super::pack::text_of;
 use crate::terminal::row::Row;
 use crate::terminal::{Cell, unicode};
-
-/// A packed row is cut off at about this many bytes. Only a long link in each cell gets there.
-const MAX_PACKED: usize = 128 << 10;
-
-/// Appends what draws `row` on a blank row, in the native dialect. Every row of a flood comes here.
-pub(in crate::terminal) fn pack(row: &Row, out: &mut Vec<u8>) {
-    let mut writer = Writer::new(NATIVE, Head::default(), out);
-    for run in text_of(row).chunk_by(Cell::is_ascii_like) {
-        if writer.out.len() > MAX_PACKED {
-            break;
-        }
-        match run {
-            [right_half] if right_half.width() == 0 => {}
-            [cell] if !cell.is_ascii() => {
-                writer.take_pen_of(cell);
-                writer.native_cell(cell);
-            }
-            _ => {
-                writer.take_pen_of(&run[0]);
-                writer.out.extend(run.iter().map(Cell::first_byte));
-            }
-        }
-    }
-}
 
 /// Prints rows from the start of a blank row on, and lets the terminal wrap and scroll as it would
 /// for an application. So it knows which rows make one line, whatever width they were made for.
@@ -123,13 +100,5 @@ impl<'a, 'out> Flow<'a, 'out> {
         self.writer.bytes(b"\r\n");
         (self.column, self.gap, self.doubt) = (0, 0, 0);
         (self.has_wrapped, self.is_in_line) = (false, false);
-    }
-}
-
-/// The cells that count. At the end of a row, spaces do only if the line goes on.
-fn text_of(row: &Row) -> &[Cell] {
-    match row.is_wrapped() {
-        true => row.cells(),
-        false => &row.cells()[..row.end().into()],
     }
 }

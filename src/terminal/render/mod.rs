@@ -2,11 +2,13 @@
 
 mod cells;
 mod flow;
+mod pack;
 mod scroll;
 mod settings;
 mod writer;
 
-pub(super) use self::flow::{Flow, pack};
+pub(super) use self::flow::Flow;
+pub(super) use self::pack::Packer;
 pub(super) use self::settings::{write_colors, write_events, write_modes, write_titles};
 pub(super) use self::writer::{Head, Writer};
 use super::row::Row;

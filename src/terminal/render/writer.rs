@@ -148,6 +148,11 @@ impl<'a> Writer<'a> {
             return;
         }
         self.head.pen.set_style(style);
+        self.spell_style(style);
+    }
+
+    /// Writes what sets `style`, whatever the pen was.
+    pub(super) fn spell_style(&mut self, style: Style) {
         self.bytes(b"\x1b[0");
         for (attribute, code, _) in Attributes::CODES {
             if style.attributes.contains(attribute) {
