@@ -1,4 +1,4 @@
-//! A session with scrollback on the user's terminal, beside a terminal that runs the command itself.
+//! A session with scrollback on one terminal, beside another that runs the command itself.
 
 use std::time::Duration;
 
