@@ -59,6 +59,8 @@ mod client;
 #[cfg(feature = "programs")]
 mod launcher;
 #[cfg(feature = "programs")]
+mod logger;
+#[cfg(feature = "programs")]
 mod login;
 #[cfg(feature = "programs")]
 #[doc(hidden)]

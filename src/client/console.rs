@@ -7,6 +7,7 @@ use super::network::Network;
 use super::panel::Panel;
 use super::prediction::Predictor;
 use super::session::Session;
+use crate::login::Capability;
 use crate::multipath::{PathEvent, Time};
 use crate::terminal::{AlternateScreen, Attributes, ColorQuery, Display, DisplayOptions};
 use crate::terminal::{Screen, Size, Style};
@@ -45,7 +46,7 @@ impl Console {
             on_alternate_screen: alternate_screen == AlternateScreen::WholeSession,
             size,
             color_query: ColorQuery::default(),
-            escape: EscapeParser::new(settings.escape_key),
+            escape: EscapeParser::new(settings.escape_key, settings.wire.has(Capability::Reattach)),
             predictor: Predictor::new(settings.prediction, settings.overwrite),
             panel: Panel::default(),
             shows_panel: false,

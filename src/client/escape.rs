@@ -12,6 +12,8 @@ const PASTE_END: &[u8; 6] = b"\x1b[201~";
 pub enum Command {
     /// End the session.
     Quit,
+    /// Go, and leave the session running.
+    Detach,
     /// Stop, for the local shell's job control.
     Suspend,
     /// Show or hide the panel of paths.
@@ -24,6 +26,7 @@ pub enum Command {
 #[derive(Debug)]
 pub struct EscapeParser {
     key: Option<u8>,
+    can_detach: bool,
     /// The latest bytes, newest last.
     recent: [u8; 6],
     armed: bool,
@@ -33,9 +36,10 @@ pub struct EscapeParser {
 
 impl EscapeParser {
     /// A parser at the start of a line.
-    pub fn new(EscapeKey(key): EscapeKey) -> Self {
+    pub fn new(EscapeKey(key): EscapeKey, can_detach: bool) -> Self {
         Self {
             key,
+            can_detach,
             recent: [b'\n'; 6],
             armed: false,
             in_paste: false,
@@ -55,6 +59,7 @@ impl EscapeParser {
                 CTRL_Z => return Some(Command::Suspend),
                 _ if is_plain_form(byte, key) => keys.push(key),
                 b'p' => return Some(Command::TogglePaths),
+                b'd' if self.can_detach => return Some(Command::Detach),
                 _ => keys.extend([key, byte]),
             }
             return None;
@@ -72,8 +77,9 @@ impl EscapeParser {
     pub fn help(&self) -> Option<String> {
         let key = self.key.filter(|_| self.armed)?;
         let (plain, name) = (char::from(plain_form(key)), name(key));
+        let detach = if self.can_detach { " d detaches," } else { "" };
         Some(format!(
-            "\".\" quits, \"p\" shows paths, Ctrl-Z suspends, \"{plain}\" sends {name}"
+            ". quits,{detach} p shows paths, Ctrl-Z suspends, {plain} sends {name}"
         ))
     }
 
@@ -96,7 +102,7 @@ fn plain_form(key: u8) -> u8 {
 
 fn is_plain_form(byte: u8, key: u8) -> bool {
     // With Ctrl-P for the escape key, "P" sends it and "p" is still a command.
-    let any_case = key.is_ascii_control() && byte != b'p';
+    let any_case = key.is_ascii_control() && !b"pd".contains(&byte);
     byte == plain_form(key) || any_case && byte.eq_ignore_ascii_case(&plain_form(key))
 }
 
@@ -111,7 +117,7 @@ mod tests {
     use super::*;
 
     fn parse(key: Option<u8>, input: &str) -> (String, Vec<Command>) {
-        let mut parser = EscapeParser::new(EscapeKey(key));
+        let mut parser = EscapeParser::new(EscapeKey(key), true);
         let mut keys = Vec::new();
         let commands = input
             .bytes()
@@ -126,6 +132,7 @@ mod tests {
             ("a\x1e.", "a", vec![Quit]),
             ("\x1e\x1ab", "b", vec![Suspend]),
             ("\x1ep", "", vec![TogglePaths]),
+            ("\x1ed", "", vec![Detach]),
             ("\x1e^.", "\x1e.", vec![]),
             ("\x1ex", "\x1ex", vec![]),
             ("\x0c", "\x0c", vec![Repaint]),

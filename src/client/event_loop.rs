@@ -46,6 +46,8 @@ pub struct EventLoop {
     signals: SignalDelivery<UnixStream, SignalOnly>,
     terminal: Handle,
     tty: Tty,
+    /// What a closing terminal or a signal stands for.
+    on_hang_up: Command,
 }
 
 /// What a turn's events call for once they are all in.
@@ -54,6 +56,7 @@ struct Pending {
     commands: Vec<Command>,
     addresses_changed: bool,
     signalled: bool,
+    hung_up: bool,
 }
 
 impl EventLoop {
@@ -75,6 +78,15 @@ impl EventLoop {
         let tty = Tty::open()?;
         let terminal = backend.add_stream(tty.stream()?, TERMINAL)?;
         let size = tty.size();
+        let is_named = settings
+            .wire
+            .identity()
+            .is_some_and(|identity| identity.name.is_some());
+        let on_hang_up = if is_named {
+            Command::Detach
+        } else {
+            Command::Quit
+        };
         let console = Console::new(&settings, size);
 
         let (config, servers) = (config(&settings), servers(&settings));
@@ -91,6 +103,7 @@ impl EventLoop {
             signals,
             terminal,
             tty,
+            on_hang_up,
         })
     }
 
@@ -165,7 +178,7 @@ impl EventLoop {
                         &mut self.session,
                     ));
                 }
-                (_, Event::Closed) => self.session.quit(now),
+                (_, Event::Closed) => pending.hung_up = true,
                 (ADDRESSES, Event::Readable) => pending.addresses_changed = true,
                 (SIGNALS, Event::Readable) => pending.signalled = true,
                 _ => {}
@@ -176,7 +189,10 @@ impl EventLoop {
                 .refresh(now, &mut *self.backend, &mut self.session);
         }
         if pending.signalled {
-            self.handle_signals(now, &mut pending.commands)?;
+            self.handle_signals(now, &mut pending);
+        }
+        if pending.hung_up && !self.session.is_quitting() {
+            pending.commands.push(self.on_hang_up);
         }
         for command in pending.commands {
             match command {
@@ -188,6 +204,7 @@ impl EventLoop {
                     return Ok(Some(Outcome::QuitUnconfirmed));
                 }
                 Command::Quit => self.session.quit(now),
+                Command::Detach => self.session.detach(now),
                 Command::Suspend => self.suspend()?,
                 Command::TogglePaths | Command::Repaint => {}
             }
@@ -195,23 +212,23 @@ impl EventLoop {
         Ok(None)
     }
 
-    fn handle_signals(&mut self, now: Time, commands: &mut Vec<Command>) -> Result<()> {
+    fn handle_signals(&mut self, now: Time, pending: &mut Pending) {
         for signal in self.signals.pending() {
             match signal {
-                SIGTSTP => commands.push(Command::Suspend),
+                SIGTSTP => pending.commands.push(Command::Suspend),
                 // A closing terminal sends this as well as an end of file, and only asks once.
-                SIGHUP => self.session.quit(now),
+                SIGHUP => pending.hung_up = true,
                 SIGWINCH | SIGCONT => {
                     // Whoever had the terminal while we were stopped may have changed anything.
-                    if signal == SIGCONT && !self.session.is_quitting() {
-                        self.tty.make_raw()?;
+                    // A hang-up sends this signal too, and then there is no terminal to set.
+                    if signal == SIGCONT {
+                        pending.hung_up |= self.tty.make_raw().is_err();
                     }
                     self.console.resize(now, self.tty.size(), &mut self.session);
                 }
-                _ => commands.push(Command::Quit),
+                _ => pending.commands.push(self.on_hang_up),
             }
         }
-        Ok(())
     }
 
     fn report_path_events(&mut self) {

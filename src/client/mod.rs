@@ -14,20 +14,43 @@ mod settings;
 pub mod target;
 mod tty;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 
+use crate::login::Identity;
 use event_loop::EventLoop;
-use session::{CONNECT_TIMEOUT, Outcome};
+use session::{CONNECT_TIMEOUT, Outcome, Parting};
 pub use settings::{EscapeKey, InterfaceRole, InterfaceRules, Prediction, Settings};
 
 /// Runs a session on this process's terminal until it ends.
 pub fn run(settings: Settings) -> Result<ExitCode> {
+    mpmosh_sys::process::forbid_core_dumps()?;
+    // Standard error is the screen too, so nothing is said there unasked.
+    if settings.verbosity > 0 {
+        crate::logger::init("mpmosh", 1 + usize::from(settings.verbosity));
+    }
     let (server, wire) = (settings.servers[0], settings.wire.clone());
     let mut event_loop = EventLoop::new(settings)?;
     match event_loop.run(&wire)? {
         Outcome::Ended(code) => Ok(code.unwrap_or(0).into()),
+        Outcome::Parted(parting) => {
+            let flag = match wire.identity() {
+                Some(Identity {
+                    name: Some(name), ..
+                }) => format!("--session {name}"),
+                Some(Identity { id, .. }) => format!("--attach {:08x}", id.0),
+                None => "--list".into(),
+            };
+            let remedy = format!("`mpmosh {flag} HOST` brings it back.");
+            match parting {
+                Parting::TakenOver => bail!("another client has taken the session over\n{remedy}"),
+                Parting::Released => bail!("the server has stopped, but the shell lives\n{remedy}"),
+                Parting::Detached => drop(writeln!(io::stderr(), "mpmosh: detached. {remedy}")),
+            }
+            Ok(ExitCode::SUCCESS)
+        }
         Outcome::Quit => Ok(ExitCode::SUCCESS),
         Outcome::QuitUnconfirmed => bail!(
             "quit without reaching the server, so the session may still be running there\n\

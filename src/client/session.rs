@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::login::Wire;
 use crate::multipath::{self, ClientConfig, ClientEndpoint, Ecn, Key, MAX_DATAGRAM, Path};
 use crate::multipath::{Time, Transmit};
+pub use crate::state::Parting;
 use crate::state::{EchoAck, HostMirror, Transcript, UserLog};
 use crate::stock;
 use crate::sync::{Dropped, Ending, MAX_ACK_DELAY, Pacing, StateNumber, Transport, Urgency};
@@ -14,11 +15,16 @@ use crate::terminal::{Colors, Dialect, Screen, Scrolled, Size};
 /// How long to wait for the server's first reply. Once it has come, the client never gives up.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
+/// How long a client that detaches waits for the server to know.
+const DETACH_TIMEOUT: Duration = Duration::from_secs(2);
+
 /// How a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     /// The server ended it, with the command's exit status if it has one to give.
     Ended(Option<u8>),
+    /// It goes on without us.
+    Parted(Parting),
     /// We ended it, and the server knows.
     Quit,
     /// We ended it, and the server may not know.
@@ -50,6 +56,8 @@ pub struct Session {
     /// Kept here because the link knows nothing while it has no path.
     last_heard: Option<Time>,
     quitting: bool,
+    /// Once we have asked to detach, when to go even without an answer.
+    leave_by: Option<Time>,
     /// The window's, which the screen lags.
     size: Size,
 }
@@ -72,6 +80,11 @@ impl Session {
             ),
             Wire::Multipath(terms) => {
                 config.session = terms.session_id;
+                let announced = terms
+                    .addresses
+                    .iter()
+                    .map(|&ip| (ip, servers[0].port()).into());
+                let servers = &Vec::from_iter(servers.iter().copied().chain(announced));
                 (
                     Box::new(multipath::Client::new(key, servers, config)),
                     Dialect::Native,
@@ -89,6 +102,7 @@ impl Session {
             started: now,
             last_heard: None,
             quitting: false,
+            leave_by: None,
             size,
         };
         session.resize(now, size);
@@ -144,8 +158,20 @@ impl Session {
 
     /// Ends the session, and the command with it.
     pub fn quit(&mut self, now: Time) {
-        self.quitting = true;
-        self.transport.close(now);
+        // A hang-up that follows the keys for detaching must not end what they meant to keep.
+        if self.leave_by.is_none() {
+            self.quitting = true;
+            self.transport.close(now);
+        }
+    }
+
+    /// Leaves the command running. Unlike quitting, this needs no word to get through.
+    pub fn detach(&mut self, now: Time) {
+        if self.leave_by.is_none() && !self.quitting {
+            self.leave_by = Some(now + DETACH_TIMEOUT);
+            self.transport.local.push_detach();
+            self.transport.on_change(now, Urgency::Immediate);
+        }
     }
 
     /// Whether [`quit`](Self::quit) has been called.
@@ -168,7 +194,7 @@ impl Session {
             .is_none()
             .then(|| self.started + CONNECT_TIMEOUT);
         let echo = self.echo_ack.as_ref().and_then(EchoAck::next_deadline);
-        [self.transport.next_deadline(), give_up, echo]
+        [self.transport.next_deadline(), give_up, echo, self.leave_by]
             .into_iter()
             .flatten()
             .min()
@@ -177,6 +203,13 @@ impl Session {
     /// How the session ended, if it has. Transmit once more after that, for the last word.
     pub fn outcome(&self, now: Time) -> Option<Outcome> {
         let unheard = self.last_heard.is_none();
+        let gave_up = self
+            .leave_by
+            .filter(|&time| time <= now)
+            .map(|_| Parting::Detached);
+        if let Some(parting) = self.transport.remote_state().1.parting.or(gave_up) {
+            return Some(Outcome::Parted(parting));
+        }
         match self.transport.ending(now) {
             Some(Ending::Agreed) if self.quitting => Some(Outcome::Quit),
             Some(Ending::Agreed) => Some(Outcome::Ended(self.transport.remote_state().1.exit_code)),

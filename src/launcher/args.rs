@@ -1,7 +1,6 @@
 //! The command line of `mpmosh`.
 
 use std::ffi::OsString;
-use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -13,6 +12,8 @@ use super::host::{Destination, FamilyChoice};
 use super::route::Discovery;
 use crate::client::args::Options;
 use crate::client::target::numeric_address;
+use crate::login::{PortRange, SessionName, Wanted, parse_id};
+use crate::multipath::SessionId;
 
 /// A remote shell that stays responsive when a network path fails
 #[derive(Debug, Parser)]
@@ -52,7 +53,7 @@ pub struct Args {
 
     /// The server's UDP port, or a range to take one from; 0 lets its system choose
     #[arg(short, long, value_name = "PORT[:PORT2]")]
-    pub port: Option<Ports>,
+    pub port: Option<PortRange>,
 
     /// Where the server listens [default: everywhere, but a stock server where ssh came in]
     #[arg(long, value_name = "ssh|any|IP")]
@@ -86,6 +87,19 @@ pub struct Args {
     #[arg(long)]
     pub local: bool,
 
+    /// Attach to your session of this name, or create it; closing the terminal leaves it running
+    #[arg(long, value_name = "NAME", help_heading = "Reattaching")]
+    session: Option<SessionName>,
+
+    /// Take over your session with this ID
+    #[arg(long, value_name = "ID", value_parser = parse_id, help_heading = "Reattaching")]
+    #[arg(conflicts_with = "session")]
+    attach: Option<SessionId>,
+
+    /// Show your sessions on the host, and exit
+    #[arg(long, conflicts_with_all = ["session", "attach"], help_heading = "Reattaching")]
+    pub list: bool,
+
     /// Act as ssh's ProxyCommand, to the first of these addresses that answers.
     #[arg(long, hide = true, value_delimiter = ',')]
     pub relay: Vec<SocketAddr>,
@@ -112,6 +126,14 @@ impl Args {
             None => "127.0.0.1".parse(),
         };
         Ok((destination?, words.collect()))
+    }
+
+    /// The session that the user asked for, if not simply a new one.
+    pub fn wanted(&self) -> Option<Wanted> {
+        self.session
+            .clone()
+            .map(Wanted::Named)
+            .or(self.attach.map(Wanted::Id))
     }
 
     /// What `--family`, `-4` and `-6` come to.
@@ -152,35 +174,6 @@ impl FromStr for Bind {
     }
 }
 
-/// The UDP ports that the server may take.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ports {
-    first: u16,
-    last: u16,
-}
-
-impl FromStr for Ports {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let port = |text: &str| text.parse().context("a port is a number from 0 to 65535");
-        let (first, last) = text.split_once(':').unwrap_or((text, text));
-        let (first, last) = (port(first)?, port(last)?);
-        ensure!(first <= last, "put the lower port first");
-        ensure!(first != 0 || last == 0, "a range cannot start at 0");
-        Ok(Self { first, last })
-    }
-}
-
-impl fmt::Display for Ports {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self { first, last } if first == last => write!(f, "{first}"),
-            Self { first, last } => write!(f, "{first}:{last}"),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -213,15 +206,5 @@ mod tests {
         assert_eq!(parse("-4 -6").family(), FamilyChoice::Inet6);
         assert_eq!(parse("-6 --family=all").family(), FamilyChoice::All);
         assert_eq!(parse("--family=all -4").family(), FamilyChoice::Inet);
-    }
-
-    #[test]
-    fn ports_are_checked_before_logging_in() {
-        for text in ["0", "60001", "60001:60010"] {
-            assert_eq!(text.parse::<Ports>().unwrap().to_string(), text);
-        }
-        for text in ["", "x", "65536", "2:1", "0:9", "1:", "1:2:3"] {
-            assert!(text.parse::<Ports>().is_err(), "{text}");
-        }
     }
 }

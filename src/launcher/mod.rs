@@ -9,24 +9,27 @@ mod route;
 mod script;
 mod ssh;
 
+use std::ffi::OsString;
+use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, ExitStatus};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 pub use self::args::Args;
 pub use self::output::printable;
 
 use self::args::Bind;
 use self::client::Client;
+use self::host::Destination;
 use self::output::Outcome;
 use self::route::Route;
 use self::script::Request;
 use self::ssh::Ssh;
 use crate::client::args::require_terminal;
 use crate::client::target::{Target, numeric_host};
-use crate::login::{Offer, Reply, Wire};
+use crate::login::{Capability, Offer, Reply, Wanted, Wire};
 
 /// The server program's name.
 pub const SERVER_NAME: &str = "mpmosh-server";
@@ -43,9 +46,22 @@ pub fn main(args: Args) -> Result<ExitCode> {
         return relay::run(&args.relay).map(|()| ExitCode::SUCCESS);
     }
     let (destination, command) = args.operands()?;
+    let wanted = args.wanted();
+    ensure!(
+        command.is_empty() || !(args.list || matches!(wanted, Some(Wanted::Id(_)))),
+        "--list and --attach start no command\nDrop the command, or use --session NAME."
+    );
+    if args.list {
+        return list(&args, destination);
+    }
     require_terminal()?;
     let client = Client::find(args.client.as_deref(), &args.options)?;
+    ensure!(
+        wanted.is_none() || client.is_ours(),
+        "only mpmosh's own client can reattach\nDrop --client."
+    );
     let mut offer = Offer {
+        wanted,
         bind_ssh: args.bind_server == Some(Bind::Ssh),
         ..Offer::default()
     };
@@ -66,12 +82,33 @@ pub fn main(args: Args) -> Result<ExitCode> {
         let line = request.command_line(args.server.as_deref());
         (ssh.command(!args.no_ssh_pty, &line), route)
     };
-    let reply = match output::run(login)? {
+    let reply = match output::run(login, io::stderr())? {
         Outcome::Started(reply) => reply,
         Outcome::Ended(status) => bail!(explain_failure(&args, status)),
     };
+    ensure!(
+        args.wanted().is_none() || reply.wire.has(Capability::Reattach),
+        "that server cannot keep a session to come back to\n\
+         Install mpmosh-server on the host, and drop any --server that names another."
+    );
     let target = target(&args, &route, reply)?;
     client.run(args.options, target)
+}
+
+/// Shows what `mpmosh-server list` prints on the host.
+fn list(args: &Args, destination: Destination) -> Result<ExitCode> {
+    let login = match args.local {
+        true => local_server(args, vec!["list".into()], script::list_line)?,
+        false => {
+            let line = script::list_line(args.server.as_deref());
+            Ssh::new(&args.ssh, destination)?.command(false, &line)
+        }
+    };
+    match output::run(login, io::stdout())? {
+        Outcome::Ended(status) if status.success() => Ok(ExitCode::SUCCESS),
+        Outcome::Ended(status) => bail!(explain_failure(args, status)),
+        Outcome::Started(_) => bail!("that server cannot list sessions\nDrop --server."),
+    }
 }
 
 /// The command that starts a server on this machine, held to `host` unless the user says otherwise.
@@ -80,16 +117,28 @@ fn local_login(args: &Args, host: &str, mut request: Request) -> Result<(Command
     if request.bind == Bind::Ssh {
         request.bind = Bind::Address(numeric_host(address));
     }
-    let mut login;
-    if let Some(server) = &args.server {
-        login = Command::new("/bin/sh");
-        login.arg("-c").arg(request.command_line(Some(server)));
+    let login = local_server(args, request.arguments(), |server| {
+        request.command_line(server)
+    })?;
+    Ok((login, Route::to(address)))
+}
+
+/// Runs this program as the server with `arguments`, or the `line` made of the user's `--server`.
+fn local_server(
+    args: &Args,
+    arguments: Vec<OsString>,
+    line: impl Fn(Option<&str>) -> String,
+) -> Result<Command> {
+    let mut server;
+    if args.server.is_some() {
+        server = Command::new("/bin/sh");
+        server.arg("-c").arg(line(args.server.as_deref()));
     } else {
         // `cargo run` builds no other program than this one.
-        login = Command::new(own_executable()?);
-        login.arg0(SERVER_NAME).args(request.arguments());
+        server = Command::new(own_executable()?);
+        server.arg0(SERVER_NAME).args(arguments);
     }
-    Ok((login, Route::to(address)))
+    Ok(server)
 }
 
 fn target(args: &Args, route: &Route, reply: Reply) -> Result<Target> {
@@ -115,6 +164,11 @@ fn explain_failure(args: &Args, status: ExitStatus) -> String {
         (Some(SSH_FAILED), _) if !args.local => "ssh could not log in\n\
              Check that plain ssh reaches the same host; pass its options as --ssh=\"ssh -p 2222\"."
             .into(),
+        (Some(NOT_FOUND), None) if args.list || args.wanted().is_some() => {
+            "the host has no mpmosh-server, and Mosh keeps no sessions to come back to\n\
+             Install it on the host's PATH, or give the program's place with --server=PATH."
+                .into()
+        }
         (Some(NOT_FOUND), None) => "the host has neither mpmosh-server nor mosh-server\n\
              Install either on its PATH, or give the program's place with --server=PATH."
             .into(),
@@ -125,6 +179,9 @@ fn explain_failure(args: &Args, status: ExitStatus) -> String {
         (Some(0), _) => "the login ended without starting a server\n\
              Check --server, and that no forced command or start-up file takes the login over."
             .into(),
+        _ if args.list || args.wanted().is_some() => {
+            format!("the server refused ({status})\nIts reason should be above.")
+        }
         _ => format!(
             "the server did not start a session ({status})\n\
              Its reason should be above. If the UDP port is busy, give another port or a range \

@@ -23,11 +23,11 @@ pub enum Outcome {
     Ended(ExitStatus),
 }
 
-/// Runs `login` to its end, showing what it prints for people. ssh's prompts bypass this: they use
-/// the terminal itself.
-pub fn run(login: Command) -> Result<Outcome> {
+/// Runs `login` to its end, showing on `out` what it prints for people. ssh's prompts bypass this:
+/// they use the terminal itself.
+pub fn run(login: Command, mut out: impl Write) -> Result<Outcome> {
     let mut login = Login::start(login)?;
-    let show = |line: &str| drop(writeln!(io::stderr(), "{}", printable(line)));
+    let show = |line: &str| drop(writeln!(out, "{}", printable(line)));
     // A larger buffer would keep a copy of the key.
     let reply = read_reply(BufReader::with_capacity(1, &mut login), show);
     // What follows the reply is the server's farewell.

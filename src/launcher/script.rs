@@ -7,12 +7,11 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use super::args::{Bind, Ports};
-use crate::login::Offer;
+use super::args::Bind;
+use crate::login::{Offer, PortRange};
 
 /// Where to look for a server. A login without a terminal often lacks these folders on its PATH.
-const SERVERS: &str =
-    "mpmosh-server ~/.cargo/bin/mpmosh-server ~/.local/bin/mpmosh-server mosh-server";
+const OUR_SERVERS: &str = "mpmosh-server ~/.cargo/bin/mpmosh-server ~/.local/bin/mpmosh-server";
 
 /// Ends any line that a start-up file left unfinished, and tells where ssh came in.
 const PRELUDE: &str = r#"echo >&2; echo; echo "MOSH SSH_CONNECTION $SSH_CONNECTION""#;
@@ -33,7 +32,7 @@ pub struct Request {
     /// Where to listen.
     pub bind: Bind,
     /// Which ports to try, if not the usual ones.
-    pub ports: Option<Ports>,
+    pub ports: Option<PortRange>,
     /// From [`local_locale`].
     pub locale: Vec<String>,
     /// What to run; empty for a login shell.
@@ -49,12 +48,12 @@ impl Request {
 
     /// The line for a login shell. `server` is the user's command, if any, in that shell's syntax.
     pub fn command_line(&self, server: Option<&str>) -> String {
-        let is_path = |text: &str| is_made_of(text, "/._-~$");
-        let start = match server {
-            None => self.search(SERVERS),
-            Some(path) if is_path(path) => self.search(path),
-            Some(command) => format!("sh -c '{PRELUDE}'; {command}"),
-        };
+        let needs_ours = self
+            .offer
+            .as_ref()
+            .is_some_and(|offer| offer.wanted.is_some());
+        let stock = if needs_ours { "" } else { " mosh-server" };
+        let start = start(server, &format!("{OUR_SERVERS}{stock}"), &self.locale);
         let words = self
             .options()
             .into_iter()
@@ -86,21 +85,35 @@ impl Request {
         }
         words
     }
+}
 
-    /// A command that runs the first of `servers` that exists, or exits with 127.
-    ///
-    /// A stock server quits unless the login's locale or ours is installed and is UTF-8, so if
-    /// neither is, the command supplies one.
-    fn search(&self, servers: &str) -> String {
-        let ours = self.locale.join(" ");
-        format!(
-            "sh -c '{PRELUDE}; \
-             utf8() {{ [ \"$(env \"$@\" locale charmap 2>&1)\" = UTF-8 ]; }}; \
-             utf8 || {{ unset {LOCALE_VARIABLES}; utf8 {ours} || export LANG=C.UTF-8; }}; \
-             for s in {servers}; do [ -x \"$(command -v \"$s\")\" ] && exec \"$s\" \"$@\"; done; \
-             exit 127' sh"
-        )
+/// The line for a login shell that lists the user's sessions.
+pub fn list_line(server: Option<&str>) -> String {
+    start(server, OUR_SERVERS, &[]) + " list"
+}
+
+/// The user's `server` command, or else one that runs the first of `usual` that exists.
+fn start(server: Option<&str>, usual: &str, locale: &[String]) -> String {
+    match server {
+        None => search(usual, locale),
+        Some(path) if is_made_of(path, "/._-~$") => search(path, locale),
+        Some(command) => format!("sh -c '{PRELUDE}'; {command}"),
     }
+}
+
+/// A command that runs the first of `servers` that exists, or exits with 127.
+///
+/// A stock server quits unless the login's locale or ours is installed and is UTF-8, so if
+/// neither is, the command supplies one.
+fn search(servers: &str, locale: &[String]) -> String {
+    let ours = locale.join(" ");
+    format!(
+        "sh -c '{PRELUDE}; \
+         utf8() {{ [ \"$(env \"$@\" locale charmap 2>&1)\" = UTF-8 ]; }}; \
+         utf8 || {{ unset {LOCALE_VARIABLES}; utf8 {ours} || export LANG=C.UTF-8; }}; \
+         for s in {servers}; do [ -x \"$(command -v \"$s\")\" ] && exec \"$s\" \"$@\"; done; \
+         exit 127' sh"
+    )
 }
 
 /// This process's locale variables as `NAME=value`, less any whose value no locale could have.

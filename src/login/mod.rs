@@ -4,8 +4,12 @@
 //! Our server picks a [`Wire`] with [`agree`] and reports it with [`announce`]. The launcher reads
 //! the report, among whatever else the login prints, with [`read_reply`].
 
+mod identity;
+mod port_range;
 mod reply;
 mod terms;
 
+pub use identity::{Identity, SessionName, Wanted, parse_id};
+pub use port_range::PortRange;
 pub use reply::{Reply, announce, read_reply};
 pub use terms::{Capability, Offer, Terms, Wire, agree};

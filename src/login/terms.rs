@@ -5,10 +5,12 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use clap::ValueEnum;
 
+use super::{Identity, Wanted, parse_id};
 use crate::multipath::SessionId;
 
 /// The version of the multipath wire that this release speaks.
@@ -17,13 +19,12 @@ const VERSION: &str = "1";
 /// The first field of an offer. It sets offers apart from other programs' uses of `-@`.
 const OFFER_TAG: &str = "mpmosh";
 
-/// Picks the best wire that both ends speak. A server that shares its port then fills in
-/// [`Terms::session_id`].
+/// Picks the best wire that both ends speak. The server then fills in the rest of its terms.
 pub fn agree(offer: Option<&Offer>) -> Wire {
     match offer {
         Some(offer) if offer.speaks_our_version => Wire::Multipath(Terms {
-            session_id: None,
             capabilities: offer.capabilities.clone(),
+            ..Terms::default()
         }),
         _ => Wire::Stock,
     }
@@ -39,6 +40,14 @@ pub enum Wire {
 }
 
 impl Wire {
+    /// What to ask for in order to attach again, if that can be done.
+    pub fn identity(&self) -> Option<&Identity> {
+        match self {
+            Wire::Multipath(terms) if self.has(Capability::Reattach) => terms.identity.as_ref(),
+            _ => None,
+        }
+    }
+
     /// Whether both ends have agreed to use `capability`.
     pub fn has(&self, capability: Capability) -> bool {
         matches!(self, Wire::Multipath(terms) if terms.capabilities.contains(&capability))
@@ -51,6 +60,8 @@ impl Wire {
 pub enum Capability {
     /// Lines that scroll off the screen are sent too, for the local terminal's history.
     Scrollback,
+    /// A client may detach from the session, and another may take it over.
+    Reattach,
 }
 
 /// What a launcher proposes, less the parts that this release does not know.
@@ -63,6 +74,8 @@ pub struct Offer {
     /// The user asked for `--bind-server=ssh`, so `-s` holds on the multipath wire too. Otherwise
     /// `-s` is only there for stock servers.
     pub bind_ssh: bool,
+    /// The session to attach to.
+    pub wanted: Option<Wanted>,
 }
 
 impl Default for Offer {
@@ -72,6 +85,7 @@ impl Default for Offer {
             speaks_our_version: true,
             capabilities: Capability::value_variants().iter().copied().collect(),
             bind_ssh: false,
+            wanted: None,
         }
     }
 }
@@ -84,6 +98,11 @@ impl fmt::Display for Offer {
         }
         if self.bind_ssh {
             f.write_str(",bind=ssh")?;
+        }
+        match &self.wanted {
+            Some(Wanted::Named(name)) => write!(f, ",name={name}")?,
+            Some(Wanted::Id(SessionId(id))) => write!(f, ",attach={id:08x}")?,
+            None => {}
         }
         write_capabilities(f, &self.capabilities)
     }
@@ -100,6 +119,10 @@ impl FromStr for Offer {
             speaks_our_version: values(word, "wire").any(|version| version == VERSION),
             capabilities: values(word, "with").filter_map(capability).collect(),
             bind_ssh: values(word, "bind").any(|address| address == "ssh"),
+            wanted: (values(word, "attach")
+                .find_map(|id| parse_id(id).ok())
+                .map(Wanted::Id))
+            .or(parsed(word, "name").next().map(Wanted::Named)),
         })
     }
 }
@@ -114,6 +137,10 @@ pub struct NotAnOffer;
 pub struct Terms {
     /// Set if the session shares its port with others.
     pub session_id: Option<SessionId>,
+    /// What to ask for in order to attach again.
+    pub identity: Option<Identity>,
+    /// The server's own addresses, to try beside the one that the login reached.
+    pub addresses: Vec<IpAddr>,
     /// The features that both ends will use.
     pub capabilities: BTreeSet<Capability>,
 }
@@ -124,6 +151,13 @@ impl fmt::Display for Terms {
         if let Some(SessionId(id)) = self.session_id {
             write!(f, ",session={id:08x}")?;
         }
+        if let Some(Identity { id, name }) = &self.identity {
+            write!(f, ",id={:08x}", id.0)?;
+            name.iter().try_for_each(|name| write!(f, ",name={name}"))?;
+        }
+        self.addresses
+            .iter()
+            .try_for_each(|ip| write!(f, ",address={ip}"))?;
         write_capabilities(f, &self.capabilities)
     }
 }
@@ -137,14 +171,20 @@ impl FromStr for Terms {
         }
         let session_id = values(word, "session")
             .next()
-            .map(|hex| u32::from_str_radix(hex, 16).map(SessionId))
+            .map(parse_id)
             .transpose()
             .map_err(|_| InvalidTerms::SessionId)?;
         let capabilities = values(word, "with")
             .map(|name| capability(name).ok_or(InvalidTerms::Capability))
             .collect::<Result<_, _>>()?;
+        let id = values(word, "id").find_map(|id| parse_id(id).ok());
         Ok(Self {
             session_id,
+            identity: id.map(|id| Identity {
+                id,
+                name: parsed(word, "name").next(),
+            }),
+            addresses: parsed(word, "address").collect(),
             capabilities,
         })
     }
@@ -167,6 +207,11 @@ fn values<'a>(word: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
         .filter_map(move |field| field.strip_prefix(name)?.strip_prefix('='))
 }
 
+/// Those of them that make sense.
+fn parsed<'a, T: FromStr>(word: &'a str, name: &'a str) -> impl Iterator<Item = T> {
+    values(word, name).filter_map(|value| value.parse().ok())
+}
+
 fn capability(name: &str) -> Option<Capability> {
     Capability::from_str(name, false).ok()
 }
@@ -187,9 +232,14 @@ mod tests {
 
     #[test]
     fn an_offer_survives_its_text_form() {
-        for bind_ssh in [false, true] {
+        for (bind_ssh, wanted) in [
+            (false, None),
+            (true, Some(Wanted::Named("work".parse().unwrap()))),
+            (false, Some(Wanted::Id(SessionId(7)))),
+        ] {
             let offer = Offer {
                 bind_ssh,
+                wanted,
                 ..Offer::default()
             };
             assert_eq!(offer.to_string().parse(), Ok(offer));
@@ -219,6 +269,12 @@ mod tests {
         };
         assert_eq!(terms.to_string(), "wire=1,session=0000beef");
         assert_eq!("wire=1,session=0000beef,later=1".parse(), Ok(terms));
+    }
+
+    #[test]
+    fn terms_carry_an_identity_and_addresses() {
+        let word = "wire=1,id=00000007,name=work,address=198.51.100.1,address=2001:db8::1";
+        assert_eq!(word.parse::<Terms>().unwrap().to_string(), word);
     }
 
     #[test]

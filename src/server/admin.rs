@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::control::{List, PATIENCE, Request, Summary};
 use super::discovery;
-use super::logger::printable;
+use crate::logger::printable;
 use crate::multipath::SessionId;
 
 /// How many detached sessions a greeting names.
@@ -22,8 +22,8 @@ const MAX_MENTIONED: usize = 10;
 /// A host that is stopped must not keep a user from a shell.
 const GREETING_PATIENCE: Duration = Duration::from_secs(2);
 
-const HEADINGS: [&str; 9] = [
-    "ID", "USER", "PORT", "AGE", "CONTACT", "PATHS", "IN", "OUT", "COMMAND",
+const HEADINGS: [&str; 10] = [
+    "ID", "NAME", "USER", "PORT", "AGE", "CONTACT", "PATHS", "IN", "OUT", "COMMAND",
 ];
 
 pub fn list(json: bool) -> Result<()> {
@@ -65,7 +65,8 @@ pub fn mention_detached() {
     let table = table(&sessions[..count.min(MAX_MENTIONED)]);
     let _ = writeln!(
         io::stdout(),
-        "You have {count} detached mpmosh {noun} here. `mpmosh-server kill ID` ends one.\n{table}"
+        "You have {count} detached mpmosh {noun} here.\n{table}\
+         `mpmosh --attach ID HOST` takes one up, and `mpmosh-server kill ID` ends one.\n"
     );
 }
 
@@ -97,8 +98,9 @@ fn table(sessions: &[Summary]) -> String {
     rows.extend(sessions.iter().map(|session| {
         [
             format!("{:08x}", session.id),
+            printable(session.name.as_deref().unwrap_or("-")),
             users.of(session.uid).into(),
-            session.port.to_string(),
+            port(session).map_or("-".into(), |port| port.to_string()),
             duration(session.age_ms),
             session
                 .silence_ms
@@ -129,10 +131,11 @@ fn to_json(sessions: &[Summary]) -> Value {
         let paths = paths.map(|path| json!({ "local": path.local, "remote": path.remote }));
         json!({
             "id": format!("{:08x}", session.id),
+            "name": session.name,
             "user": users.of(session.uid),
             "uid": session.uid,
             "command": printable(&session.command),
-            "port": session.port,
+            "port": port(session),
             "age_seconds": seconds(session.age_ms),
             "last_contact_seconds": session.silence_ms.map(seconds),
             "paths": paths.collect::<Value>(),
@@ -156,6 +159,11 @@ impl UserNames {
                 None => uid.to_string(),
             })
     }
+}
+
+/// A session has none while its host is gone.
+fn port(session: &Summary) -> Option<u32> {
+    Some(session.port).filter(|&port| port != 0)
 }
 
 fn duration(ms: u64) -> String {
@@ -184,6 +192,7 @@ mod tests {
         Summary {
             id: 0xbeef,
             uid: 0,
+            name: Some("work".into()),
             command: "vi 'é\x1b]0;x\x07\u{9b}\u{202e}\n'".into(),
             port: 60000,
             age_ms: 93_784_000,
@@ -199,8 +208,8 @@ mod tests {
     #[test]
     fn the_table_lines_up_and_holds_no_control_character() {
         let expected = format!(
-            "ID        USER  PORT   AGE    CONTACT    PATHS  IN    OUT    COMMAND\n\
-             0000beef  root  60000  1d02h  1m01s ago  0      999B  1.3MB  {COMMAND}\n"
+            "ID        NAME  USER  PORT   AGE    CONTACT    PATHS  IN    OUT    COMMAND\n\
+             0000beef  work  root  60000  1d02h  1m01s ago  0      999B  1.3MB  {COMMAND}\n"
         );
         assert_eq!(table(&[session()]), expected);
     }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use clap::{ArgAction, Parser};
 
-use super::host::PortRange;
+use crate::login::{PortRange, parse_id};
 use crate::multipath::SessionId;
 
 /// The remote end of mpmosh and Mosh sessions
@@ -57,7 +57,7 @@ pub enum Subcommand {
     /// End sessions and hang up on their shells
     Kill {
         /// A session's ID, as `list` shows it
-        #[arg(value_name = "ID", required = true, value_parser = session_id)]
+        #[arg(value_name = "ID", required = true, value_parser = parse_id)]
         ids: Vec<SessionId>,
     },
 }
@@ -106,7 +106,8 @@ const NEW_ENVIRONMENT: &str = "\
 Environment:
   MOSH_SERVER_NETWORK_TMOUT  End the session after this many seconds without the client
   MOSH_SERVER_SIGNAL_TMOUT   Obey SIGUSR1 only after this many seconds without the client
-  MPMOSH_SOCKET              The daemon to try first, in place of the system's
+  MPMOSH_SOCKET              The daemon to try first
+  MPMOSH_SYSTEM_SOCKET       The daemon to try last; empty for none
   MPMOSH_BACKEND             auto, uring, epoll or kqueue";
 
 #[derive(Debug, clap::Args)]
@@ -134,12 +135,6 @@ pub struct Daemon {
     /// Log more detail
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
-}
-
-fn session_id(text: &str) -> Result<SessionId, &'static str> {
-    u32::from_str_radix(text, 16)
-        .map(SessionId)
-        .map_err(|_| "an ID is eight hexadecimal digits; `mpmosh-server list` shows them")
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {

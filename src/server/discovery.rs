@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, io, process};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use log::warn;
 use mpmosh_sys::unix;
 use rustix::process::{Uid, geteuid};
 
@@ -22,13 +23,15 @@ const STICKY: u32 = 0o1000;
 /// The sockets at which a daemon may be, in the order to try them.
 pub fn daemons() -> Vec<PathBuf> {
     let own = Folder::existing().map(|folder| folder.daemon());
-    let mut sockets: Vec<_> = match env::var_os("MPMOSH_SOCKET") {
-        Some(named) if named.is_empty() => vec![own],
-        Some(named) => vec![Some(named.into()), own],
-        None => vec![own, Some(SYSTEM_DAEMON.into())],
-    };
+    let named = env::var_os("MPMOSH_SOCKET").map(PathBuf::from);
+    let system = env::var_os("MPMOSH_SYSTEM_SOCKET").unwrap_or(SYSTEM_DAEMON.into());
+    let mut sockets: Vec<_> = [named, own, Some(system.into())]
+        .into_iter()
+        .flatten()
+        .collect();
+    sockets.retain(|socket| !socket.as_os_str().is_empty());
     sockets.dedup();
-    sockets.into_iter().flatten().collect()
+    sockets
 }
 
 /// The sockets of every host that may hold a session of this user.
@@ -54,6 +57,28 @@ pub fn connect(socket: &Path, patience: Duration) -> Result<Option<Connection>> 
     Ok(Some(Connection(stream)))
 }
 
+/// Puts a request to each host in turn until one grants it. A host that is out of order is passed
+/// over, but one that says no has the last word.
+pub fn first_grant<T>(
+    sockets: Vec<PathBuf>,
+    ask: impl Fn(Connection) -> Result<Result<Option<T>, control::Error>>,
+) -> Result<Option<T>> {
+    for socket in sockets {
+        let trouble = match connect(&socket, control::PATIENCE) {
+            Ok(None) => continue,
+            Ok(Some(host)) => match ask(host)? {
+                Ok(None) => continue,
+                Ok(granted) => return Ok(granted),
+                Err(control::Error::Refused(reason)) => bail!(reason),
+                Err(error) => error.into(),
+            },
+            Err(error) => error,
+        };
+        warn!("not using the daemon at {}: {trouble:#}", socket.display());
+    }
+    Ok(None)
+}
+
 /// A user's private folder of sockets.
 pub struct Folder(PathBuf);
 
@@ -72,7 +97,7 @@ impl Folder {
         self.0.join(OWN_DAEMON)
     }
 
-    /// Where this process listens if it is a standalone host.
+    /// Where this process listens if it is a standalone host, or a keeper with no host.
     pub fn standalone(&self) -> PathBuf {
         self.0
             .join(format!("{STANDALONE_PREFIX}{}.sock", process::id()))

@@ -11,8 +11,8 @@ mod discovery;
 mod environment;
 mod host;
 mod keeper;
-mod logger;
 mod new;
+mod placement;
 pub mod session;
 mod shell;
 mod signals;
@@ -26,15 +26,16 @@ use clap::Parser;
 
 pub use self::args::Args;
 use self::args::Subcommand;
-use self::stage::Stage;
+use self::stage::{NAME, Stage};
+use crate::logger;
 
 /// Runs the program with this process's arguments.
 pub fn main() -> Result<ExitCode> {
-    logger::init(0);
+    logger::init(NAME, 0);
     let mut words = env::args_os().skip(1);
     match words.next().and_then(|word| Stage::named(&word)) {
         Some(Stage::Standalone) => {
-            logger::init(words.len());
+            logger::init(NAME, words.len());
             host::run_standalone()?;
         }
         Some(Stage::Keeper) => keeper::run(words.collect())?,
@@ -55,7 +56,7 @@ fn run(subcommand: Subcommand) -> Result<()> {
     match subcommand {
         Subcommand::New(args) => new::run(&args),
         Subcommand::Daemon(args) => {
-            logger::init(1 + usize::from(args.verbose));
+            logger::init(NAME, 1 + usize::from(args.verbose));
             host::run_daemon(&args)
         }
         Subcommand::List { json } => admin::list(json),

@@ -1,43 +1,38 @@
-//! `mpmosh-server new`: opens a pty, finds it a host, and leaves a keeper behind.
+//! `mpmosh-server new`: opens a pty, finds it a host, and leaves a keeper behind; or else
+//! attaches to a session that exists.
 
+use std::env;
 use std::io::{self, Write};
 use std::net::{IpAddr, UdpSocket};
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::UnixStream;
-use std::process::Stdio;
-use std::{env, iter};
 
 use anyhow::{Context, Result, anyhow, bail};
 use log::warn;
-use mpmosh_sys::process::{CoreLimit, forbid_core_dumps, spawn_detached};
+use mpmosh_sys::process::{forbid_core_dumps, spawn_detached};
 use mpmosh_sys::pty::Pty;
 
 use super::args::New;
-use super::control::{self, Connection, MAX_COMMAND, Open, Opened};
-use super::discovery::{self, Folder};
+use super::control::{MAX_COMMAND, Open, Opened};
+use super::placement::{self, Placed};
 use super::stage::Stage;
-use super::{environment, shell};
-use crate::login::{self, Offer, Wire};
-
-/// A session that a host has taken on.
-struct Placed {
-    pty: Pty,
-    opened: Opened,
-    host: OwnedFd,
-}
+use super::{discovery, environment, shell};
+use crate::login::{self, Offer, Wanted, Wire};
 
 pub fn run(args: &New) -> Result<()> {
     let core_limit = forbid_core_dumps()?;
     let open = request(args);
-    let Placed { pty, opened, host } = match place_in_daemon(&open)? {
-        Some(placed) => placed,
-        None => place_standalone(open, args.verbose, core_limit)?,
-    };
-    let wire = match &opened.terms {
-        Some(terms) => Wire::Multipath(terms.parse()?),
-        None => Wire::Stock,
-    };
-    let (port, key) = (opened.port.try_into()?, opened.key.parse()?);
+    if let Some(wanted) = open.wanted() {
+        match (attach(&open)?, wanted) {
+            (Some(opened), _) => return announce(&opened),
+            (None, Wanted::Named(_)) => {}
+            (None, Wanted::Id(id)) => {
+                bail!(
+                    "you have no session {:08x}\n`mpmosh --list HOST` shows yours.",
+                    id.0
+                )
+            }
+        }
+    }
+    let Placed { pty, opened, host } = placement::place(&open, args.verbose, core_limit, open_pty)?;
 
     let mut keeper = Stage::Keeper.command();
     keeper.args(&args.command).current_dir("/");
@@ -45,7 +40,7 @@ pub fn run(args: &New) -> Result<()> {
     environment::apply(&mut keeper, args);
     let keeper = spawn_detached(keeper, core_limit).context("cannot start the session's keeper")?;
 
-    login::announce(&mut io::stdout(), &wire, port, &key)?;
+    announce(&opened)?;
     let (id, pid) = (opened.id, keeper.id());
     // The launcher may have stopped reading once it had the key.
     let _ = writeln!(
@@ -53,6 +48,15 @@ pub fn run(args: &New) -> Result<()> {
         "[mpmosh-server detached, id = {id:08x}, pid = {pid}]"
     );
     Ok(())
+}
+
+fn announce(opened: &Opened) -> Result<()> {
+    let wire = match &opened.terms {
+        Some(terms) => Wire::Multipath(terms.parse()?),
+        None => Wire::Stock,
+    };
+    let (port, key) = (opened.port.try_into()?, opened.key.parse()?);
+    Ok(login::announce(&mut io::stdout(), &wire, port, &key)?)
 }
 
 fn request(args: &New) -> Open {
@@ -63,7 +67,13 @@ fn request(args: &New) -> Open {
         true => ssh_address(),
         false => args.ip,
     };
+    let name = match offer.as_ref().and_then(|offer| offer.wanted.as_ref()) {
+        Some(Wanted::Named(name)) => Some(name.to_string()),
+        _ => None,
+    };
     Open {
+        name,
+        resume: None,
         offer: offer.map(|offer| offer.to_string()).unwrap_or_default(),
         ip: ip.map(|ip| ip.to_string()),
         ports: args.ports.map(|ports| ports.to_string()),
@@ -102,48 +112,9 @@ fn seconds(variable: &str) -> u64 {
     })
 }
 
-/// A daemon that is out of order is passed over, but one that says no has the last word.
-fn place_in_daemon(open: &Open) -> Result<Option<Placed>> {
-    for socket in discovery::daemons() {
-        let trouble = match discovery::connect(&socket, control::PATIENCE) {
-            Ok(None) => continue,
-            Ok(Some(daemon)) => match place(daemon, open.clone(), open_pty()?) {
-                Ok(placed) => return Ok(Some(placed)),
-                Err(control::Error::Refused(reason)) => bail!(reason),
-                Err(error) => error.into(),
-            },
-            Err(error) => error,
-        };
-        warn!("not using the daemon at {}: {trouble:#}", socket.display());
-    }
-    Ok(None)
-}
-
-fn place_standalone(open: Open, verbose: u8, core_limit: CoreLimit) -> Result<Placed> {
-    let pty = open_pty()?;
-    if let Err(error) = Folder::create() {
-        warn!("`list` and `kill` will not find this session: {error:#}");
-    }
-    let (near, far) = UnixStream::pair()?;
-    let mut host = Stage::Standalone.command();
-    host.args(iter::repeat_n("-v", verbose.into()))
-        .current_dir("/");
-    host.stdin(OwnedFd::from(far)).stdout(Stdio::null());
-    if verbose == 0 {
-        // ssh waits until nobody holds its pipes.
-        host.stderr(Stdio::null());
-    }
-    spawn_detached(host, core_limit).context("cannot start the session's process")?;
-    match place(Connection(near), open, pty) {
-        Err(control::Error::Refused(reason)) => bail!(reason),
-        other => other.context("the session's process failed; `new -v` shows its log"),
-    }
-}
-
-/// Takes `pty` for good: a host that fails may still hold a copy of it.
-fn place(host: Connection, open: Open, pty: Pty) -> Result<Placed, control::Error> {
-    let (opened, host) = host.open(open, pty.master.as_fd())?;
-    Ok(Placed { pty, opened, host })
+/// Gets a fresh key to the session that `open` wants, from whichever host has it.
+fn attach(open: &Open) -> Result<Option<Opened>> {
+    discovery::first_grant(discovery::hosts(), |host| Ok(host.attach(open.clone())))
 }
 
 fn open_pty() -> Result<Pty> {

@@ -4,11 +4,14 @@ use std::ffi::c_int;
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 use signal_hook::iterator::backend::SignalDelivery;
 use signal_hook::iterator::exfiltrator::SignalOnly;
+
+const MAX_SLEEP: Duration = Duration::from_secs(24 * 3600);
 
 /// `get_read` turns readable when a signal comes, and `pending` says which did.
 pub type Signals = SignalDelivery<UnixStream, SignalOnly>;
@@ -20,8 +23,13 @@ pub fn catch(signals: &[c_int]) -> io::Result<Signals> {
 }
 
 /// Sleeps until some of `fds` have something to read or have ended, and says which.
-pub fn wait<const N: usize>(fds: [BorrowedFd<'_>; N]) -> io::Result<[bool; N]> {
+pub fn wait<const N: usize>(
+    fds: [BorrowedFd<'_>; N],
+    timeout: Option<Duration>,
+) -> io::Result<[bool; N]> {
     let mut fds = fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
-    retry_on_intr(|| poll(&mut fds, None))?;
+    // Some systems count the time-out in 32 bits of milliseconds.
+    let timeout = timeout.and_then(|timeout| timeout.min(MAX_SLEEP).try_into().ok());
+    retry_on_intr(|| poll(&mut fds, timeout.as_ref()))?;
     Ok(fds.map(|fd| !fd.revents().is_empty()))
 }

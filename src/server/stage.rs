@@ -6,9 +6,11 @@
 use std::env;
 use std::ffi::OsStr;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::Command;
+use std::sync::OnceLock;
 
-const NAME: &str = "mpmosh-server";
+pub const NAME: &str = "mpmosh-server";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Stage {
@@ -30,8 +32,10 @@ impl Stage {
 
     /// A command that runs this stage.
     pub fn command(self) -> Command {
-        // Not every system can name the running file; then the search path must do.
-        let program = env::current_exe().unwrap_or_else(|_| NAME.into());
+        // Asked once, because after an upgrade the running file has no name. Not every system can
+        // name it at all; then the search path must do.
+        static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
+        let program = PROGRAM.get_or_init(|| env::current_exe().unwrap_or_else(|_| NAME.into()));
         let mut command = Command::new(program);
         command.arg0(NAME).arg(self.word());
         command

@@ -24,6 +24,20 @@ struct Entry {
     history: Option<Header>,
     #[prost(message, optional, tag = "18")]
     line: Option<EncodedLine>,
+    /// A stock client skips it.
+    #[prost(enumeration = "Parting", optional, tag = "19")]
+    parting: Option<i32>,
+}
+
+/// Why a client's connection ends though the shell lives on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum Parting {
+    /// The server process is stopping. Reasons from later releases read as this one.
+    Released = 0,
+    /// The client asked for it.
+    Detached = 1,
+    /// Another client has attached.
+    TakenOver = 2,
 }
 
 #[derive(Message)]
@@ -44,6 +58,8 @@ pub struct HostState<S, H> {
     pub echo_ack: StateNumber,
     /// The command's exit status, once it has one.
     pub exit_code: Option<u8>,
+    /// In a final state, why it is final if the session goes on.
+    pub parting: Option<Parting>,
 }
 
 /// The server's side.
@@ -54,27 +70,33 @@ pub struct Host {
     pub echo_ack: StateNumber,
     /// See [`HostState::exit_code`].
     pub exit_code: Option<u8>,
+    /// See [`HostState::parting`].
+    pub parting: Option<Parting>,
     dialect: Dialect,
     feed: Option<Feed>,
 }
 
 impl Host {
     /// A blank terminal, whose size the client's first event will set.
-    pub fn new(dialect: Dialect) -> Self {
-        let mut emulator = Emulator::new(Size::new(80, 24));
-        emulator.set_dialect(dialect);
-        Self {
-            emulator,
+    pub fn new(dialect: Dialect, scrollback: bool) -> Self {
+        let mut host = Self {
+            emulator: Emulator::new(Size::new(80, 24)),
             echo_ack: StateNumber::default(),
             exit_code: None,
+            parting: None,
             dialect,
             feed: None,
-        }
+        };
+        host.welcome(dialect, scrollback);
+        host
     }
 
     /// Gets ready for a client that starts from state 0. If it takes scrollback, it will be sent
     /// all the history that is held, whatever an earlier client has had.
-    pub fn welcome(&mut self, scrollback: bool) {
+    pub fn welcome(&mut self, dialect: Dialect, scrollback: bool) {
+        (self.dialect, self.echo_ack, self.parting) = (dialect, StateNumber::default(), None);
+        self.emulator.set_dialect(dialect);
+        self.emulator.forget_events();
         self.emulator
             .keep_history(scrollback.then_some(BACKLOG_LINES));
         self.feed = self.emulator.backlog().map(Feed::new);
@@ -112,12 +134,14 @@ impl Source for Host {
         let history = self.history().map_or(last.history, next);
         let same = last.screen.as_ref() == Some(screen)
             && last.history == history
-            && (last.echo_ack, last.exit_code) == (self.echo_ack, self.exit_code);
+            && (last.echo_ack, last.exit_code) == (self.echo_ack, self.exit_code)
+            && last.parting == self.parting;
         (!same).then(|| HostState {
             screen: Some(screen.clone()),
             history,
             echo_ack: self.echo_ack,
             exit_code: self.exit_code,
+            parting: self.parting,
         })
     }
 
@@ -173,6 +197,12 @@ impl Source for Host {
                 ..Entry::default()
             });
         }
+        if to.parting != from.parting {
+            write(Entry {
+                parting: to.parting.map(i32::from),
+                ..Entry::default()
+            });
+        }
         diff
     }
 
@@ -208,6 +238,7 @@ impl Sink for HostMirror {
             history: 0,
             echo_ack: StateNumber::default(),
             exit_code: None,
+            parting: None,
         }
     }
 
@@ -225,6 +256,7 @@ impl Sink for HostMirror {
             exit_code,
             history,
             line,
+            parting,
         }) = read_entry(&mut diff)?
         {
             if let Some(EncodedEchoAck { number }) = echo_ack {
@@ -242,6 +274,9 @@ impl Sink for HostMirror {
             }
             if let Some(Bytes { bytes }) = output {
                 state.screen.apply(&bytes, self.dialect);
+            }
+            if let Some(parting) = parting {
+                state.parting = Some(parting.try_into().unwrap_or_default());
             }
             if let Some(code) = exit_code {
                 state.exit_code = Some(u8::try_from(code).unwrap_or(u8::MAX));
@@ -282,11 +317,10 @@ mod tests {
 
     #[test]
     fn each_new_client_gets_the_backlog_but_no_old_erasure() {
-        let mut host = Host::new(Dialect::Native);
-        host.welcome(true);
+        let mut host = Host::new(Dialect::Native, true);
         host.emulator.write(b"old\x1b[2J\x1b[3J\rkept\x1b[2J");
         for _ in 0..2 {
-            host.welcome(true);
+            host.welcome(Dialect::Native, true);
             host.allow(1000);
             let sent = host.snapshot(&host.initial()).unwrap();
             let mut mirror = new_mirror();
@@ -302,8 +336,7 @@ mod tests {
 
     #[test]
     fn a_line_that_the_client_has_on_its_screen_is_not_sent_again() {
-        let mut host = Host::new(Dialect::Native);
-        host.welcome(true);
+        let mut host = Host::new(Dialect::Native, true);
         host.emulator.write(b"the top row\x1b[24H");
         let first = host.snapshot(&host.initial()).unwrap();
         let mut mirror = new_mirror();
@@ -340,7 +373,7 @@ mod tests {
 
     #[test]
     fn a_diff_from_state_zero_suits_a_client_of_any_size() {
-        let mut host = Host::new(Dialect::Native);
+        let mut host = Host::new(Dialect::Native, false);
         host.emulator.write(b"done");
         host.exit_code = Some(0);
         let sent = host.snapshot(&host.initial()).unwrap();

@@ -9,7 +9,7 @@ mod user;
 
 pub use echo::EchoAck;
 pub use history::Transcript;
-pub use host::{Host, HostMirror};
+pub use host::{Host, HostMirror, Parting};
 pub use user::{UserFeed, UserLog};
 
 use prost::Message;

@@ -26,6 +26,9 @@ struct Entry {
     /// Not on the stock wire.
     #[prost(message, optional, tag = "16")]
     colors: Option<EncodedColors>,
+    /// Only with the `reattach` capability.
+    #[prost(message, optional, tag = "17")]
+    detach: Option<()>,
 }
 
 /// Each is 0xRRGGBB.
@@ -42,6 +45,7 @@ enum Event {
     Key(u8),
     Resize(Size),
     Colors(Colors),
+    Detach,
 }
 
 /// The client's side: the events that the server has yet to acknowledge.
@@ -66,6 +70,11 @@ impl UserLog {
     /// Adds news of the local terminal's colours.
     pub fn push_colors(&mut self, colors: Colors) {
         self.events.push_back(Event::Colors(colors));
+    }
+
+    /// Adds the wish to leave the session running and go.
+    pub fn push_detach(&mut self) {
+        self.events.push_back(Event::Detach);
     }
 
     /// How many events are unacknowledged.
@@ -119,6 +128,10 @@ impl Source for UserLog {
                     colors: Some(colors.into()),
                     ..Entry::default()
                 },
+                (Event::Detach, _) => Entry {
+                    detach: Some(()),
+                    ..Entry::default()
+                },
             };
             entries.push(entry);
         }
@@ -150,6 +163,8 @@ pub struct UserFeed {
     pub size: Option<Size>,
     /// The latest new colours.
     pub colors: Option<Colors>,
+    /// Whether the client has asked to detach.
+    pub detach: bool,
     /// The bytes that were taken from here and still wait for the pty.
     pub backlog: usize,
 }
@@ -177,6 +192,7 @@ impl Sink for UserFeed {
             keys,
             resize,
             colors,
+            detach,
         }) = read_entry(&mut diff)?
         {
             if let Some(Bytes { bytes }) = keys {
@@ -185,6 +201,7 @@ impl Sink for UserFeed {
             } else if self.pass(&mut position, 1) == 0 {
                 self.size = resize.map(Size::from).or(self.size);
                 self.colors = colors.map(Colors::from).or(self.colors);
+                self.detach |= detach.is_some();
             }
         }
         Ok(position)

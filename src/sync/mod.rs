@@ -4,6 +4,7 @@
 //! holds. A lost message needs no retransmission of its own, because the next one covers it. This
 //! module knows neither what the objects are nor how datagrams travel.
 
+mod farewell;
 mod fragment;
 mod instruction;
 mod receiver;
@@ -12,6 +13,7 @@ mod slice;
 mod transport;
 mod window;
 
+pub use farewell::Farewell;
 pub use sender::{Pacing, Urgency, frame_interval};
 pub use transport::{Dropped, Ending, Transport};
 

@@ -73,7 +73,7 @@ struct Sent<T> {
 }
 
 pub(super) struct Sender<S: Source> {
-    pacing: Pacing,
+    pub(super) pacing: Pacing,
     created: Time,
     /// Never empty. The peer has acknowledged the first.
     sent: VecDeque<Sent<S::Snapshot>>,
@@ -268,6 +268,21 @@ impl<S: Source> Sender<S> {
         self.ack = None;
         self.next_heartbeat = now + HEARTBEAT;
         Some((message, delivery))
+    }
+
+    /// The encoded instruction that makes the source as it is now the final state.
+    pub(super) fn last_word(&mut self, now: Time, source: &mut S, ack: StateNumber) -> Vec<u8> {
+        self.close(now);
+        self.advance(now, source);
+        let (old, new, diff) = self.diff_from(source, 0);
+        Instruction {
+            old,
+            new,
+            ack,
+            throwaway: old,
+            diff,
+        }
+        .encode()
     }
 
     /// Takes a new state from the source if it has one, and says how urgent that is.

@@ -1,7 +1,9 @@
 //! State sync in both directions over one endpoint of the network layer.
 
+use std::mem;
 use std::time::Duration;
 
+use super::farewell::Farewell;
 use super::fragment::{Fragmenter, Reassembler};
 use super::instruction::Instruction;
 use super::receiver::{Outcome, Receiver};
@@ -130,6 +132,31 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
             self.close_deadline = Some(now + MAX_CLOSE_TIME);
             self.sender.close(now);
         }
+    }
+
+    /// Starts again from state 0 with another peer, and returns what takes leave of the old one.
+    ///
+    /// The old peer's final state is `local` as it is now. `renew` then readies it for the new one.
+    pub fn replace_peer(
+        &mut self,
+        now: Time,
+        link: Box<L>,
+        remote: R,
+        renew: impl FnOnce(&mut S),
+    ) -> Farewell<L> {
+        let last_word = self
+            .sender
+            .last_word(now, &mut self.local, self.receiver.newest().0);
+        renew(&mut self.local);
+        self.sender = Sender::new(now, &self.local, self.sender.pacing);
+        self.receiver = Receiver::new(&remote);
+        self.remote = remote;
+        self.reassembler = Reassembler::default();
+        let (old, fragmenter) = (
+            mem::replace(&mut self.link, link),
+            mem::take(&mut self.fragmenter),
+        );
+        Farewell::new(now, old, fragmenter, last_word)
     }
 
     /// Runs the timers that are due, and writes the next datagram to send into `out`.

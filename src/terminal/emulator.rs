@@ -35,6 +35,15 @@ impl Emulator {
         self.interpreter.backlog = lines.map(|lines| kept.unwrap_or(Backlog::new(lines)));
     }
 
+    /// Forgets past bells and copies, which a new client would take for fresh ones.
+    pub fn forget_events(&mut self) {
+        let screen = &mut self.interpreter.screen;
+        (screen.bells, screen.copies) = (0, 0);
+        if screen.properties.clipboard.is_some() {
+            screen.properties_mut().clipboard = None;
+        }
+    }
+
     /// The rows that have left the screen, if they are being kept.
     pub fn backlog(&self) -> Option<&Backlog> {
         self.interpreter.backlog.as_ref()

@@ -162,7 +162,7 @@ impl Screen {
 
     /// Whether `row` wrapped early, before a wide character. A diff fills such a gap with a space.
     pub fn has_gap(&self, row: u16) -> bool {
-        self.is_wrapped(row) && self.row(row).cells().len() < self.size().columns().into()
+        self.is_wrapped(row) && self.row(row).cells().len() < usize::from(self.size().columns())
     }
 
     /// How many rows there are down to the last that holds anything.

@@ -40,6 +40,7 @@ impl User {
         let mut command = Command::new(program);
         command
             .env("MPMOSH_SOCKET", self.socket())
+            .env("MPMOSH_SYSTEM_SOCKET", "")
             .env("XDG_RUNTIME_DIR", self.home())
             .env("HOME", self.home())
             .env("SHELL", "/bin/sh");

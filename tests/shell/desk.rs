@@ -19,15 +19,22 @@ impl Desk {
     }
 
     pub fn with_sshd(sshd: Sshd) -> Self {
-        let net = Network::new(Topology::laptop());
+        Self::on(Topology::laptop(), sshd)
+    }
+
+    pub fn on(topology: Topology, sshd: Sshd) -> Self {
+        let net = Network::new(topology);
         net.install(programs!());
         net.link(0).set_rtt_ms(20);
         net.link(1).set_rtt_ms(60);
         sshd.start(&net);
-        let mut shell = net.client.command_as("alice", "bash");
-        let terminal = Tmux::start(shell.arg("-l").env("LANG", "C.UTF-8"), 80, 24);
-        terminal.wait_for_line(LOCAL_PROMPT);
+        let terminal = open_terminal(&net, 80, 24);
         Self { terminal, net }
+    }
+
+    /// Closes the terminal and opens another of this size, at the local prompt.
+    pub fn reopen(&mut self, columns: u16, rows: u16) {
+        self.terminal = open_terminal(&self.net, columns, rows);
     }
 
     /// At the remote prompt, after a plain `mpmosh server`.
@@ -81,6 +88,14 @@ impl Desk {
     pub fn cut_all(&self) {
         self.net.links().iter().for_each(|link| link.cut());
     }
+}
+
+/// A terminal of Alice's, at the local prompt.
+pub fn open_terminal(net: &Network, columns: u16, rows: u16) -> Tmux {
+    let mut shell = net.client.command_as("alice", "bash");
+    let terminal = Tmux::start(shell.arg("-l").env("LANG", "C.UTF-8"), columns, rows);
+    terminal.wait_for_line(LOCAL_PROMPT);
+    terminal
 }
 
 impl Deref for Desk {

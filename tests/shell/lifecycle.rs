@@ -48,7 +48,7 @@ fn the_escape_key_lists_its_commands_and_quits() {
         desk.log_in(&format!("{variable} mpmosh server"));
         meddle(&desk);
         desk.press(&[key]);
-        desk.wait_for_text("\".\" quits");
+        desk.wait_for_text(". quits");
         desk.press(&["."]);
         assert_eq!(desk.status(), 0);
         assert_server_ends(&desk);

@@ -1,6 +1,6 @@
 //! Getting in, and being told why not.
 
-use mpmosh_testbed::{Family, Sshd};
+use mpmosh_testbed::{Family, Sshd, Topology};
 
 use crate::desk::Desk;
 
@@ -135,6 +135,14 @@ fn blocked_udp_is_explained() {
         "mpmosh server",
         &["no reply from UDP port 60001", "firewall"],
     );
+}
+
+#[test]
+#[ignore = "needs root, sshd and tmux"]
+fn udp_need_not_reach_the_address_that_ssh_did() {
+    let desk = Desk::on(Topology::parallel(), Sshd::default());
+    desk.net.link(0).set(|way| way.udp_blocked = true);
+    desk.log_in(&format!("mpmosh {}", desk.net.login_address(0, Family::V4)));
 }
 
 #[test]

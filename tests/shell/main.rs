@@ -4,4 +4,5 @@ mod desk;
 mod interop;
 mod lifecycle;
 mod login;
+mod reattach;
 mod screen;

@@ -1,6 +1,11 @@
 //! The control protocol's messages. `docs/server.md` is their specification.
 
+use std::time::Duration;
+
 use prost::{Message, Oneof};
+
+use crate::login::{Identity, Offer, Wanted};
+use crate::multipath::SessionId;
 
 /// Raised only by a change that an older peer could not skip over.
 pub const VERSION: u32 = 1;
@@ -13,7 +18,7 @@ pub const MAX_COMMAND: usize = 256;
 pub struct Hello {
     #[prost(uint32, tag = "1")]
     pub version: u32,
-    #[prost(oneof = "Request", tags = "2, 3, 4")]
+    #[prost(oneof = "Request", tags = "2, 3, 4, 5")]
     pub request: Option<Request>,
 }
 
@@ -27,6 +32,9 @@ pub enum Request {
     /// A session's ID.
     #[prost(fixed32, tag = "4")]
     Kill(u32),
+    /// Asks for a fresh key to the session that the offer wants.
+    #[prost(message, tag = "5")]
+    Attach(Open),
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -48,6 +56,44 @@ pub struct Open {
     pub network_timeout_secs: u64,
     #[prost(uint64, tag = "6")]
     pub signal_timeout_secs: u64,
+    #[prost(string, optional, tag = "7")]
+    pub name: Option<String>,
+    /// Present if the shell is running already.
+    #[prost(message, optional, tag = "8")]
+    pub resume: Option<Resume>,
+}
+
+impl Open {
+    pub fn parsed_offer(&self) -> Option<Offer> {
+        self.offer.parse().ok()
+    }
+
+    pub fn wanted(&self) -> Option<Wanted> {
+        self.parsed_offer()
+            .filter(|offer| offer.speaks_our_version)?
+            .wanted
+    }
+
+    /// A name that is not valid counts as none.
+    pub fn identity(&self, id: u32) -> Identity {
+        Identity {
+            id: SessionId(id),
+            name: self.name.as_ref().and_then(|name| name.parse().ok()),
+        }
+    }
+
+    pub fn network_timeout(&self) -> Option<Duration> {
+        Some(Duration::from_secs(self.network_timeout_secs)).filter(|timeout| !timeout.is_zero())
+    }
+}
+
+/// What a session keeps when it moves to another host.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Resume {
+    #[prost(fixed32, tag = "1")]
+    pub id: u32,
+    #[prost(uint64, tag = "2")]
+    pub age_ms: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -115,6 +161,7 @@ pub struct Summary {
     pub uid: u32,
     #[prost(string, tag = "3")]
     pub command: String,
+    /// Zero while the session has no host.
     #[prost(uint32, tag = "4")]
     pub port: u32,
     #[prost(uint64, tag = "5")]
@@ -128,6 +175,8 @@ pub struct Summary {
     pub bytes_received: u64,
     #[prost(uint64, tag = "9")]
     pub bytes_sent: u64,
+    #[prost(string, optional, tag = "10")]
+    pub name: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -140,23 +189,25 @@ pub struct PathEnds {
     pub remote: String,
 }
 
-/// From a host to a keeper. The host ends the session by closing the connection.
+/// From a host to a keeper. If the connection closes without a hang-up, the shell lives on.
 #[derive(Clone, PartialEq, Message)]
 pub struct ToKeeper {
-    #[prost(oneof = "Order", tags = "1, 2, 3")]
+    #[prost(oneof = "Order", tags = "1, 2, 3, 4")]
     pub order: Option<Order>,
 }
 
 #[derive(Clone, PartialEq, Oneof)]
 pub enum Order {
-    /// The pty has the client's size: start the shell.
+    /// The pty has the client's size: start the shell. This is what to tell any later host.
     #[prost(message, tag = "1")]
-    Start(()),
+    Start(Open),
     /// The client is now at this address.
     #[prost(string, tag = "2")]
     Contact(String),
     #[prost(message, tag = "3")]
     Silence(()),
+    #[prost(message, tag = "4")]
+    HangUp(()),
 }
 
 /// From a keeper to its host.

@@ -1,6 +1,8 @@
 //! The control protocol, spoken to a host over a Unix socket, and its asking end.
 
+pub mod answering;
 pub mod frame;
+mod listener;
 mod message;
 
 use std::io;
@@ -10,6 +12,7 @@ use std::time::Duration;
 
 use mpmosh_sys::unix;
 
+pub use self::listener::Listener;
 pub use self::message::*;
 
 /// How long either end waits for the other during a request.
@@ -28,6 +31,16 @@ impl Connection {
         };
         self.0.set_read_timeout(None)?;
         Ok((opened, self.0.into()))
+    }
+
+    /// Asks for a fresh key to the session that `login` wants, if this host has it.
+    pub fn attach(self, login: Open) -> Result<Option<Opened>, Error> {
+        let sent = io::Write::write_all(&mut &self.0, &hello(Request::Attach(login))?);
+        match self.first_reply(sent)? {
+            Reply::Opened(opened) => Ok(Some(opened)),
+            Reply::Done(()) => Ok(None),
+            _ => Err(Error::Confused),
+        }
     }
 
     /// Lists or kills sessions, and returns those concerned.

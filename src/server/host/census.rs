@@ -33,8 +33,8 @@ impl Census {
         Ok((Self(Arc::new(Mutex::new(counts))), vacancy))
     }
 
-    /// Counts one more session for `owner`, under an ID that no other has.
-    pub fn admit(&self, owner: Uid) -> Result<Seat, Refusal> {
+    /// Counts one more session for `owner`, under an ID that no other has: `former` if it can.
+    pub fn admit(&self, owner: Uid, former: Option<SessionId>) -> Result<Seat, Refusal> {
         let counts = &mut *self.lock();
         let occupancy = counts.occupancy.clone().ok_or(Refusal::Closed)?;
         let held = counts.by_user.entry(owner).or_default();
@@ -42,12 +42,10 @@ impl Census {
             return Err(Refusal::Full(*held));
         }
         *held += 1;
-        let id = loop {
-            let id = SessionId::generate();
-            if counts.ids.insert(id) {
-                break id;
-            }
-        };
+        let mut id = former.unwrap_or_else(SessionId::generate);
+        while !counts.ids.insert(id) {
+            id = SessionId::generate();
+        }
         Ok(Seat {
             id,
             owner,
@@ -104,12 +102,12 @@ mod tests {
     fn the_limit_is_each_users_own_and_seats_come_back() {
         let (census, _) = Census::new(NonZeroUsize::MIN).unwrap();
         let [alice, bob] = [1000, 1001].map(Uid::from_raw);
-        let seat = census.admit(alice).unwrap();
-        assert_eq!(census.admit(alice).err(), Some(Refusal::Full(1)));
-        assert!(census.admit(bob).is_ok());
+        let seat = census.admit(alice, None).unwrap();
+        assert_eq!(census.admit(alice, None).err(), Some(Refusal::Full(1)));
+        assert!(census.admit(bob, None).is_ok());
         drop(seat);
-        assert!(census.admit(alice).is_ok());
+        assert!(census.admit(alice, None).is_ok());
         census.close();
-        assert_eq!(census.admit(alice).err(), Some(Refusal::Closed));
+        assert_eq!(census.admit(alice, None).err(), Some(Refusal::Closed));
     }
 }

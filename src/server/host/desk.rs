@@ -1,12 +1,10 @@
 //! Answers requests on the control socket. All that comes in here is some user's, and is checked.
 
-use std::io::{self, Read};
 use std::net::{IpAddr, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use log::{debug, warn};
@@ -17,13 +15,11 @@ use super::calls::Calls;
 use super::census::Census;
 use super::hosted::Newcomer;
 use super::mailbox::{Job, Mailbox};
-use super::ports::{self, Endpoint, PortRange};
-use crate::login::{self, Wire};
-use crate::multipath::{Key, SessionId};
-use crate::server::control::{
-    Answer, Hello, MAX_COMMAND, Open, Opened, PATIENCE, Reply, Request, Summary, VERSION, frame,
-};
-use crate::server::session::{Session, Timeouts};
+use super::ports::{self, Endpoint};
+use crate::login::{self, PortRange, Wire};
+use crate::multipath::SessionId;
+use crate::server::control::answering::{Outcome, answer, refuse};
+use crate::server::control::{Open, Opened, Request};
 
 /// Descriptors that sessions may not take, so that `list` and `kill` work on a full daemon.
 const SPARE_DESCRIPTORS: u64 = 16;
@@ -64,47 +60,52 @@ impl Desk {
 
     /// Answers the one request on `stream`.
     pub fn serve(&self, stream: &UnixStream, user: Uid) {
-        if let Err(error) = self.answer(stream, user) {
+        if let Err(error) = answer(stream, |request, fd| {
+            self.perform(user, request, fd, stream)
+        }) {
             debug!("refused user {user}: {error:#}");
-            refuse(stream, &error);
         }
     }
 
-    fn answer(&self, stream: &UnixStream, user: Uid) -> Result<()> {
-        let (hello, fd) = read_hello(stream).context("cannot read the request")?;
-        if hello.version != VERSION {
-            return Ok(reply(stream, Reply::Unsupported(VERSION))?);
-        }
-        let sessions: Vec<Summary> = match hello.request {
-            Some(Request::Open(open)) => {
-                let opened = self.open(user, &open, fd, stream)?;
-                return Ok(reply(stream, Reply::Opened(opened))?);
+    fn perform(
+        &self,
+        user: Uid,
+        request: Request,
+        fd: Option<OwnedFd>,
+        stream: &UnixStream,
+    ) -> Result<Outcome> {
+        Ok(match request {
+            Request::Open(open) => Outcome::Opened(self.open(user, open, fd, stream)?),
+            Request::Attach(login) => {
+                let job = |done| Job::Attach(user, Box::new(login.clone()), done);
+                let opened = self
+                    .workers
+                    .iter()
+                    .find_map(|worker| worker.ask(job).flatten());
+                opened.map_or(Outcome::Sessions(Vec::new()), Outcome::Opened)
             }
-            Some(Request::List(filter)) => {
+            Request::List(filter) => {
                 let ask = |worker: &Mailbox| worker.ask(|done| Job::List(user, filter, done));
-                self.workers.iter().filter_map(ask).flatten().collect()
+                Outcome::Sessions(self.workers.iter().filter_map(ask).flatten().collect())
             }
-            Some(Request::Kill(id)) => {
+            Request::Kill(id) => {
                 let id = SessionId(id);
                 let killed = self.worker(id).ask(|done| Job::Kill(user, id, done));
-                killed.flatten().into_iter().collect()
+                Outcome::Sessions(killed.flatten().into_iter().collect())
             }
-            None => bail!("the daemon is too old for this request\nRestart it."),
-        };
-        for summary in sessions {
-            reply(stream, Reply::Session(summary))?;
-        }
-        Ok(reply(stream, Reply::Done(()))?)
+        })
     }
 
     fn open(
         &self,
         user: Uid,
-        open: &Open,
+        open: Open,
         master: Option<OwnedFd>,
         keeper: &UnixStream,
     ) -> Result<Opened> {
-        let seat = self.census.admit(user)?;
+        let seat = self
+            .census
+            .admit(user, open.resume.map(|resume| SessionId(resume.id)))?;
         let master =
             master.with_context(|| format!("no terminal came; perhaps {OUT_OF_DESCRIPTORS}"))?;
         ensure!(
@@ -123,53 +124,30 @@ impl Desk {
         );
         keeper.set_nonblocking(true)?;
 
-        let mut wire = login::agree(open.offer.parse().ok().as_ref());
-        let (endpoint, sockets) = self.find_port(user, open, &wire)?;
-        let terms = match &mut wire {
-            Wire::Stock => None,
-            Wire::Multipath(terms) => {
-                terms.session_id = sockets.is_none().then_some(seat.id);
-                Some(terms.to_string())
-            }
-        };
-        let (id, key) = (seat.id, Key::generate());
-        let opened = Opened {
-            id: id.0,
-            port: endpoint.port.into(),
-            key: key.reveal().as_str().into(),
-            terms,
-        };
-        let network = Some(Duration::from_secs(open.network_timeout_secs));
-        let network = network.filter(|timeout| !timeout.is_zero());
-        let newcomer = Box::new(Newcomer {
+        let (endpoint, sockets) = self.find_port(user, &open)?;
+        let worker = self.worker(seat.id);
+        let newcomer = Newcomer {
             seat,
-            session: Session::new(mpmosh_sys::now(), key, &wire, Timeouts { network }),
+            open,
             endpoint,
             sockets,
             master,
             master_copy,
             keeper,
-            command: open.command.chars().take(MAX_COMMAND).collect(),
-            signal_timeout: Duration::from_secs(open.signal_timeout_secs),
-        });
-        let adopted = self.worker(id).ask(|done| Job::Adopt(newcomer, done));
-        adopted
+        };
+        worker
+            .ask(|done| Job::Adopt(Box::new(newcomer), done))
             .context("the worker is gone")?
-            .context("cannot take on the session")?;
-        Ok(opened)
+            .context("cannot take on the session")
     }
 
     /// The shared port if it suits the request, or else a new port and its sockets.
-    fn find_port(
-        &self,
-        user: Uid,
-        open: &Open,
-        wire: &Wire,
-    ) -> Result<(Endpoint, Option<Vec<UdpSocket>>)> {
+    fn find_port(&self, user: Uid, open: &Open) -> Result<(Endpoint, Option<Vec<UdpSocket>>)> {
         let ip: Option<IpAddr> = open.ip.as_deref().map(str::parse).transpose()?;
         let ports: Option<PortRange> = open.ports.as_deref().map(str::parse).transpose()?;
         let ip = ip.or(self.shared.and_then(|shared| shared.ip));
-        if let (Some(shared), Wire::Multipath(_)) = (self.shared, wire)
+        if let (Some(shared), Wire::Multipath(_)) =
+            (self.shared, login::agree(open.parsed_offer().as_ref()))
             && ip.is_none_or(|ip| shared.covers(ip) && UdpSocket::bind((ip, 0)).is_ok())
             && ports.is_none_or(|ports| ports.allows(shared.port))
         {
@@ -188,23 +166,4 @@ impl Desk {
     fn worker(&self, id: SessionId) -> &Mailbox {
         &self.workers[id.0 as usize % self.workers.len()]
     }
-}
-
-/// Tells the caller why not, if it still listens.
-pub fn refuse(stream: &UnixStream, error: &anyhow::Error) {
-    let _ = reply(stream, Reply::Refused(format!("{error:#}")));
-}
-
-fn reply(stream: &UnixStream, reply: Reply) -> io::Result<()> {
-    frame::write(stream, &Answer { reply: Some(reply) })
-}
-
-fn read_hello(stream: &UnixStream) -> io::Result<(Hello, Option<OwnedFd>)> {
-    // On the BSDs it has inherited the listener's mode.
-    stream.set_nonblocking(false)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
-    let mut first = [0];
-    let (len, fd) = unix::receive_with_fd(stream, &mut first)?;
-    Ok((frame::read(first[..len].chain(stream))?, fd))
 }

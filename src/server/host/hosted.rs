@@ -15,8 +15,12 @@ use super::ports::Endpoint;
 use super::roster::Next;
 use super::source::{Sockets, Source};
 use super::terminal::Terminal;
-use crate::server::control::{List, Order, PathEnds, Report, Summary};
-use crate::server::session::{Action, Session};
+use super::ticket::Ticket;
+use crate::login::{Identity, Wanted};
+use crate::server::control::{
+    List, MAX_COMMAND, Open, Opened, Order, PathEnds, Report, Resume, Summary,
+};
+use crate::server::session::{Action, Session, Timeouts};
 
 /// After this long without its client, a session is mentioned at its owner's next login.
 const DETACHED_AFTER: Duration = Duration::from_secs(30);
@@ -27,15 +31,21 @@ const MAX_LISTED_PATHS: usize = 64;
 /// All that a worker needs to take on a session.
 pub struct Newcomer {
     pub seat: Seat,
-    pub session: Session,
+    pub open: Open,
     pub endpoint: Endpoint,
     /// `None` on the shared port.
     pub sockets: Option<Vec<UdpSocket>>,
     pub master: OwnedFd,
     pub master_copy: OwnedFd,
     pub keeper: UnixStream,
-    pub command: String,
-    pub signal_timeout: Duration,
+}
+
+/// What becomes of the shell when a host gives up a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    HangUp,
+    /// Its keeper holds it until its owner attaches again.
+    Release,
 }
 
 pub struct Hosted {
@@ -46,10 +56,10 @@ pub struct Hosted {
     owns_sockets: bool,
     /// Let go of as soon as the session begins to end.
     terminal: Option<Terminal>,
-    stop_wanted: bool,
-    command: String,
-    born: Time,
-    signal_timeout: Duration,
+    ending: Option<Ending>,
+    /// What the session was opened with, less what concerned only that login.
+    record: Open,
+    adopted: Time,
 }
 
 impl Hosted {
@@ -57,8 +67,9 @@ impl Hosted {
         now: Time,
         backend: &mut dyn Backend,
         shared: Sockets,
+        host: &[IpAddr],
         new: Newcomer,
-    ) -> io::Result<Self> {
+    ) -> io::Result<(Self, Opened)> {
         let id = new.seat.id;
         let terminal = Terminal::open(backend, id, [new.master, new.master_copy], new.keeper)?;
         let owns_sockets = new.sockets.is_some();
@@ -68,7 +79,7 @@ impl Hosted {
         let sockets = match own.unwrap_or(Ok(shared)) {
             Ok(sockets) => sockets,
             Err(error) => {
-                terminal.close(backend);
+                terminal.release(backend);
                 return Err(error);
             }
         };
@@ -76,18 +87,38 @@ impl Hosted {
             "session {:08x} of user {} is on port {}",
             id.0, new.seat.owner, new.endpoint.port
         );
-        Ok(Self {
+
+        let (open, offer) = (&new.open, new.open.parsed_offer());
+        let identity = open.identity(id.0);
+        let ticket = Ticket::issue(offer.as_ref(), &identity, new.endpoint, !owns_sockets, host);
+        let network = open.network_timeout();
+        let mut session = Session::new(now, ticket.key, &ticket.wire, Timeouts { network });
+        if open.resume.is_some() {
+            session.resume(now);
+        }
+        let record = Open {
+            name: identity.name.map(|name| name.to_string()),
+            command: open.command.chars().take(MAX_COMMAND).collect(),
+            network_timeout_secs: open.network_timeout_secs,
+            signal_timeout_secs: open.signal_timeout_secs,
+            resume: Some(Resume {
+                id: id.0,
+                ..open.resume.unwrap_or_default()
+            }),
+            ..Open::default()
+        };
+        let hosted = Self {
             seat: new.seat,
-            session: new.session,
+            session,
             endpoint: new.endpoint,
             sockets,
             owns_sockets,
             terminal: Some(terminal),
-            stop_wanted: false,
-            command: new.command,
-            born: now,
-            signal_timeout: new.signal_timeout,
-        })
+            ending: None,
+            record,
+            adopted: now,
+        };
+        Ok((hosted, ticket.opened))
     }
 
     pub fn close(self, backend: &mut dyn Backend) {
@@ -134,15 +165,35 @@ impl Hosted {
             .set_addresses(self.endpoint.addresses(host).into());
     }
 
-    /// Has the next flush hang up on the shell and take leave of the client.
-    pub fn stop(&mut self) {
-        self.stop_wanted = true;
+    /// Whether `user` may attach to this session, and means to.
+    pub fn is_wanted(&self, user: Uid, wanted: &Wanted) -> bool {
+        user == self.seat.owner && self.is_live() && wanted.is(&self.identity())
+    }
+
+    /// Gives the session to the client of `login`, on the port that it has.
+    pub fn attach(&mut self, now: Time, login: &Open, host: &[IpAddr]) -> Opened {
+        let (offer, shared) = (login.parsed_offer(), !self.owns_sockets);
+        let ticket = Ticket::issue(
+            offer.as_ref(),
+            &self.identity(),
+            self.endpoint,
+            shared,
+            host,
+        );
+        self.session.attach(now, ticket.key, &ticket.wire);
+        self.set_host_addresses(host);
+        ticket.opened
+    }
+
+    /// Has the next flush let go of the shell and take leave of the client.
+    pub fn end(&mut self, ending: Ending) {
+        self.ending.get_or_insert(ending);
     }
 
     /// Stops if the client has been silent for the signal time-out.
     pub fn stop_if_idle(&mut self, now: Time) {
-        if self.idle(now) >= self.signal_timeout {
-            self.stop();
+        if self.idle(now) >= Duration::from_secs(self.record.signal_timeout_secs) {
+            self.end(Ending::HangUp);
         }
     }
 
@@ -178,14 +229,14 @@ impl Hosted {
     /// What `list` shows, if `viewer` may see the session and `filter` lets it through.
     pub fn summary(&self, now: Time, viewer: Uid, filter: List) -> Option<Summary> {
         let is_owner = viewer == self.seat.owner;
+        let status = self.session.status(now);
         let shown = match filter.only_own_detached {
-            true => is_owner && self.idle(now) >= DETACHED_AFTER,
+            true => is_owner && (status.is_detached || self.idle(now) >= DETACHED_AFTER),
             false => is_owner || viewer.is_root(),
         };
-        if !shown || self.stop_wanted || self.terminal.is_none() {
+        if !shown || !self.is_live() {
             return None;
         }
-        let status = self.session.status(now);
         let millis = |duration: Duration| duration.as_millis() as u64;
         let paths = status
             .paths
@@ -198,9 +249,11 @@ impl Hosted {
         Some(Summary {
             id: self.seat.id.0,
             uid: self.seat.owner.as_raw(),
-            command: self.command.clone(),
+            name: self.record.name.clone(),
+            command: self.record.command.clone(),
             port: self.endpoint.port.into(),
-            age_ms: millis(now - self.born),
+            age_ms: millis(now - self.adopted)
+                .saturating_add(self.record.resume.unwrap_or_default().age_ms),
             silence_ms: status.silence.map(millis),
             paths: paths.collect(),
             bytes_received: status.bytes_received,
@@ -208,15 +261,26 @@ impl Hosted {
         })
     }
 
+    fn is_live(&self) -> bool {
+        self.ending.is_none() && self.terminal.is_some()
+    }
+
+    fn identity(&self) -> Identity {
+        self.record.identity(self.seat.id.0)
+    }
+
     fn idle(&self, now: Time) -> Duration {
-        self.session.status(now).silence.unwrap_or(now - self.born)
+        self.session
+            .status(now)
+            .silence
+            .unwrap_or(now - self.adopted)
     }
 
     fn handle_report(&mut self, now: Time, report: Report) {
         match (report, &mut self.terminal) {
             (Report::Exited(code), Some(terminal)) => terminal.handle_exit(now, Some(code)),
             (Report::Exited(_), None) => {}
-            (Report::Stop(()), _) => self.stop(),
+            (Report::Stop(()), _) => self.end(Ending::HangUp),
             (Report::StopIfIdle(()), _) => self.stop_if_idle(now),
         }
     }
@@ -231,11 +295,18 @@ impl Hosted {
         if let Some(code) = terminal.poll_exit(now) {
             terminal.close(backend);
             self.session.handle_exit(now, code);
-        } else if self.stop_wanted {
-            terminal.close(backend);
-            self.session.shut_down(now);
-        } else {
-            self.terminal = Some(terminal);
+            return;
+        }
+        match self.ending {
+            Some(Ending::HangUp) => {
+                terminal.close(backend);
+                self.session.shut_down(now);
+            }
+            Some(Ending::Release) => {
+                terminal.release(backend);
+                self.session.release(now);
+            }
+            None => self.terminal = Some(terminal),
         }
     }
 
@@ -250,7 +321,9 @@ impl Hosted {
                     debug!("session {id:08x} cannot resize its terminal: {error}");
                 }
             }
-            (Action::Start, Some(terminal)) => terminal.order(backend, Order::Start(())),
+            (Action::Start, Some(terminal)) => {
+                terminal.order(backend, Order::Start(self.record.clone()))
+            }
             (Action::Contact(ip), Some(terminal)) => {
                 let order = ip.map_or(Order::Silence(()), |ip| Order::Contact(ip.to_string()));
                 terminal.order(backend, order);

@@ -7,18 +7,19 @@ use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 
 use rustix::process::Uid;
 
-use super::hosted::Newcomer;
+use super::hosted::{Ending, Newcomer};
 use crate::multipath::SessionId;
-use crate::server::control::{List, Summary};
+use crate::server::control::{List, Open, Opened, Summary};
 
 pub enum Job {
-    Adopt(Box<Newcomer>, SyncSender<io::Result<()>>),
+    Adopt(Box<Newcomer>, SyncSender<io::Result<Opened>>),
+    Attach(Uid, Box<Open>, SyncSender<Option<Opened>>),
     List(Uid, List, SyncSender<Vec<Summary>>),
     Kill(Uid, SessionId, SyncSender<Option<Summary>>),
     /// All of the host's addresses.
     Addresses(Vec<IpAddr>),
     StopIdle,
-    StopAll,
+    EndAll(Ending),
 }
 
 pub struct Mailbox {

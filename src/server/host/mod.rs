@@ -8,12 +8,12 @@ mod calls;
 mod census;
 mod desk;
 mod hosted;
-mod listener;
 mod mailbox;
 mod ports;
 mod roster;
 mod source;
 mod terminal;
+mod ticket;
 mod worker;
 
 use std::io;
@@ -31,11 +31,11 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use self::census::Census;
 use self::desk::Desk;
-use self::listener::Listener;
+use self::hosted::Ending;
 use self::mailbox::Job;
 use self::ports::Endpoint;
-pub use self::ports::PortRange;
 use super::args::Daemon;
+use super::control::{Listener, answering};
 use super::discovery::Folder;
 use super::signals::{self, Signals};
 
@@ -62,7 +62,7 @@ pub fn run_standalone() -> Result<()> {
     // The keeper learns that the session is over when the last copy of this socket closes.
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
     let host = Host::start(None, vec![Vec::new()], NonZeroUsize::MIN)
-        .inspect_err(|error| desk::refuse(&opener, error))?;
+        .inspect_err(|error| answering::refuse(&opener, error))?;
     let listener = Folder::create().and_then(|folder| Listener::bind(&folder.standalone()));
     let listener = listener.inspect_err(|error| warn!("{error:#}")).ok();
     host.desk.serve(&opener, rustix::process::geteuid());
@@ -114,12 +114,15 @@ impl Host {
     fn run(mut self, listener: Option<Listener>) -> Result<()> {
         loop {
             let vacancy = self.vacancy.as_fd();
-            let [vacant, _, addresses_changed, called] = signals::wait([
-                vacancy,
-                self.signals.get_read().as_fd(),
-                self.address_changes.as_fd(),
-                listener.as_ref().map_or(vacancy, AsFd::as_fd),
-            ])?;
+            let [vacant, _, addresses_changed, called] = signals::wait(
+                [
+                    vacancy,
+                    self.signals.get_read().as_fd(),
+                    self.address_changes.as_fd(),
+                    listener.as_ref().map_or(vacancy, AsFd::as_fd),
+                ],
+                None,
+            )?;
             if vacant {
                 self.desk.calls.finish();
                 return Ok(());
@@ -128,7 +131,14 @@ impl Host {
                 match signal {
                     SIGINT | SIGTERM => {
                         self.desk.census.close();
-                        self.tell_workers(|| Job::StopAll);
+                        // A daemon is stopped for upgrades, which are no reason to end shells.
+                        let is_daemon = self.desk.shared.is_some();
+                        let ending = if is_daemon {
+                            Ending::Release
+                        } else {
+                            Ending::HangUp
+                        };
+                        self.tell_workers(|| Job::EndAll(ending));
                     }
                     SIGUSR1 => self.tell_workers(|| Job::StopIdle),
                     _ => {}
@@ -147,8 +157,8 @@ impl Host {
     fn share_addresses(&self) {
         match interfaces::addresses() {
             Ok(mut addresses) => {
-                // If not all can be announced, those that will last should be.
-                addresses.sort_by_key(|address| address.lifetime);
+                // If not all can be announced, those that lead somewhere and will last should be.
+                addresses.sort_by_key(|it| (it.default_route.is_none(), it.lifetime));
                 let ips: Vec<_> = addresses.iter().map(|address| address.ip).collect();
                 self.tell_workers(|| Job::Addresses(ips.clone()));
             }

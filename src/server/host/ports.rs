@@ -1,74 +1,21 @@
 //! Finding and binding UDP ports.
 
+use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::num::NonZeroU8;
-use std::str::FromStr;
-use std::{fmt, io};
 
 use anyhow::{Context, Result, anyhow, bail};
 use mpmosh_sys::{Family, udp};
 use rustix::io::Errno;
 use rustix::net::sockopt::set_socket_recv_buffer_size;
 
+use crate::login::PortRange;
+
 /// How often to let the system pick a port for one family, in the hope that the other has it free.
 const PICKS: usize = 16;
 
 /// Room for a datagram from each of thousands of clients while a worker is not running.
 const SHARED_RECEIVE_BYTES: usize = 4 << 20;
-
-/// Consecutive UDP ports, or port 0 alone for one that the system picks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PortRange {
-    first: u16,
-    last: u16,
-}
-
-impl PortRange {
-    /// Whether `port` is as good as any.
-    pub fn allows(self, port: u16) -> bool {
-        self.first == 0 || (self.first..=self.last).contains(&port)
-    }
-
-    /// Whether some of the ports are reserved for privileged programs.
-    pub fn is_privileged(self) -> bool {
-        (1..1024).contains(&self.first)
-    }
-}
-
-impl Default for PortRange {
-    fn default() -> Self {
-        Self {
-            first: 60001,
-            last: 60999,
-        }
-    }
-}
-
-impl FromStr for PortRange {
-    type Err = InvalidPortRange;
-
-    fn from_str(text: &str) -> Result<Self, InvalidPortRange> {
-        let (first, last) = text.split_once(':').unwrap_or((text, text));
-        match (first.parse(), last.parse()) {
-            (Ok(first @ 0), Ok(last @ 0)) => Ok(Self { first, last }),
-            (Ok(first @ 1..), Ok(last)) if first <= last => Ok(Self { first, last }),
-            _ => Err(InvalidPortRange),
-        }
-    }
-}
-
-impl fmt::Display for PortRange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.first == self.last {
-            true => write!(f, "{}", self.first),
-            false => write!(f, "{}:{}", self.first, self.last),
-        }
-    }
-}
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("give a port from 0 to 65535, or a rising range such as 60001:60999")]
-pub struct InvalidPortRange;
 
 /// Where clients reach a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -196,16 +143,6 @@ fn explain(error: io::Error, Endpoint { ip, port }: Endpoint) -> anyhow::Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn only_sound_ranges_parse() {
-        for text in ["0", "22", "1:65535"] {
-            assert_eq!(text.parse::<PortRange>().unwrap().to_string(), text);
-        }
-        for text in ["", ":", "0:5", "9:8", "65536", "1:2:3", "-1"] {
-            assert_eq!(text.parse::<PortRange>(), Err(InvalidPortRange), "{text}");
-        }
-    }
 
     #[test]
     fn an_endpoint_announces_only_what_it_listens_on() {

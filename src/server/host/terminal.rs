@@ -19,7 +19,7 @@ const DRAIN_CHECK: Duration = Duration::from_millis(10);
 const DRAIN_BYTES: usize = 256 * 1024;
 
 /// Orders are dropped while a keeper leaves this many bytes of them unread.
-const MAX_UNREAD_ORDERS: usize = 1024;
+const MAX_UNREAD_ORDERS: usize = 4096;
 
 pub struct Terminal {
     pub pty: Handle,
@@ -63,8 +63,14 @@ impl Terminal {
         })
     }
 
-    /// Lets go of the pty and the keeper, which hangs up on the shell.
+    /// Hangs up on the shell.
     pub fn close(self, backend: &mut dyn Backend) {
+        self.order(backend, Order::HangUp(()));
+        self.release(backend);
+    }
+
+    /// Lets go of the pty and the keeper, which goes on holding the shell.
+    pub fn release(self, backend: &mut dyn Backend) {
         backend.remove(self.pty);
         backend.remove(self.keeper);
     }

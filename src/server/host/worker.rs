@@ -11,12 +11,12 @@ use anyhow::{Context, Result};
 use log::{debug, error};
 use mpmosh_sys::{Backend, MAX_DATAGRAM, Time};
 
-use super::hosted::{Hosted, Newcomer};
+use super::hosted::{Ending, Hosted, Newcomer};
 use super::mailbox::{Job, Mailbox};
 use super::roster::Roster;
 use super::source::{Sockets, Source};
 use crate::backend::{self, Choice};
-use crate::server::control::List;
+use crate::server::control::{List, Opened};
 
 /// Starts a worker that reads `shared`, its sockets on the shared port. It runs until the process
 /// exits.
@@ -49,7 +49,7 @@ struct Worker {
     shared: Sockets,
     addresses: Vec<IpAddr>,
     sessions: Roster<Hosted>,
-    stopping: bool,
+    stopping: Option<Ending>,
     buffer: [u8; MAX_DATAGRAM],
 }
 
@@ -65,7 +65,7 @@ impl Worker {
             jobs,
             addresses: Vec::new(),
             sessions: Roster::new(),
-            stopping: false,
+            stopping: None,
             buffer: [0; MAX_DATAGRAM],
         };
         Ok((worker, mailbox))
@@ -110,6 +110,15 @@ impl Worker {
         let sessions = &mut self.sessions;
         match job {
             Job::Adopt(newcomer, done) => drop(done.send(self.adopt(now, *newcomer))),
+            Job::Attach(user, login, done) => {
+                let opened = login.wanted().and_then(|wanted| {
+                    let is_it = |hosted: &mut Hosted| hosted.is_wanted(user, &wanted);
+                    let mut ids = sessions.ids().into_iter();
+                    let id = ids.find(|&id| sessions.guard(id, is_it) == Some(true))?;
+                    sessions.touch(id, |hosted| hosted.attach(now, &login, &self.addresses))
+                });
+                drop(done.send(opened));
+            }
             Job::List(viewer, filter, done) => {
                 let mut listed = Vec::new();
                 for id in sessions.ids() {
@@ -123,7 +132,7 @@ impl Worker {
                 let killed = sessions.touch(id, |hosted| {
                     hosted
                         .summary(now, killer, List::default())
-                        .inspect(|_| hosted.stop())
+                        .inspect(|_| hosted.end(Ending::HangUp))
                 });
                 drop(done.send(killed.flatten()));
             }
@@ -133,23 +142,29 @@ impl Worker {
                 self.addresses = addresses;
             }
             Job::StopIdle => sessions.touch_all(|hosted| hosted.stop_if_idle(now)),
-            Job::StopAll => {
-                self.stopping = true;
-                sessions.touch_all(Hosted::stop);
+            Job::EndAll(ending) => {
+                self.stopping = Some(ending);
+                sessions.touch_all(|hosted| hosted.end(ending));
             }
         }
     }
 
-    fn adopt(&mut self, now: Time, newcomer: Newcomer) -> io::Result<()> {
+    fn adopt(&mut self, now: Time, newcomer: Newcomer) -> io::Result<Opened> {
         let id = newcomer.seat.id;
-        let hosted = Hosted::new(now, &mut *self.backend, self.shared, newcomer)?;
+        let (hosted, opened) = Hosted::new(
+            now,
+            &mut *self.backend,
+            self.shared,
+            &self.addresses,
+            newcomer,
+        )?;
         self.sessions.insert(id, hosted);
         self.sessions.touch(id, |hosted| {
             hosted.set_host_addresses(&self.addresses);
-            if self.stopping {
-                hosted.stop();
+            if let Some(ending) = self.stopping {
+                hosted.end(ending);
             }
         });
-        Ok(())
+        Ok(opened)
     }
 }

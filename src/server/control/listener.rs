@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail};
 use log::warn;
 use mpmosh_sys::unix;
 
-use crate::server::control::PATIENCE;
+use super::PATIENCE;
 
 /// How long to stand back when out of descriptors, as the caller stays in the queue.
 const BACK_OFF: Duration = Duration::from_millis(100);

@@ -1,16 +1,19 @@
 //! One session as the server sees it, without I/O: datagrams and pty output in, the rest out.
 
+mod outputs;
+
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use self::outputs::{Action, Reason, Status};
 use crate::login::{Capability, Wire};
-use crate::multipath::{self, Ecn, Key, MAX_DATAGRAM, Path, PathStats};
+use crate::multipath::{self, Ecn, Key, MAX_DATAGRAM, Path};
 use crate::multipath::{ServerEndpoint, Time, Transmit};
-use crate::state::{EchoAck, Host, UserFeed};
+use crate::state::{EchoAck, Host, Parting, UserFeed};
 use crate::stock;
-use crate::sync::{Dropped, Ending, Pacing, Sink, Transport, Urgency};
+use crate::sync::{Dropped, Ending, Farewell, Pacing, Sink, Transport, Urgency};
 use crate::terminal::{Dialect, Size};
 
 /// How long a new session waits for its client.
@@ -28,62 +31,16 @@ const RESPONSE_TIME: Duration = Duration::from_millis(250);
 /// The longest that an application may hold frames back with synchronised output.
 const MAX_SYNCHRONIZED_UPDATE: Duration = Duration::from_millis(200);
 
+/// How many earlier clients can still be told that they have been replaced.
+const MAX_FAREWELLS: usize = 4;
+
+type Link = dyn ServerEndpoint + Send;
+
 /// The limits that an admin has set.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Timeouts {
     /// The session ends when its client has been silent for this long.
     pub network: Option<Duration>,
-}
-
-/// What a session needs its driver to do.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Action {
-    /// Set the pty's size.
-    Resize(Size),
-    /// Start the command: the client has come, and the pty has its size.
-    Start,
-    /// Write this to the pty.
-    Input(Vec<u8>),
-    /// The client is now at this address, or away.
-    Contact(Option<IpAddr>),
-    /// Send what is left to transmit, then drop the session.
-    Finished(Reason),
-}
-
-/// Why a session ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Reason {
-    /// The command ended.
-    #[error("the command ended")]
-    Exited,
-    /// The user quit.
-    #[error("the client quit")]
-    ClientQuit,
-    /// [`Session::shut_down`] was called.
-    #[error("it was told to stop")]
-    Stopped,
-    /// No client ever came.
-    #[error("no client came within {} seconds", FIRST_CONTACT_TIMEOUT.as_secs())]
-    NoClient,
-    /// [`Timeouts::network`] ran out.
-    #[error("the client was silent for longer than MOSH_SERVER_NETWORK_TMOUT")]
-    Silence,
-    /// The key may protect no more data.
-    #[error("its key reached its safe limit")]
-    KeyExhausted,
-}
-
-/// What `list` shows of a session.
-#[derive(Clone, Debug)]
-pub struct Status {
-    /// The time since the client was last heard, if it ever was.
-    pub silence: Option<Duration>,
-    /// The state of each flow.
-    pub paths: Vec<PathStats>,
-    /// UDP payload bytes sent.
-    pub bytes_sent: u64,
-    /// UDP payload bytes received.
-    pub bytes_received: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,7 +62,12 @@ enum Phase {
 /// After any input, and when [`next_deadline`](Self::next_deadline) has come, drain
 /// [`poll_action`](Self::poll_action) and then [`poll_transmit`](Self::poll_transmit).
 pub struct Session {
-    transport: Transport<dyn ServerEndpoint + Send, Host, UserFeed>,
+    transport: Transport<Link, Host, UserFeed>,
+    farewells: Vec<Farewell<Link>>,
+    scrollback: bool,
+    is_detached: bool,
+    /// When any client was last heard.
+    last_heard: Option<Time>,
     phase: Phase,
     timeouts: Timeouts,
     /// Only a stock client needs it.
@@ -123,17 +85,15 @@ pub struct Session {
 impl Session {
     /// A session that waits for the holder of `key`, which must be fresh.
     pub fn new(now: Time, key: Key, wire: &Wire, timeouts: Timeouts) -> Self {
-        let (link, dialect): (Box<dyn ServerEndpoint + Send>, _) = match wire {
-            Wire::Stock => (Box::new(stock::Server::new(&key)), Dialect::Stock),
-            Wire::Multipath(terms) => (
-                Box::new(multipath::Server::with_key(&key, terms.session_id)),
-                Dialect::Native,
-            ),
-        };
-        let (mut host, feed) = (Host::new(dialect), UserFeed::default());
-        host.welcome(wire.has(Capability::Scrollback));
+        let (link, dialect) = open_link(&key, wire);
+        let scrollback = wire.has(Capability::Scrollback);
+        let (host, feed) = (Host::new(dialect, scrollback), UserFeed::default());
         Self {
             transport: Transport::new(now, link, host, feed, Pacing::SERVER),
+            farewells: Vec::new(),
+            scrollback,
+            is_detached: false,
+            last_heard: None,
             phase: Phase::Waiting(now + FIRST_CONTACT_TIMEOUT),
             timeouts,
             echo_ack: (dialect == Dialect::Stock).then(EchoAck::default),
@@ -147,10 +107,35 @@ impl Session {
 
     /// Takes a datagram from the network.
     pub fn handle_datagram(&mut self, now: Time, path: Path, ecn: Ecn, datagram: &mut [u8]) {
+        if self
+            .farewells
+            .iter_mut()
+            .any(|old| old.handle_datagram(now, path, ecn, datagram))
+        {
+            return;
+        }
         match self.transport.handle_datagram(now, path, ecn, datagram) {
-            Ok(false) | Err(Dropped::Rejected(_)) => {}
-            Ok(true) => self.on_user_state(now),
+            Err(Dropped::Rejected(_)) => return,
             Err(Dropped::Malformed(error)) => log::debug!("from {}: {error}", path.remote),
+            Ok(true) => self.on_user_state(now),
+            Ok(false) => {}
+        }
+        self.last_heard = Some(now);
+    }
+
+    /// Takes up a command that is already running, and so never gives up on the client.
+    pub fn resume(&mut self, now: Time) {
+        self.phase = Phase::Running;
+        self.last_heard = Some(now);
+    }
+
+    /// Gives the session to the holder of a fresh `key`. The old key can only learn of that.
+    pub fn attach(&mut self, now: Time, key: Key, wire: &Wire) {
+        let (link, dialect) = open_link(&key, wire);
+        self.scrollback = wire.has(Capability::Scrollback);
+        self.replace_client(now, Parting::TakenOver, link, dialect);
+        if let Phase::Waiting(limit) = &mut self.phase {
+            *limit = now + FIRST_CONTACT_TIMEOUT;
         }
     }
 
@@ -196,6 +181,12 @@ impl Session {
         self.close(now, Reason::Stopped);
     }
 
+    /// Ends the connection, telling the client that the command lives on.
+    pub fn release(&mut self, now: Time) {
+        self.transport.local.parting = Some(Parting::Released);
+        self.close(now, Reason::Released);
+    }
+
     /// Replaces the addresses to announce, likeliest first.
     pub fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>) {
         self.transport.link.set_addresses(addresses);
@@ -232,7 +223,11 @@ impl Session {
 
     /// Writes the next datagram to send into `out`.
     pub fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
-        self.transport.poll_transmit(now, out)
+        let farewell = self
+            .farewells
+            .iter_mut()
+            .find_map(|old| old.poll_transmit(now, out));
+        farewell.or_else(|| self.transport.poll_transmit(now, out))
     }
 
     /// When there will be something to poll without new input.
@@ -245,6 +240,7 @@ impl Session {
         ]
         .into_iter()
         .flatten()
+        .chain(self.farewells.iter().filter_map(Farewell::next_deadline))
         .min()
     }
 
@@ -252,7 +248,8 @@ impl Session {
     pub fn status(&self, now: Time) -> Status {
         let paths = self.transport.link.paths();
         Status {
-            silence: self.silent_for(Duration::ZERO).map(|heard| now - heard),
+            silence: self.last_heard.map(|heard| now - heard),
+            is_detached: self.is_detached,
             bytes_sent: paths.iter().map(|path| path.bytes_sent).sum(),
             bytes_received: paths.iter().map(|path| path.bytes_received).sum(),
             paths,
@@ -285,6 +282,24 @@ impl Session {
         if let Phase::Waiting(_) = self.phase {
             self.phase = Phase::Starting;
         }
+        if self.transport.remote.detach && matches!(self.phase, Phase::Starting | Phase::Running) {
+            // Nobody is given this link's key.
+            let (nobody, _) = multipath::Server::new(None);
+            self.replace_client(now, Parting::Detached, Box::new(nobody), Dialect::Native);
+        }
+    }
+
+    fn replace_client(&mut self, now: Time, parting: Parting, link: Box<Link>, dialect: Dialect) {
+        self.transport.local.parting = Some(parting);
+        let welcome = |host: &mut Host| host.welcome(dialect, self.scrollback);
+        let farewell = self
+            .transport
+            .replace_peer(now, link, UserFeed::default(), welcome);
+        if !std::mem::replace(&mut self.is_detached, parting == Parting::Detached) {
+            self.farewells.insert(0, farewell);
+            self.farewells.truncate(MAX_FAREWELLS);
+        }
+        self.echo_ack = (dialect == Dialect::Stock).then(EchoAck::default);
     }
 
     fn run_timers(&mut self, now: Time) {
@@ -307,6 +322,7 @@ impl Session {
     fn close(&mut self, now: Time, reason: Reason) {
         self.phase = match self.phase {
             Phase::Waiting(_) => Phase::Abandoned(reason),
+            Phase::Running | Phase::Draining if self.is_detached => Phase::Abandoned(reason),
             Phase::Starting | Phase::Running | Phase::Draining => {
                 self.transport.close(now);
                 Phase::Closing(reason)
@@ -336,6 +352,16 @@ impl Session {
 
     /// When the client will have been silent for `duration`.
     fn silent_for(&self, duration: Duration) -> Option<Time> {
-        Some(self.transport.link.conditions()?.last_heard? + duration)
+        Some(self.last_heard? + duration)
+    }
+}
+
+fn open_link(key: &Key, wire: &Wire) -> (Box<Link>, Dialect) {
+    match wire {
+        Wire::Stock => (Box::new(stock::Server::new(key)), Dialect::Stock),
+        Wire::Multipath(terms) => (
+            Box::new(multipath::Server::with_key(key, terms.session_id)),
+            Dialect::Native,
+        ),
     }
 }

@@ -1,0 +1,63 @@
+//! The answering end of a request.
+
+use std::io::{self, Read};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+
+use anyhow::{Context, Result};
+use mpmosh_sys::unix;
+
+use super::{Answer, Hello, Opened, PATIENCE, Reply, Request, Summary, VERSION, frame};
+
+/// What a request comes to.
+pub enum Outcome {
+    /// The caller's client may now connect.
+    Opened(Opened),
+    /// These sessions were listed or killed. With none, it also says that none was found to attach.
+    Sessions(Vec<Summary>),
+}
+
+/// Reads the one request on `stream`, with any descriptor, and sends what `serve` makes of it.
+pub fn answer(
+    stream: &UnixStream,
+    serve: impl FnOnce(Request, Option<OwnedFd>) -> Result<Outcome>,
+) -> Result<()> {
+    let attempt = || {
+        let (hello, fd) = read_hello(stream).context("cannot read the request")?;
+        if hello.version != VERSION {
+            return Ok(reply(stream, Reply::Unsupported(VERSION))?);
+        }
+        let request = hello
+            .request
+            .context("the daemon is too old for this request\nRestart it.")?;
+        let sessions = match serve(request, fd)? {
+            Outcome::Opened(opened) => return Ok(reply(stream, Reply::Opened(opened))?),
+            Outcome::Sessions(sessions) => sessions,
+        };
+        let mut replies = sessions
+            .into_iter()
+            .map(Reply::Session)
+            .chain([Reply::Done(())]);
+        anyhow::Ok(replies.try_for_each(|each| reply(stream, each))?)
+    };
+    attempt().inspect_err(|error| refuse(stream, error))
+}
+
+/// Tells the caller why not, if it still listens.
+pub fn refuse(stream: &UnixStream, error: &anyhow::Error) {
+    let _ = reply(stream, Reply::Refused(format!("{error:#}")));
+}
+
+fn reply(stream: &UnixStream, reply: Reply) -> io::Result<()> {
+    frame::write(stream, &Answer { reply: Some(reply) })
+}
+
+fn read_hello(stream: &UnixStream) -> io::Result<(Hello, Option<OwnedFd>)> {
+    // On the BSDs it has inherited the listener's mode.
+    stream.set_nonblocking(false)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    let mut first = [0];
+    let (len, fd) = unix::receive_with_fd(stream, &mut first)?;
+    Ok((frame::read(first[..len].chain(stream))?, fd))
+}

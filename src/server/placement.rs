@@ -1,0 +1,63 @@
+//! Finds a pty a host: a daemon if there is one, or else a new standalone process.
+
+use std::iter;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::process::Stdio;
+
+use anyhow::{Context, Result, bail};
+use log::warn;
+use mpmosh_sys::process::{CoreLimit, spawn_detached};
+use mpmosh_sys::pty::Pty;
+
+use super::control::{self, Connection, Open, Opened};
+use super::discovery::{self, Folder};
+use super::stage::Stage;
+
+/// A session that a host has taken on.
+pub struct Placed {
+    pub pty: Pty,
+    pub opened: Opened,
+    /// The connection for its keeper.
+    pub host: OwnedFd,
+}
+
+/// Offers each host in turn what `pty` gives.
+pub fn place(
+    open: &Open,
+    verbose: u8,
+    core_limit: CoreLimit,
+    pty: impl Fn() -> Result<Pty>,
+) -> Result<Placed> {
+    let offer = |daemon| Ok(hand_over(daemon, open, pty()?).map(Some));
+    match discovery::first_grant(discovery::daemons(), offer)? {
+        Some(placed) => Ok(placed),
+        None => place_standalone(open, pty()?, verbose, core_limit),
+    }
+}
+
+fn place_standalone(open: &Open, pty: Pty, verbose: u8, core_limit: CoreLimit) -> Result<Placed> {
+    if let Err(error) = Folder::create() {
+        warn!("`list` and `kill` will not find this session: {error:#}");
+    }
+    let (near, far) = UnixStream::pair()?;
+    let mut host = Stage::Standalone.command();
+    host.args(iter::repeat_n("-v", verbose.into()))
+        .current_dir("/");
+    host.stdin(OwnedFd::from(far)).stdout(Stdio::null());
+    if verbose == 0 {
+        // ssh waits until nobody holds its pipes.
+        host.stderr(Stdio::null());
+    }
+    spawn_detached(host, core_limit).context("cannot start the session's process")?;
+    match hand_over(Connection(near), open, pty) {
+        Err(control::Error::Refused(reason)) => bail!(reason),
+        other => other.context("the session's process failed; `new -v` shows its log"),
+    }
+}
+
+/// Takes `pty` for good: a host that fails may still hold a copy of it.
+fn hand_over(host: Connection, open: &Open, pty: Pty) -> Result<Placed, control::Error> {
+    let (opened, host) = host.open(open.clone(), pty.master.as_fd())?;
+    Ok(Placed { pty, opened, host })
+}
