@@ -9,7 +9,8 @@ use std::{env, io, process};
 use anyhow::{Context, Result, bail, ensure};
 use log::warn;
 use mpmosh_sys::unix;
-use rustix::process::{Uid, geteuid};
+use rustix::io::Errno;
+use rustix::process::{Pid, Uid, geteuid, test_kill_process};
 
 use super::control::{self, Connection};
 
@@ -120,16 +121,22 @@ impl Folder {
         }
     }
 
+    /// Clears away the sockets of processes that were killed.
     fn standalones(&self) -> impl Iterator<Item = PathBuf> + use<> {
         let entries = fs::read_dir(&self.0).into_iter().flatten().flatten();
-        entries
-            .filter(|entry| {
-                entry
-                    .file_name()
-                    .to_string_lossy()
-                    .starts_with(STANDALONE_PREFIX)
-            })
-            .map(|entry| entry.path())
+        entries.filter_map(|entry| {
+            let (name, socket) = (entry.file_name(), entry.path());
+            let pid = name
+                .to_str()?
+                .strip_prefix(STANDALONE_PREFIX)?
+                .strip_suffix(".sock")?;
+            let pid = Pid::from_raw(pid.parse::<u32>().ok()?.try_into().ok()?)?;
+            // The process may only be in another PID namespace, or be about to listen.
+            let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+            let is_dead = test_kill_process(pid) == Err(Errno::SRCH)
+                && unix::connect(&socket, control::PATIENCE).is_err_and(refused);
+            (!is_dead || fs::remove_file(&socket).is_err()).then_some(socket)
+        })
     }
 }
 

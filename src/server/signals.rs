@@ -19,7 +19,9 @@ pub type Signals = SignalDelivery<UnixStream, SignalOnly>;
 /// Takes over `signals` from their default actions.
 pub fn catch(signals: &[c_int]) -> io::Result<Signals> {
     let (read, write) = UnixStream::pair()?;
-    SignalDelivery::with_pipe(read, write, SignalOnly, signals)
+    let caught = SignalDelivery::with_pipe(read, write, SignalOnly, signals)?;
+    mpmosh_sys::process::admit_signals();
+    Ok(caught)
 }
 
 /// Sleeps until some of `fds` have something to read or have ended, and says which.

@@ -43,11 +43,6 @@ impl ColorQuery {
         (self.colors != before).then_some(self.colors)
     }
 
-    /// The colours learned so far.
-    pub fn colors(&self) -> Colors {
-        self.colors
-    }
-
     fn push(&mut self, byte: u8, keys: &mut Vec<u8>) {
         self.candidate.push(byte);
         match self.judge() {
@@ -131,7 +126,7 @@ mod tests {
             let (mut query, mut keys) = (ColorQuery::default(), Vec::new());
             query.filter(&ANSWERS[..cut], &mut keys);
             query.filter(&ANSWERS[cut..], &mut keys);
-            assert_eq!(query.colors(), COLORS);
+            assert_eq!(query.colors, COLORS);
             assert!(b"\x1b]".starts_with(&keys), "cut at {cut}");
         }
     }

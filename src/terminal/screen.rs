@@ -100,6 +100,7 @@ impl Screen {
     }
 
     /// Whether the cursor shows.
+    #[cfg(any(test, feature = "internals"))]
     pub fn cursor_visible(&self) -> bool {
         !self.modes.cursor_hidden
     }
@@ -163,6 +164,7 @@ impl Screen {
     }
 
     /// The text of all rows, one to a line, less trailing empty lines.
+    #[cfg(any(test, feature = "internals"))]
     pub fn text(&self) -> String {
         let rows: Vec<String> = (0..self.size.rows())
             .map(|row| self.row_text(row))

@@ -1,5 +1,6 @@
 //! Starting processes that outlive a login, and the limits of this one.
 
+use std::ffi::c_int;
 use std::mem::MaybeUninit;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
@@ -27,18 +28,25 @@ pub fn forbid_core_dumps() -> io::Result<CoreLimit> {
 }
 
 /// Runs `command` in a session of its own, with only its three standard descriptors, no signal
-/// ignored or blocked, and `core_limit` back in force.
+/// ignored, and `core_limit` back in force. Signals that would end it wait until it has its handlers
+/// and calls [`admit_signals`].
 pub fn spawn_detached(mut command: Command, core_limit: CoreLimit) -> io::Result<Child> {
     withhold_inherited_descriptors();
     let detach = move || {
         setsid()?;
         setrlimit(Resource::Core, core_limit.0)?;
         reset_signals();
+        block_only(&[libc::SIGHUP, libc::SIGINT, libc::SIGTERM, libc::SIGUSR1]);
         Ok(())
     };
     // SAFETY: `detach` makes only system calls that are safe after a fork, and does not allocate.
     unsafe { command.pre_exec(detach) };
     command.spawn()
+}
+
+/// Unblocks every signal for this thread.
+pub fn admit_signals() {
+    block_only(&[]);
 }
 
 /// Raises the limit on open descriptors as far as this process may, and returns it.
@@ -65,14 +73,21 @@ fn withhold_inherited_descriptors() {
 
 /// Under `nohup` or `&` some signals are ignored, and a shell would pass that on to every command.
 fn reset_signals() {
-    let mut none = MaybeUninit::uninit();
-    // SAFETY: the default action runs none of our code, and a signal that has no other is refused
-    // harmlessly. `sigemptyset` initialises `none` before `sigprocmask` reads it.
+    for signal in 1..32 {
+        // SAFETY: the default action runs none of our code, and a signal that has no other is
+        // refused harmlessly.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
+}
+
+fn block_only(signals: &[c_int]) {
+    let mut set = MaybeUninit::uninit();
+    // SAFETY: `sigemptyset` initialises `set` before the other calls read it.
     unsafe {
-        for signal in 1..32 {
-            libc::signal(signal, libc::SIG_DFL);
+        libc::sigemptyset(set.as_mut_ptr());
+        for &signal in signals {
+            libc::sigaddset(set.as_mut_ptr(), signal);
         }
-        libc::sigemptyset(none.as_mut_ptr());
-        libc::sigprocmask(libc::SIG_SETMASK, none.as_ptr(), null_mut());
+        libc::pthread_sigmask(libc::SIG_SETMASK, set.as_ptr(), null_mut());
     }
 }

@@ -99,3 +99,12 @@ fn a_folder_that_others_may_write_to_is_not_used() {
     assert!(session.warnings.contains("it is not yours alone"));
     assert_eq!(sockets.len(), 0);
 }
+
+#[test]
+fn the_socket_of_a_dead_host_is_cleared_away() {
+    let user = User::new();
+    user.start(&[]);
+    let stale = user.sockets()[0].with_file_name(format!("standalone-{}.sock", i32::MAX));
+    drop(std::os::unix::net::UnixListener::bind(&stale).unwrap());
+    assert_eq!((user.ids().len(), user.sockets().len()), (1, 1));
+}

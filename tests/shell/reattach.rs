@@ -77,7 +77,7 @@ fn a_named_session_outlives_its_terminal_with_screen_modes_and_history() {
         desk.wait_for_line("last0");
         let numbers: String = (1..=100).map(|number| format!("\n{number}")).collect();
         wait_until("the history", || desk.history().contains(&numbers));
-        assert_eq!(desk.format("#{mouse_any_flag}"), "1");
+        wait_until("the mouse mode", || desk.format("#{mouse_any_flag}") == "1");
         assert_eq!(
             desk.run(&["list-buffers"]),
             "",
@@ -167,9 +167,9 @@ fn a_shell_outlives_its_daemon_however_that_ends() {
     let id = only_id(&desk);
 
     // An upgrade: a new file in the old one's place, and a restart.
-    desk.net
-        .server
-        .sh("cd /usr/local/bin; cp mpmosh-server new; mv new mpmosh-server");
+    desk.net.server.sh(
+        "cd /usr/local/bin; cp mpmosh-server new; umount -l mpmosh-server; mv new mpmosh-server",
+    );
     stop(&desk, daemon, "TERM");
     assert_eq!(desk.status(), 1);
     desk.wait_for_text("mpmosh --session work HOST");

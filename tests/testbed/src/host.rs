@@ -72,7 +72,7 @@ impl Host {
             command.env_remove(name);
         }
         command
-            .envs(self.environment())
+            .envs(self.environment(user))
             .envs([("USER", user), ("LOGNAME", user), ("SHELL", "/bin/bash")])
             .env("HOME", self.home(user))
             .args([
@@ -194,14 +194,14 @@ impl Host {
             .collect()
     }
 
-    /// What every command and every ssh login on this host starts with.
-    pub(crate) fn environment(&self) -> [(&'static str, String); 4] {
+    /// What every command and every ssh login of `user` starts with.
+    pub(crate) fn environment(&self, user: &str) -> [(&'static str, String); 4] {
         let run = self.folder().join("run").display().to_string();
         [
             ("PATH", PATH.into()),
             ("LANG", "C.UTF-8".into()),
             ("MPMOSH_SOCKET", format!("{run}/daemon.sock")),
-            ("XDG_RUNTIME_DIR", run),
+            ("XDG_RUNTIME_DIR", format!("{run}/{user}")),
         ]
     }
 

@@ -34,13 +34,13 @@ install -m 664 -g utmp /dev/null /run/utmp
 
 sed -i -E '/^(root|alice|bob):/d' /etc/passwd /etc/group
 : >/etc/shadow
+install -d -m 1777 "$folder/run"
 for account in root:0 alice:61001 bob:61002; do
     user=${account%:*} id=${account#*:}
     echo "$user:*:$id:$id::$folder/home/$user:/bin/bash" >>/etc/passwd
     echo "$user:*:$id:" >>/etc/group
-    install -d -m 700 -o "$id" -g "$id" "$folder/home/$user"
+    install -d -m 700 -o "$id" -g "$id" "$folder/home/$user" "$folder/run/$user"
 done
-install -d -m 1777 "$folder/run"
 
 # Filter by source loosely, as systemd does, and keep new interfaces from speaking unasked.
 echo 2 >/proc/sys/net/ipv4/conf/all/rp_filter

@@ -48,7 +48,7 @@ impl Sshd {
     }
 
     /// Starts it, and returns once it listens. It runs until the network is dropped.
-    pub fn start(mut self, net: &Network) {
+    pub fn start(self, net: &Network) {
         exchange_keys(net);
         net.server.write(
             "/etc/ssh/banner",
@@ -78,15 +78,21 @@ impl Sshd {
         );
     }
 
-    fn config(&mut self, net: &Network) -> String {
-        for (name, value) in net.server.environment() {
-            self.environment.entry(name.into()).or_insert(value);
-        }
-        let variables: String = self
-            .environment
-            .iter()
-            .map(|(k, v)| format!(" \"{k}={v}\""))
-            .collect();
+    fn config(&self, net: &Network) -> String {
+        let of_user = |user| {
+            let usual = net
+                .server
+                .environment(user)
+                .map(|(name, value)| (name.into(), value));
+            let mut variables = BTreeMap::from(usual);
+            variables.extend(self.environment.clone());
+            let words: String = variables
+                .iter()
+                .map(|(k, v)| format!(" \"{k}={v}\""))
+                .collect();
+            format!("Match User {user}\nSetEnv{words}\n")
+        };
+        let environments = ["root", "alice", "bob"].map(of_user).concat();
         format!(
             "{options}
             HostKey /etc/ssh/key
@@ -96,7 +102,7 @@ impl Sshd {
             PrintLastLog no
             Banner /etc/ssh/banner
             PidFile {folder}/sshd.pid
-            SetEnv{variables}\n",
+            {environments}",
             options = self.options.join("\n"),
             folder = net.server.folder().display(),
         )
