@@ -101,7 +101,7 @@ impl Client {
         self.choose(now);
 
         let flows = &mut self.connection.flows;
-        for Candidate { path, tier } in candidates {
+        for Candidate { path, tier, .. } in candidates {
             let index = flows
                 .iter()
                 .position(|flow| flow.path == path)
@@ -128,8 +128,9 @@ impl Client {
                 .any(|flow| flow.path == path && flow.probing.works())
         };
         let mut candidates = match self.config.scheduler {
-            Scheduler::Adaptive => pairing::pinned_pairs(sources, servers, works),
-            Scheduler::Paper => pairing::every_pair(sources, servers),
+            // An unpinned flow may leave by any interface, even one that is not a source.
+            Scheduler::Paper if self.config.system_route => pairing::every_pair(sources, servers),
+            _ => pairing::pinned_pairs(sources, servers, works),
         };
         if self.config.system_route && (self.connection.is_adaptive() || candidates.is_empty()) {
             candidates.extend(pairing::system_routes(servers));
@@ -282,7 +283,7 @@ impl Endpoint for Client {
                 flow.probing.on_answer(now);
             });
         }
-        if let Some(announced) = announced {
+        if let Some(announced) = announced.filter(|_| order != Order::Late) {
             self.outdated |= self.gathering.on_reply(now, announced);
         }
 

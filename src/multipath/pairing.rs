@@ -51,6 +51,8 @@ pub(crate) enum Tier {
 pub(crate) struct Candidate {
     pub(crate) path: Path,
     pub(crate) tier: Tier,
+    /// No route suggests that it works.
+    pub(crate) is_long_shot: bool,
 }
 
 /// Every compatible pair, as in the paper: only the addresses say which way a packet goes.
@@ -58,7 +60,7 @@ pub(crate) fn every_pair(sources: &[Source], servers: &[SocketAddr]) -> Vec<Cand
     pairs(sources, servers)
         .map(|pair| Candidate {
             path: reply_path(pair.path()),
-            tier: pair.tier(),
+            ..pair.candidate()
         })
         .collect()
 }
@@ -104,13 +106,7 @@ pub(crate) fn pinned_pairs(
         }
         chosen.push(pair);
     }
-    chosen
-        .iter()
-        .map(|pair| Candidate {
-            path: pair.path(),
-            tier: pair.tier(),
-        })
-        .collect()
+    chosen.iter().map(Pair::candidate).collect()
 }
 
 /// The path that the system would take to the first server address of each family.
@@ -126,6 +122,7 @@ pub(crate) fn system_routes(servers: &[SocketAddr]) -> impl Iterator<Item = Cand
         Some(Candidate {
             path,
             tier: Tier::SystemRoute,
+            is_long_shot: true,
         })
     })
 }
@@ -169,10 +166,15 @@ impl Pair<'_> {
         }
     }
 
-    fn tier(&self) -> Tier {
-        match self.source.usage {
+    fn candidate(&self) -> Candidate {
+        let tier = match self.source.usage {
             Usage::Preferred => Tier::Preferred,
             Usage::Backup => Tier::Backup,
+        };
+        Candidate {
+            path: self.path(),
+            tier,
+            is_long_shot: self.is_long_shot(),
         }
     }
 

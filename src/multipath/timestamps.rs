@@ -13,7 +13,7 @@ const MAX_HOLD: Duration = Duration::from_secs(1);
 /// Samples from here up come from a stopped process or a wrapped clock, not from the network.
 const MAX_SAMPLE_MS: u16 = 5000;
 
-/// Far enough that no echo from before a shift makes a valid sample after it.
+/// Far enough that no echo from just before a shift makes a valid sample after it.
 const SHIFT_MS: u16 = 4 * MAX_SAMPLE_MS;
 
 /// The two timestamp fields of a header, in milliseconds modulo 65536.

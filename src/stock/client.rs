@@ -35,8 +35,9 @@ pub struct Client {
     /// Best first.
     routes: Vec<Route>,
     current: usize,
-    /// When the current route was taken up, or the best one last tried.
+    /// When the current route was taken up.
     last_move: Time,
+    last_trial: Time,
     /// The latest payload that awaits an answer, and since when one has been due.
     unanswered: Option<(Vec<u8>, Time)>,
     hopper: Hopper,
@@ -45,6 +46,8 @@ pub struct Client {
 
 struct Route {
     tier: Tier,
+    /// It has failed since the server was last heard by any route.
+    has_failed: bool,
     stats: PathStats,
 }
 
@@ -58,6 +61,7 @@ impl Client {
             routes: Vec::new(),
             current: 0,
             last_move: Time::ZERO,
+            last_trial: Time::ZERO,
             unanswered: None,
             hopper: Hopper::default(),
             events: Events::default(),
@@ -82,7 +86,11 @@ impl Client {
 
     fn fail_over(&mut self, now: Time) {
         self.give_up_on(now, self.current);
-        self.take(now, (self.current + 1) % self.routes.len());
+        let next = self.untried().unwrap_or_else(|| {
+            self.start_afresh();
+            0
+        });
+        self.take(now, next);
         if let Some((payload, _)) = &self.unanswered {
             // If this fails, state sync's own retry follows.
             let _ = self
@@ -91,7 +99,19 @@ impl Client {
         }
     }
 
+    /// The best route that has not failed in this search.
+    fn untried(&self) -> Option<usize> {
+        self.routes.iter().position(|route| !route.has_failed)
+    }
+
+    fn start_afresh(&mut self) {
+        self.routes
+            .iter_mut()
+            .for_each(|route| route.has_failed = false);
+    }
+
     fn give_up_on(&mut self, now: Time, index: usize) {
+        self.routes[index].has_failed = true;
         let answered = self.routes[index].stats.srtt.is_some();
         self.set_health(
             now,
@@ -104,16 +124,21 @@ impl Client {
         );
     }
 
-    /// Tries the best route again. A copy that leaves first draws the answer if it arrives first,
-    /// and costs nothing if it is lost. A worse tier is left even if it is the faster.
-    fn try_best(&mut self, now: Time, payload: &[u8]) -> Result<(), SendError> {
-        let (best, current) = (&self.routes[0], &self.routes[self.current]);
-        if current.tier == Tier::Backup && best.tier == Tier::Preferred {
-            self.take(now, 0);
-            return Ok(());
+    /// The paths to send on, in order. The server answers by the last that it hears.
+    ///
+    /// Now and then that includes the best route. Its copy goes first, and so draws the answer only
+    /// if it is the faster. To get off a backup it goes last, and draws it if it works at all.
+    fn paths_for(&mut self, now: Time) -> Option<[Option<Path>; 2]> {
+        let (best, current) = (self.routes.first()?, self.routes.get(self.current)?);
+        let is_due = self.current > 0 && now - self.last_trial.max(self.last_move) > TRIAL_INTERVAL;
+        let mut paths = [is_due.then_some(best.stats.path), Some(current.stats.path)];
+        if best.tier < current.tier {
+            paths.reverse();
         }
-        self.last_move = now;
-        self.channel.enqueue(best.stats.path, payload)
+        if is_due {
+            self.last_trial = now;
+        }
+        Some(paths)
     }
 
     fn take(&mut self, now: Time, index: usize) {
@@ -170,6 +195,7 @@ impl Endpoint for Client {
                 .push(now, stats.flow, stats.path, Change::Measured { srtt, idle });
             self.set_health(now, index, Health::Up);
             self.unanswered = None;
+            self.start_afresh();
             let current_works = self.routes[self.current].stats.health == Health::Up;
             if index < self.current || !current_works {
                 self.take(now, index);
@@ -189,21 +215,25 @@ impl Endpoint for Client {
         match SendFailure::from(error) {
             SendFailure::TooBig => self.channel.on_too_big(),
             SendFailure::Dropped => {}
-            // Going round again is left to the timer, or refusals everywhere would make us spin.
-            SendFailure::Unusable if index == self.current && index + 1 < self.routes.len() => {
-                self.fail_over(now);
+            SendFailure::Unusable => {
+                self.give_up_on(now, index);
+                // Going round again is left to the timer, or refusals everywhere would make us spin.
+                if index == self.current && self.untried().is_some() {
+                    self.fail_over(now);
+                }
             }
-            SendFailure::Unusable => self.give_up_on(now, index),
         }
     }
 
     fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
-        if self.current > 0 && delivery == Delivery::Urgent && now - self.last_move > TRIAL_INTERVAL
+        for path in self
+            .paths_for(now)
+            .ok_or(SendError::NoPath)?
+            .into_iter()
+            .flatten()
         {
-            self.try_best(now, payload)?;
+            self.channel.enqueue(path, payload)?;
         }
-        let route = self.routes.get(self.current).ok_or(SendError::NoPath)?;
-        self.channel.enqueue(route.stats.path, payload)?;
         if delivery != Delivery::Unanswered {
             let since = self.unanswered.as_ref().map_or(now, |(_, since)| *since);
             self.unanswered = Some((payload.to_vec(), since));
@@ -253,7 +283,7 @@ impl ClientEndpoint for Client {
         let servers = [self.server];
         let mut candidates = pairing::pinned_pairs(&sources, &servers, |_| false);
         candidates.extend(pairing::system_routes(&servers).filter(|_| self.config.system_route));
-        candidates.sort_by_key(|candidate| candidate.tier);
+        candidates.sort_by_key(|it| (it.tier == Tier::SystemRoute, it.is_long_shot, it.tier));
         let known = self.routes.iter().map(|route| route.stats.path);
         if known.eq(candidates.iter().map(|candidate| candidate.path)) {
             return;
@@ -263,10 +293,11 @@ impl ClientEndpoint for Client {
             self.events
                 .push(now, stats.flow, stats.path, Change::Removed);
         }
-        for (flow, Candidate { path, tier }) in (0..).map(FlowId).zip(candidates) {
+        for (flow, Candidate { path, tier, .. }) in (0..).map(FlowId).zip(candidates) {
             self.events.push(now, flow, path, Change::Added);
             self.routes.push(Route {
                 tier,
+                has_failed: false,
                 stats: PathStats::new(flow, path),
             });
         }

@@ -1,5 +1,6 @@
 //! The last word to a peer that has been replaced, kept for whenever it next speaks.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::fragment::Fragmenter;
@@ -11,7 +12,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(500);
 pub struct Farewell<L: Endpoint + ?Sized> {
     link: Box<L>,
     fragmenter: Fragmenter,
-    message: Vec<u8>,
+    message: Arc<[u8]>,
     last_said: Time,
 }
 
@@ -20,7 +21,7 @@ impl<L: Endpoint + ?Sized> Farewell<L> {
         let mut farewell = Self {
             link,
             fragmenter,
-            message,
+            message: message.into(),
             last_said: now,
         };
         farewell.say(now);

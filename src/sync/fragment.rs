@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::Malformed;
@@ -23,15 +24,24 @@ const FRAGMENT_COST: usize = 64;
 const BUDGET: usize = MAX_MESSAGE + MAX_MESSAGE / 4;
 
 /// A message that gains no fragment for this long has been superseded.
-const PARTIAL_LIFETIME: Duration = Duration::from_secs(10);
+const PARTIAL_LIFETIME: Duration = Duration::from_secs(30);
 
 /// The message that is being sent, or was sent last.
 #[derive(Debug, Default)]
 pub(super) struct Fragmenter {
     id: u64,
-    message: Vec<u8>,
+    message: Arc<[u8]>,
     chunk_len: usize,
     progress: Option<Progress>,
+    highest_id: u64,
+    retried: Option<Retried>,
+}
+
+#[derive(Debug)]
+struct Retried {
+    id: u64,
+    chunk_len: usize,
+    message: Weak<[u8]>,
 }
 
 #[derive(Debug)]
@@ -45,17 +55,34 @@ struct Progress {
 impl Fragmenter {
     /// Starts on `message`, more slowly for each earlier try.
     ///
-    /// A repeat of the last message keeps its ID, so that the fragments of all tries add up.
-    pub(super) fn start(&mut self, message: Vec<u8>, room: usize, delivery: Delivery, tries: u32) {
+    /// A repeat of the last message keeps its ID, so that the fragments of all tries add up. So
+    /// does a repeat of the last retry, whatever was sent in between, while the caller holds it.
+    pub(super) fn start(
+        &mut self,
+        message: Arc<[u8]>,
+        room: usize,
+        delivery: Delivery,
+        tries: u32,
+    ) {
         let chunk_len = room - HEADER_LEN;
-        if (chunk_len, &message) != (self.chunk_len, &self.message) {
-            *self = Self {
-                id: self.id + 1,
-                message,
-                chunk_len,
-                progress: None,
-            };
+        let is_retried = |retried: &&Retried| {
+            retried.chunk_len == chunk_len && retried.message.ptr_eq(&Arc::downgrade(&message))
+        };
+        if let Some(retried) = self.retried.as_ref().filter(is_retried) {
+            self.id = retried.id;
+        } else if (chunk_len, &message) != (self.chunk_len, &self.message) {
+            self.highest_id += 1;
+            self.id = self.highest_id;
         }
+        if delivery == Delivery::Retry && message.len() > chunk_len {
+            let (id, message) = (self.id, Arc::downgrade(&message));
+            self.retried = Some(Retried {
+                id,
+                chunk_len,
+                message,
+            });
+        }
+        (self.message, self.chunk_len) = (message, chunk_len);
         // A whole message is either worth copying or not, however small its last fragment is.
         let delivery = match delivery {
             Delivery::Urgent if self.message.len() > chunk_len => Delivery::Normal,
@@ -179,7 +206,7 @@ mod tests {
     use super::*;
 
     fn cut(fragmenter: &mut Fragmenter, message: &[u8]) -> Vec<Vec<u8>> {
-        fragmenter.start(message.to_vec(), HEADER_LEN + 4, Delivery::Normal, 0);
+        fragmenter.start(message.into(), HEADER_LEN + 4, Delivery::Normal, 0);
         std::iter::from_fn(|| Some(fragmenter.poll(Time::ZERO)?.0)).collect()
     }
 

@@ -1,6 +1,7 @@
 //! Decides when to send a state or an acknowledgement, and which state to diff from.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::instruction::Instruction;
@@ -25,6 +26,9 @@ const MAX_SENT: usize = 32;
 /// A diff from the acknowledged state survives any earlier loss, so it is worth a few more bytes.
 const CHEAP_RESEND: usize = 1000;
 const CHEAP_RESEND_EXTRA: usize = 100;
+
+/// A retry over this size may never arrive whole in one go, so it is repeated byte for byte.
+const LONG_RETRY: usize = 4 << 10;
 
 /// How an end times its states.
 #[derive(Clone, Copy, Debug)]
@@ -85,6 +89,8 @@ pub(super) struct Sender<S: Source> {
     last_data: Option<Time>,
     /// Retries since an acknowledgement last covered anything new.
     retries: u32,
+    /// The state that a long retry leads to, and its message.
+    long_retry: Option<(StateNumber, Arc<[u8]>)>,
     /// When the latest retry, or the latest message of several bursts, finished leaving.
     timer_restart: Time,
     ack: Option<(Time, Delivery)>,
@@ -110,6 +116,7 @@ impl<S: Source> Sender<S> {
             held_until: None,
             last_data: None,
             retries: 0,
+            long_retry: None,
             timer_restart: now,
             ack: None,
             next_heartbeat: now,
@@ -182,6 +189,7 @@ impl<S: Source> Sender<S> {
             ..
         } = self.sent[0];
         source.on_ack(state);
+        self.long_retry = None;
         self.retries = 0;
 
         self.window
@@ -211,12 +219,15 @@ impl<S: Source> Sender<S> {
         source: &mut S,
         ack: StateNumber,
         link: &Conditions,
-    ) -> Option<(Vec<u8>, Delivery)> {
+    ) -> Option<(Arc<[u8]>, Delivery)> {
         if self.next_deadline(link)? > now {
             return None;
         }
         let is_due = |due: Option<Time>| due.is_some_and(|due| due <= now);
         let retry = is_due(self.overdue_at(link));
+        if retry && let Some(message) = self.begin_retry(now) {
+            return Some((message, Delivery::Retry));
+        }
         // A message that must leave anyway takes the latest state along, if the link has room.
         let may_advance = is_due(self.state_due(link))
             || self.held_until.is_none() && (retry || self.window.is_open(self.in_flight()));
@@ -238,11 +249,6 @@ impl<S: Source> Sender<S> {
             // Stock Mosh takes only a new number as a sign of life.
             self.push(now, self.last().state.clone());
         }
-        if retry {
-            self.retries += 1;
-            self.timer_restart = now;
-            self.window.shrink();
-        }
 
         let (old, new, diff) = match (retry, urgency) {
             (true, _) => self.diff_from(source, 0),
@@ -260,6 +266,10 @@ impl<S: Source> Sender<S> {
             diff,
         }
         .encode();
+        let message = Arc::<[u8]>::from(message);
+        if retry && message.len() > LONG_RETRY {
+            self.long_retry = Some((new, Arc::clone(&message)));
+        }
         if carries_data {
             self.slicer.record(plain, message.len());
             self.last_data = Some(now);
@@ -283,6 +293,18 @@ impl<S: Source> Sender<S> {
             diff,
         }
         .encode()
+    }
+
+    /// Counts a retry. Returns the message to repeat, if there is no need to make one.
+    fn begin_retry(&mut self, now: Time) -> Option<Arc<[u8]>> {
+        self.retries += 1;
+        self.timer_restart = now;
+        self.window.shrink();
+        let (number, message) = self.long_retry.as_ref()?;
+        self.sent
+            .iter()
+            .any(|sent| sent.number == *number)
+            .then(|| Arc::clone(message))
     }
 
     /// Takes a new state from the source if it has one, and says how urgent that is.

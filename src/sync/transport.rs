@@ -93,14 +93,19 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
         }
 
         let outcome = self.receiver.apply(now, &mut self.remote, &instruction)?;
-        // Where heartbeats are needed they make empty states, which the next heartbeat answers.
-        let wants_ack = match link {
-            Some(link) if link.keeps_alive => instruction.new != instruction.old,
-            _ => !instruction.diff.is_empty(),
+        let keeps_alive = link.is_some_and(|link| link.keeps_alive);
+        // A stock client takes an unanswered retry for a dead path, and nobody answers an ack.
+        let again = if keeps_alive {
+            Delivery::Retry
+        } else {
+            Delivery::Unanswered
         };
         match outcome {
-            _ if self.peer_has_closed() => self.sender.schedule_ack(now, Delivery::Retry),
-            _ if !wants_ack => {}
+            _ if self.peer_has_closed() => self.sender.schedule_ack(now, again),
+            _ if instruction.new == instruction.old => {}
+            Outcome::Duplicate => self.sender.schedule_ack(now, again),
+            // Where heartbeats are needed they make empty states, which the next heartbeat answers.
+            Outcome::Newest if instruction.diff.is_empty() && !keeps_alive => {}
             Outcome::Newest => {
                 let delay = if message.len() > LARGE {
                     Duration::ZERO
@@ -109,7 +114,6 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
                 };
                 self.sender.schedule_ack(now + delay, Delivery::Unanswered);
             }
-            Outcome::Duplicate => self.sender.schedule_ack(now, Delivery::Retry),
             Outcome::Ignored => {}
         }
         Ok(outcome == Outcome::Newest)

@@ -321,3 +321,43 @@ fn against_a_stock_server_the_client_alone_fails_over_and_comes_back() {
         assert_eq!(world.type_keys(10), [ms(20); 10]);
     }
 }
+
+#[test]
+fn against_a_stock_server_a_lost_acknowledgement_is_no_failure() {
+    let mut world = World::warm(Mode::Stock, dual_stack(), 0);
+    world.run(ms(200));
+    world.events.clear();
+    world.link(0).up.cut = true;
+    world.print(b"\x1b[5Hnews");
+    world.run(ms(130));
+    world.link(0).up.cut = false;
+    world.run(secs(2));
+    assert!(
+        !world
+            .events
+            .iter()
+            .any(|event| matches!(event.change, Change::Role(_)))
+    );
+}
+
+#[test]
+fn against_a_stock_server_a_backup_is_left_without_typing_and_bridges_cost_no_time() {
+    let mut links = dual_stack();
+    links[1].usage = Usage::Backup;
+    links[1].both(|lane| lane.delay = ms(5));
+    let mut world = World::warm(Mode::Stock, links, 0);
+    let mut sources = world.network.sources();
+    for n in 0..10 {
+        let mut bridge = sources[0].clone();
+        (bridge.address.ip, bridge.address.default_route) = ([172, 17, n, 1].into(), None);
+        sources.push(bridge);
+    }
+    world.client.link().set_sources(world.now, sources);
+    world.type_keys(5);
+
+    world.cut(0, true);
+    assert!(worst(&world.type_keys(5)) < ms(300));
+    world.cut(0, false);
+    flood(&mut world, 60, 100);
+    assert_eq!(world.link_in_use(), Some(0));
+}

@@ -157,3 +157,21 @@ fn the_echo_ack_follows_a_key_by_50_ms() {
         assert!((ms(70)..=ms(80)).contains(&delay), "{delay:?} in {mode:?}");
     }
 }
+
+#[test]
+fn a_long_message_gets_through_loss_while_the_screen_keeps_changing() {
+    for mode in MODES {
+        let mut links = two_links()[..1].to_vec();
+        links[0].both(|lane| lane.loss = 0.1);
+        let mut world = World::warm(mode, links, 0);
+        // About 130 fragments, which no single try will deliver.
+        let copy: String = (0..200_000).map(|_| world.rng.alphanumeric()).collect();
+        world.print(format!("\x1b]52;c;{copy}\x07\x1b[5Hcopied").as_bytes());
+        let has_arrived = (0..600).any(|tick| {
+            world.print(format!("\x1b[9H{tick}").as_bytes());
+            world.run(ms(100));
+            world.client.screen().row_text(4) == "copied"
+        });
+        assert!(has_arrived, "{mode:?}");
+    }
+}

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::Context;
+use super::{Context, METERED_PROBE_INTERVAL};
 use crate::multipath::connection::Roles;
 use crate::multipath::flow::Flow;
 use crate::multipath::{Family, FlowId, Health, Role, Time};
@@ -44,8 +44,8 @@ const STANDBY: Pace = Pace {
     idle: 60,
 };
 const METERED: Pace = Pace {
-    active: 60,
-    idle: 60,
+    active: METERED_PROBE_INTERVAL.as_secs(),
+    idle: METERED_PROBE_INTERVAL.as_secs(),
 };
 const DOWN: Pace = Pace {
     active: 1,

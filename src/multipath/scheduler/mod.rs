@@ -10,6 +10,9 @@ use super::flow::Flow;
 use super::pairing::Tier;
 use super::{Health, Role, Time};
 
+/// How often a backup flow is probed while it is not needed.
+const METERED_PROBE_INTERVAL: Duration = Duration::from_secs(60);
+
 /// How a client probes and chooses among its flows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -56,6 +59,13 @@ impl Scheduler {
         match self {
             _ if flow.probing.tier == Tier::SystemRoute && unneeded => None,
             Self::Adaptive => Some(adaptive::next_probe(flow, last_probe, context)),
+            Self::Paper
+                if context
+                    .working_tier
+                    .is_some_and(|tier| tier < flow.probing.tier) =>
+            {
+                Some(last_probe + METERED_PROBE_INTERVAL)
+            }
             Self::Paper => Some(last_probe + paper::probe_interval(flow, context)),
         }
     }

@@ -262,7 +262,7 @@ impl Hosted {
     }
 
     fn is_live(&self) -> bool {
-        self.ending.is_none() && self.terminal.is_some()
+        self.ending.is_none() && self.session.is_open()
     }
 
     fn identity(&self) -> Identity {

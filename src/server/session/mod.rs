@@ -129,11 +129,21 @@ impl Session {
         self.last_heard = Some(now);
     }
 
-    /// Gives the session to the holder of a fresh `key`. The old key can only learn of that.
+    /// Whether the session has yet to begin to end.
+    pub fn is_open(&self) -> bool {
+        matches!(
+            self.phase,
+            Phase::Waiting(_) | Phase::Starting | Phase::Running
+        )
+    }
+
+    /// Gives an [open](Self::is_open) session to the holder of a fresh `key`.
+    /// The old key can only learn of that.
     pub fn attach(&mut self, now: Time, key: Key, wire: &Wire) {
         let (link, dialect) = open_link(&key, wire);
         self.scrollback = wire.has(Capability::Scrollback);
         self.replace_client(now, Parting::TakenOver, link, dialect);
+        self.last_heard = self.last_heard.map(|_| now);
         if let Phase::Waiting(limit) = &mut self.phase {
             *limit = now + FIRST_CONTACT_TIMEOUT;
         }
@@ -282,7 +292,7 @@ impl Session {
         if let Phase::Waiting(_) = self.phase {
             self.phase = Phase::Starting;
         }
-        if self.transport.remote.detach && matches!(self.phase, Phase::Starting | Phase::Running) {
+        if self.transport.remote.detach && self.is_open() {
             // Nobody is given this link's key.
             let (nobody, _) = multipath::Server::new(None);
             self.replace_client(now, Parting::Detached, Box::new(nobody), Dialect::Native);
