@@ -8,15 +8,18 @@ use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{ArgAction, Parser, ValueEnum};
 use mpmosh_sys::Family;
 use zeroize::Zeroizing;
 
+use super::network;
+use super::path_log::PathLog;
 use super::settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 use super::target::{Target, family_flag, numeric_address, numeric_host};
+use crate::backend::{self, Choice};
 use crate::login::{Capability, Terms, Wire};
-use crate::multipath::{Key, Scheduler};
+use crate::multipath::{Key, Scheduler, Time};
 
 const KEY: &str = "MOSH_KEY";
 const PREDICTION: &str = "MOSH_PREDICTION_DISPLAY";
@@ -88,7 +91,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let target = args.target(take_key()?);
     let settings = args.options.settings(target)?;
     require_terminal()?;
-    super::run(settings)
+    super::run(settings, "HOST")
 }
 
 /// Fails unless standard input is a terminal.
@@ -118,9 +121,9 @@ pub fn ask_colors(program: &mut Command) -> Option<u16> {
 #[derive(clap::Args, Debug)]
 #[command(next_help_heading = "Session")]
 pub struct Options {
-    /// When to show keys before the server echoes them
-    #[arg(long, value_name = "WHEN", value_enum, default_value_t, env = PREDICTION)]
-    predict: Prediction,
+    /// When to show keys before the server echoes them [default: $MOSH_PREDICTION_DISPLAY, or adaptive]
+    #[arg(long, value_name = "WHEN", value_enum)]
+    predict: Option<Prediction>,
 
     /// Same as --predict=always
     #[arg(short, overrides_with_all = ["predict", "never"])]
@@ -177,7 +180,7 @@ impl Options {
             key: target.key,
             wire: target.wire,
             family: target.family,
-            prediction: self.prediction(),
+            prediction: self.prediction()?,
             overwrite: self.overwrite(),
             escape_key: env::var_os(ESCAPE_KEY)
                 .map_or_else(EscapeKey::default, |value| EscapeKey::from_variable(&value)),
@@ -188,6 +191,16 @@ impl Options {
             log: self.log,
             verbosity: self.verbose,
         })
+    }
+
+    /// Fails where a client would, but before a login has started a session or taken one over.
+    pub fn check(&self) -> Result<()> {
+        self.prediction()?;
+        if let Some(path) = &self.log {
+            PathLog::open(path, Time::ZERO)?;
+        }
+        backend::open(Choice::from_env()?)?;
+        network::check_rules(&self.interfaces)
     }
 
     /// Whether the user would have `capability` used.
@@ -224,22 +237,29 @@ impl Options {
     }
 
     /// Gives a client program the variables and last arguments that stock Mosh would.
-    pub fn pass_stock(&self, target: &Target, client: &mut Command) {
+    pub fn pass_stock(&self, target: &Target, client: &mut Command) -> Result<()> {
         client.env(KEY, target.key.reveal().as_str());
-        client.env(PREDICTION, name(self.prediction()));
+        client.env(PREDICTION, name(self.prediction()?));
         client.env_remove(OVERWRITE).env_remove(NO_INIT);
         client.envs(self.overwrite().then_some((OVERWRITE, "yes")));
         client.envs((!self.init_terminal()).then_some((NO_INIT, "1")));
         client.args((0..self.verbose).map(|_| "-v"));
         client.arg(numeric_host(target.server));
         client.arg(target.server.port().to_string());
+        Ok(())
     }
 
-    fn prediction(&self) -> Prediction {
-        match (self.always, self.never) {
-            (true, _) => Prediction::Always,
-            (_, true) => Prediction::Never,
-            _ => self.predict,
+    fn prediction(&self) -> Result<Prediction> {
+        let variable = env::var(PREDICTION).ok().filter(|value| !value.is_empty());
+        match (self.always, self.never, self.predict, variable) {
+            (true, ..) => Ok(Prediction::Always),
+            (_, true, ..) => Ok(Prediction::Never),
+            (.., None, Some(value)) => Prediction::from_str(&value, false).map_err(|_| {
+                anyhow!(
+                    "{PREDICTION} is {value:?}\nSet it to adaptive, always, never or experimental."
+                )
+            }),
+            (.., flag, _) => Ok(flag.unwrap_or_default()),
         }
     }
 

@@ -130,6 +130,8 @@ impl Console {
         let mut screen = self.fit(predicted.as_ref().unwrap_or(session.screen()));
         let mut lines = Vec::from_iter(self.notice(now, session).map(|text| (text, bar::style())));
         if self.shows_panel {
+            // A window that shrinks would push the panel into its history.
+            screen.set_aside();
             let (paths, width) = (session.link().paths(), self.size.columns().into());
             let table = self
                 .panel

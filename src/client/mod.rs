@@ -24,8 +24,8 @@ use event_loop::EventLoop;
 use session::{CONNECT_TIMEOUT, Outcome, Parting};
 pub use settings::{EscapeKey, InterfaceRole, InterfaceRules, Prediction, Settings};
 
-/// Runs a session on this process's terminal until it ends.
-pub fn run(settings: Settings) -> Result<ExitCode> {
+/// Runs a session on this process's terminal until it ends. `host` is for the advice at the end.
+pub fn run(settings: Settings, host: &str) -> Result<ExitCode> {
     mpmosh_sys::process::forbid_core_dumps()?;
     // Standard error is the screen too, so nothing is said there unasked.
     if settings.verbosity > 0 {
@@ -43,7 +43,7 @@ pub fn run(settings: Settings) -> Result<ExitCode> {
                 Some(Identity { id, .. }) => format!("--attach {:08x}", id.0),
                 None => "--list".into(),
             };
-            let remedy = format!("`mpmosh {flag} HOST` brings it back.");
+            let remedy = format!("`mpmosh {flag} {host}` brings it back.");
             match parting {
                 Parting::TakenOver => bail!("another client has taken the session over\n{remedy}"),
                 Parting::Released => bail!("the server has stopped, but the shell lives\n{remedy}"),

@@ -1,10 +1,10 @@
 //! The client's side of the real network: its sockets, and its addresses as they change.
 
-use std::io;
+use std::io::{self, Write};
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
-use mpmosh_sys::{Backend, Token};
+use mpmosh_sys::{Backend, Token, interfaces};
 
 use super::session::Session;
 use super::{InterfaceRole, InterfaceRules};
@@ -54,19 +54,11 @@ impl Network {
 
     /// Fails if the user's rules leave no way to reach `server`.
     pub fn ensure_path(&self, session: &mut Session, server: SocketAddr) -> Result<()> {
-        let mut names: Vec<_> = self
-            .host
-            .all()
-            .iter()
-            .map(|ip| &ip.interface_name[..])
-            .collect();
-        names.sort_unstable();
-        names.dedup();
         ensure!(
             !session.link().paths().is_empty(),
             "no interface that --only and --exclude allow can reach {}\nThese are up: {}.",
             server.ip(),
-            names.join(", ")
+            names(self.host.all()).join(", ")
         );
         Ok(())
     }
@@ -112,4 +104,37 @@ impl Network {
         };
         Some(&self.host.all().iter().find(holds)?.interface_name)
     }
+}
+
+/// Fails if `rules` leave no interface at all, and warns of any that may be mistyped.
+pub fn check_rules(rules: &InterfaceRules) -> Result<()> {
+    if rules.is_empty() {
+        return Ok(());
+    }
+    let addresses = interfaces::addresses().context("cannot list this machine's addresses")?;
+    let names = names(&addresses);
+    ensure!(
+        names
+            .iter()
+            .any(|name| rules.role(name) != InterfaceRole::Unused),
+        "--only and --exclude leave no interface\nThese are up: {}.",
+        names.join(", ")
+    );
+    for glob in rules.only.iter().chain(&rules.exclude).chain(&rules.backup) {
+        if !names.iter().any(|name| glob.matches(name)) {
+            writeln!(
+                io::stderr(),
+                "mpmosh: no interface that is up matches {:?}",
+                glob.as_str()
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn names(addresses: &[LocalAddress]) -> Vec<&str> {
+    let mut names: Vec<_> = addresses.iter().map(|ip| &ip.interface_name[..]).collect();
+    names.sort_unstable();
+    names.dedup();
+    names
 }

@@ -1,6 +1,6 @@
 //! The user's terminal as a device: its mode, its size, and getting both back whatever happens.
 
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex};
 
@@ -81,10 +81,7 @@ impl Drop for Tty {
 /// Restores the terminal when the orderly way was cut short.
 fn rescue(saved: &Mutex<Option<Termios>>) {
     if restore_mode(saved) {
-        let mut stdout = io::stdout();
-        let _ = stdout
-            .write_all(Display::RESET)
-            .and_then(|()| stdout.flush());
+        let _ = rustix::io::write(io::stdin(), Display::RESET);
     }
 }
 

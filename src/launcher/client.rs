@@ -59,10 +59,11 @@ impl Client {
         })
     }
 
-    /// Runs the session. A client program takes this process's place.
-    pub fn run(&self, options: Options, target: Target) -> Result<ExitCode> {
+    /// Runs the session on `host`, as the user named it. A client program takes this process's
+    /// place.
+    pub fn run(&self, options: Options, target: Target, host: &str) -> Result<ExitCode> {
         let (Self::Ours(program) | Self::Stock(program)) = self else {
-            return crate::client::run(options.settings(target)?);
+            return crate::client::run(options.settings(target)?, host);
         };
         let mut client = Command::new(program);
         client.arg(comment());
@@ -72,7 +73,7 @@ impl Client {
             // A stock client would refuse to start.
             client.env("LC_ALL", "C.UTF-8");
         }
-        options.pass_stock(&target, &mut client);
+        options.pass_stock(&target, &mut client)?;
         Err(cannot_run(program, client.exec()))
     }
 }

@@ -98,7 +98,8 @@ impl FamilyChoice {
         let addresses = (host, 0).to_socket_addrs().map_err(|error| {
             anyhow!(
                 "unknown host {host}: {error}\n\
-                 Check the name. If only ssh can find it, use --experimental-remote-ip=remote."
+                 Check the name: a command goes after --, and a port in --ssh=\"ssh -p PORT\". If only \
+                 ssh can find the host, use --experimental-remote-ip=remote."
             )
         })?;
         self.arrange(host, addresses.collect())

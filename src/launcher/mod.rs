@@ -9,6 +9,7 @@ mod route;
 mod script;
 mod ssh;
 
+use std::env;
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -29,7 +30,7 @@ use self::script::Request;
 use self::ssh::Ssh;
 use crate::client::args::require_terminal;
 use crate::client::target::{Target, numeric_host};
-use crate::login::{Capability, Offer, Reply, Wanted, Wire};
+use crate::login::{Capability, Offer, Reply, SESSION_VARIABLE, Wanted, Wire, parse_id};
 
 /// The server program's name.
 pub const SERVER_NAME: &str = "mpmosh-server";
@@ -55,12 +56,21 @@ pub fn main(args: Args) -> Result<ExitCode> {
         return list(&args, destination);
     }
     require_terminal()?;
+    args.options.check()?;
+    let host = if args.local {
+        "--local".into()
+    } else {
+        destination.to_string()
+    };
     let client = Client::find(args.client.as_deref(), &args.options)?;
     ensure!(
         wanted.is_none() || client.is_ours(),
         "only mpmosh's own client can reattach\nDrop --client."
     );
     let mut offer = Offer {
+        inside: wanted
+            .as_ref()
+            .and_then(|_| parse_id(&env::var(SESSION_VARIABLE).ok()?).ok()),
         wanted,
         bind_ssh: args.bind_server == Some(Bind::Ssh),
         ..Offer::default()
@@ -92,7 +102,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
          Install mpmosh-server on the host, and drop any --server that names another."
     );
     let target = target(&args, &route, reply)?;
-    client.run(args.options, target)
+    client.run(args.options, target, &host)
 }
 
 /// Shows what `mpmosh-server list` prints on the host.
@@ -162,7 +172,8 @@ fn target(args: &Args, route: &Route, reply: Reply) -> Result<Target> {
 fn explain_failure(args: &Args, status: ExitStatus) -> String {
     match (status.code(), &args.server) {
         (Some(SSH_FAILED), _) if !args.local => "ssh could not log in\n\
-             Check that plain ssh reaches the same host; pass its options as --ssh=\"ssh -p 2222\"."
+             Check that plain ssh reaches the same host; pass its options as --ssh=\"ssh -p 2222\".\n\
+             If it could not allocate a PTY, the host has run out; --no-ssh-pty needs one fewer."
             .into(),
         (Some(NOT_FOUND), None) if args.list || args.wanted().is_some() => {
             "the host has no mpmosh-server, and Mosh keeps no sessions to come back to\n\
@@ -179,17 +190,12 @@ fn explain_failure(args: &Args, status: ExitStatus) -> String {
         (Some(0), _) => "the login ended without starting a server\n\
              Check --server, and that no forced command or start-up file takes the login over."
             .into(),
-        _ if args.list || args.wanted().is_some() => {
-            format!("the server refused ({status})\nIts reason should be above.")
-        }
         _ => format!(
-            "the server did not start a session ({status})\n\
-             Its reason should be above. If the UDP port is busy, give another port or a range \
-             with -p."
+            "the server did not start a session ({status})\nIts reason should be above."
         ),
     }
 }
 
 fn own_executable() -> Result<PathBuf> {
-    std::env::current_exe().context("cannot find this program's own file")
+    env::current_exe().context("cannot find this program's own file")
 }

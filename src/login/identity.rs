@@ -5,6 +5,9 @@ use std::str::FromStr;
 
 use crate::multipath::SessionId;
 
+/// Tells the programs in a session its ID.
+pub const SESSION_VARIABLE: &str = "MPMOSH_SESSION";
+
 const MAX_NAME: usize = 64;
 
 /// A name that is safe as it stands in a command line, an offer, a log and a terminal.

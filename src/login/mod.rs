@@ -9,7 +9,7 @@ mod port_range;
 mod reply;
 mod terms;
 
-pub use identity::{Identity, SessionName, Wanted, parse_id};
+pub use identity::{Identity, SESSION_VARIABLE, SessionName, Wanted, parse_id};
 pub use port_range::PortRange;
 pub use reply::{Reply, announce, read_reply};
 pub use terms::{Capability, Offer, Terms, Wire, agree};

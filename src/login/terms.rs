@@ -76,6 +76,8 @@ pub struct Offer {
     pub bind_ssh: bool,
     /// The session to attach to.
     pub wanted: Option<Wanted>,
+    /// The session that the launcher itself runs in.
+    pub inside: Option<SessionId>,
 }
 
 impl Default for Offer {
@@ -86,6 +88,7 @@ impl Default for Offer {
             capabilities: Capability::value_variants().iter().copied().collect(),
             bind_ssh: false,
             wanted: None,
+            inside: None,
         }
     }
 }
@@ -98,6 +101,9 @@ impl fmt::Display for Offer {
         }
         if self.bind_ssh {
             f.write_str(",bind=ssh")?;
+        }
+        if let Some(SessionId(id)) = self.inside {
+            write!(f, ",inside={id:08x}")?;
         }
         match &self.wanted {
             Some(Wanted::Named(name)) => write!(f, ",name={name}")?,
@@ -115,14 +121,15 @@ impl FromStr for Offer {
         if word.split(',').next() != Some(OFFER_TAG) {
             return Err(NotAnOffer);
         }
+        let name = parsed(word, "name").next();
         Ok(Self {
             speaks_our_version: values(word, "wire").any(|version| version == VERSION),
             capabilities: values(word, "with").filter_map(capability).collect(),
             bind_ssh: values(word, "bind").any(|address| address == "ssh"),
-            wanted: (values(word, "attach")
-                .find_map(|id| parse_id(id).ok())
-                .map(Wanted::Id))
-            .or(parsed(word, "name").next().map(Wanted::Named)),
+            wanted: id(word, "attach")
+                .map(Wanted::Id)
+                .or(name.map(Wanted::Named)),
+            inside: id(word, "inside"),
         })
     }
 }
@@ -177,10 +184,9 @@ impl FromStr for Terms {
         let capabilities = values(word, "with")
             .map(|name| capability(name).ok_or(InvalidTerms::Capability))
             .collect::<Result<_, _>>()?;
-        let id = values(word, "id").find_map(|id| parse_id(id).ok());
         Ok(Self {
             session_id,
-            identity: id.map(|id| Identity {
+            identity: id(word, "id").map(|id| Identity {
                 id,
                 name: parsed(word, "name").next(),
             }),
@@ -210,6 +216,10 @@ fn values<'a>(word: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
 /// Those of them that make sense.
 fn parsed<'a, T: FromStr>(word: &'a str, name: &'a str) -> impl Iterator<Item = T> {
     values(word, name).filter_map(|value| value.parse().ok())
+}
+
+fn id(word: &str, name: &str) -> Option<SessionId> {
+    values(word, name).find_map(|value| parse_id(value).ok())
 }
 
 fn capability(name: &str) -> Option<Capability> {

@@ -26,8 +26,13 @@ const HEADINGS: [&str; 10] = [
     "ID", "NAME", "USER", "PORT", "AGE", "CONTACT", "PATHS", "IN", "OUT", "COMMAND",
 ];
 
+/// All the sessions that this user may see, oldest first.
+pub fn sessions() -> Vec<Summary> {
+    ask_every_host(&Request::List(List::default()), PATIENCE)
+}
+
 pub fn list(json: bool) -> Result<()> {
-    let sessions = ask_every_host(&Request::List(List::default()), PATIENCE);
+    let sessions = sessions();
     let text = match json {
         true => format!("{:#}\n", to_json(&sessions)),
         false => table(&sessions),

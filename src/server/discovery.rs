@@ -1,6 +1,6 @@
 //! Where hosts listen, and which of them deserve a user's terminal.
 
-use std::fs::{self, DirBuilder, Metadata};
+use std::fs::{self, DirBuilder, File, Metadata};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,6 +9,7 @@ use std::{env, io, process};
 use anyhow::{Context, Result, bail, ensure};
 use log::warn;
 use mpmosh_sys::unix;
+use rustix::fs::FlockOperation;
 use rustix::io::Errno;
 use rustix::process::{Pid, Uid, geteuid, test_kill_process};
 
@@ -92,6 +93,13 @@ impl Folder {
             _ => Self::existing().context("it is not yours alone; remove it"),
         }
         .with_context(|| format!("cannot keep sockets in {}", path.display()))
+    }
+
+    /// Waits until no other process of this user holds the folder's lock, and takes it.
+    pub fn lock(&self) -> Result<File> {
+        let folder = File::open(&self.0)?;
+        rustix::fs::flock(&folder, FlockOperation::LockExclusive)?;
+        Ok(folder)
     }
 
     pub fn daemon(&self) -> PathBuf {

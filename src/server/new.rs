@@ -5,22 +5,30 @@ use std::env;
 use std::io::{self, Write};
 use std::net::{IpAddr, UdpSocket};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use log::warn;
 use mpmosh_sys::process::{forbid_core_dumps, spawn_detached};
 use mpmosh_sys::pty::Pty;
 
 use super::args::New;
 use super::control::{MAX_COMMAND, Open, Opened};
+use super::discovery::Folder;
 use super::placement::{self, Placed};
 use super::stage::Stage;
-use super::{discovery, environment, shell};
-use crate::login::{self, Offer, Wanted, Wire};
+use super::{admin, discovery, environment, shell};
+use crate::login::{self, Identity, Offer, SESSION_VARIABLE, Wanted, Wire};
 
 pub fn run(args: &New) -> Result<()> {
     let core_limit = forbid_core_dumps()?;
     let open = request(args);
+    // Held to the end, so that two logins for one name do not both create it.
+    let _turn = open
+        .name
+        .as_ref()
+        .map(|_| Folder::create()?.lock())
+        .transpose()?;
     if let Some(wanted) = open.wanted() {
+        refuse_nesting(&open, &wanted)?;
         match (attach(&open)?, wanted) {
             (Some(opened), _) => return announce(&opened),
             (None, Wanted::Named(_)) => {}
@@ -38,6 +46,7 @@ pub fn run(args: &New) -> Result<()> {
     keeper.args(&args.command).current_dir("/");
     keeper.stdin(host).stdout(pty.master).stderr(pty.slave);
     environment::apply(&mut keeper, args);
+    keeper.env(SESSION_VARIABLE, format!("{:08x}", opened.id));
     let keeper = spawn_detached(keeper, core_limit).context("cannot start the session's keeper")?;
 
     announce(&opened)?;
@@ -110,6 +119,22 @@ fn seconds(variable: &str) -> u64 {
         }
         0
     })
+}
+
+/// A client inside the session that it shows would draw its own output, for ever.
+fn refuse_nesting(open: &Open, wanted: &Wanted) -> Result<()> {
+    let Some(inside) = open.parsed_offer().and_then(|offer| offer.inside) else {
+        return Ok(());
+    };
+    let own = admin::sessions()
+        .into_iter()
+        .find(|session| session.id == inside.0);
+    let name = own.and_then(|session| session.name?.parse().ok());
+    ensure!(
+        !wanted.is(&Identity { id: inside, name }),
+        "you are inside that session already\nIf that is not so, unset {SESSION_VARIABLE}."
+    );
+    Ok(())
 }
 
 /// Gets a fresh key to the session that `open` wants, from whichever host has it.

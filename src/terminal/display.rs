@@ -138,6 +138,10 @@ impl Display {
         let mut screen = screen.clone();
         if let Some(page) = &self.page {
             page.crop(&mut screen);
+            // If the terminal took other rows than these, the cursor's must still stay in sight.
+            if !screen.is_alternate() {
+                screen.drop_top((screen.cursor.row + 1).saturating_sub(size.rows()));
+            }
         }
         screen.resize(size);
         screen

@@ -151,6 +151,11 @@ impl Screen {
         self.modes.is_on(Switch::AlternateScreen)
     }
 
+    /// Has a display show this screen as it would a full-screen program's, away from the history.
+    pub fn set_aside(&mut self) {
+        self.modes.turn(Switch::AlternateScreen, true);
+    }
+
     /// The window title that the application set.
     pub fn title(&self) -> &str {
         self.properties.title.as_str()

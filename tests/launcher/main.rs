@@ -15,14 +15,14 @@ const STOCK: &str = "bin/mosh-server";
 #[test]
 fn our_programs_agree_on_the_multipath_wire() {
     let home = Home::with_server(OURS);
-    let shown = exits(0, &mut home.mpmosh("-p 7:9 --only 'w*' me@[::1]"));
+    let shown = exits(0, &mut home.mpmosh("-p 7:9 --only 'l*' me@[::1]"));
     assert_eq!(shown, "");
     assert_contains(&home.arguments("ssh"), "-n -tt me@::1 -- ");
     assert_contains(&home.arguments("server"), " new -@ mpmosh,wire=1");
     assert_contains(&home.arguments("server"), " -c 256 -s -p 7:9");
     assert_eq!(
         home.arguments("client"),
-        "--terms=wire=1,session=0000002a --only=w* ::1 60001"
+        "--terms=wire=1,session=0000002a --only=l* ::1 60001"
     );
 }
 
@@ -216,7 +216,16 @@ fn each_failure_names_its_cause_and_a_remedy() {
             "--server=PATH",
         ),
         ("--server=/none ::1", "no command `/none`", "full path"),
-        ("--server='exit 1;:' ::1", "did not start a session", "-p"),
+        (
+            "--server='exit 1;:' ::1",
+            "did not start a session",
+            "above",
+        ),
+        (
+            "-p 7 --server='exit 1;:' ::1",
+            "did not start a session",
+            "range with -p",
+        ),
         (
             "--server='exit 0;:' ::1",
             "without starting a server",

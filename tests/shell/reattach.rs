@@ -105,7 +105,7 @@ fn a_detached_session_is_listed_mentioned_and_only_its_owners() {
     let id = only_id(&desk);
     desk.press(&["C-^", "d"]);
     assert_eq!(desk.status(), 0);
-    desk.wait_for_text(&format!("mpmosh --attach {id} HOST"));
+    desk.wait_for_text(&format!("mpmosh --attach {id} server"));
 
     desk.launch("mpmosh --list server | grep -c bash");
     desk.wait_for_line("1");
@@ -172,7 +172,7 @@ fn a_shell_outlives_its_daemon_however_that_ends() {
     );
     stop(&desk, daemon, "TERM");
     assert_eq!(desk.status(), 1);
-    desk.wait_for_text("mpmosh --session work HOST");
+    desk.wait_for_text("mpmosh --session work server");
     let daemon = start_daemon(&desk);
     desk.log_in("mpmosh --session work server");
     assert_is_marked(&desk);
@@ -220,4 +220,46 @@ fn a_stock_server_cannot_keep_a_session_and_says_so() {
     desk.launch("mpmosh --session work --server=mosh-server server");
     assert_eq!(desk.status(), 1);
     desk.wait_for_text("cannot keep a session");
+}
+
+#[test]
+#[ignore = "needs root, sshd and tmux"]
+fn logins_that_race_for_a_name_make_one_session() {
+    let desk = Desk::new();
+    let new = "mpmosh-server new -@ mpmosh,wire=1,with=reattach,name=work";
+    let script = format!("for i in 1 2 3 4 5 6; do {new} & done; wait");
+    output_of(
+        desk.net
+            .server
+            .command_as("alice", "sh")
+            .args(["-c", &script]),
+    );
+    only_id(&desk);
+}
+
+#[test]
+#[ignore = "needs root, sshd and tmux"]
+fn a_mistake_does_not_throw_out_the_client_that_has_the_session() {
+    let desk = Desk::new();
+    desk.log_in("mpmosh --session work server");
+    mark(&desk);
+    desk.enter("mpmosh --local --session work");
+    desk.wait_for_text("inside that session already");
+
+    let second = open_terminal(&desk.net, 80, 24);
+    for (round, mistake) in [
+        "mpmosh --only etho",
+        "mpmosh --log /no/such/folder",
+        "MPMOSH_BACKEND=kqueue mpmosh",
+        "MOSH_PREDICTION_DISPLAY=sometimes mpmosh",
+    ]
+    .iter()
+    .enumerate()
+    {
+        second.enter(&format!(
+            "{mistake} --session work server; echo {round} ends $?"
+        ));
+        second.wait_for_line(&format!("{round} ends 1"));
+    }
+    assert_is_marked(&desk);
 }

@@ -142,3 +142,31 @@ fn an_application_learns_the_local_background() {
     desk.launch(&format!("mpmosh server -- bash -c '{ask}'"));
     desk.wait_for_line("rgb:1212/3434/5656");
 }
+
+#[test]
+#[ignore = "needs root, sshd and tmux"]
+fn shrinking_the_window_leaves_no_panel_in_the_history_and_hides_no_prompt() {
+    let desk = Desk::logged_in();
+    desk.enter("seq 100; echo end$?");
+    desk.wait_for_line("end0");
+    desk.press(&["C-^", "p"]);
+    desk.wait_for_text("in use");
+    desk.resize(80, 18);
+    desk.enter("until [ $(tput lines) = 18 ]; do sleep 0.1; done; echo shrunk$?");
+    desk.wait_for_line("shrunk0");
+    desk.press(&["C-^", "p"]);
+    desk.wait_for("the panel to go", |screen| !screen.contains("in use"));
+    let numbers: String = (1..=100).map(|number| format!("\n{number}")).collect();
+    let history = desk.history();
+    assert!(
+        history.contains(&numbers) && !history.contains("in use"),
+        "{history}"
+    );
+
+    desk.cut_all();
+    desk.wait_for_text("no contact");
+    desk.resize(80, 10);
+    desk.wait_for("the bar and the prompt", |screen| {
+        screen.starts_with("mpmosh: no contact") && screen.trim_end().ends_with(REMOTE_PROMPT)
+    });
+}
