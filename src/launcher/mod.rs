@@ -190,6 +190,11 @@ fn explain_failure(args: &Args, status: ExitStatus) -> String {
         (Some(0), _) => "the login ended without starting a server\n\
              Check --server, and that no forced command or start-up file takes the login over."
             .into(),
+        // A stock server names a busy port, but no remedy.
+        _ if args.port.is_some() => format!(
+            "the server did not start a session ({status})\n\
+             Its reason should be above. If the port is busy, try a range with -p."
+        ),
         _ => format!(
             "the server did not start a session ({status})\nIts reason should be above."
         ),
