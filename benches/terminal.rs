@@ -8,7 +8,7 @@ use mpmosh::internals::terminal::{Dialect, Display, DisplayOptions, Emulator, Sc
 /// As much as one read from a pty returns.
 const READ: usize = 4096;
 
-fn log_line(n: usize) -> String {
+pub(crate) fn log_line(n: usize) -> String {
     let (level, color) = [("INFO", 32), ("WARN", 33), ("DEBUG", 34)][n % 3];
     let (second, time) = (n % 60, n % 997);
     format!(
@@ -39,11 +39,11 @@ fn flood(c: &mut Criterion) {
     for (name, line) in ["coloured", "plain", "wide"].into_iter().zip(kinds) {
         let output: String = (0..10_000).map(line).collect();
         group.throughput(Throughput::BytesDecimal(output.len() as u64));
-        for (suffix, history) in [("", None), ("+history", Some(10_000))] {
+        for (suffix, history) in [("bare", None), ("history", Some(10_000))] {
             let mut emulator = busy_terminal();
             emulator.keep_history(history);
             let reads = output.as_bytes().chunks(READ);
-            group.bench_function(format!("{name}{suffix}"), |b| {
+            group.bench_function(format!("{name}/{suffix}"), |b| {
                 b.iter(|| reads.clone().for_each(|read| emulator.write(read)));
             });
         }
@@ -88,9 +88,13 @@ fn frame(c: &mut Criterion, name: &str, old: &Screen, new: &Screen) {
     });
 }
 
+pub(crate) fn measure(c: &mut Criterion) {
+    flood(c);
+    frames(c);
+}
+
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
-    flood(&mut criterion);
-    frames(&mut criterion);
+    measure(&mut criterion);
     criterion.final_summary();
 }

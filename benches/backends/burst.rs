@@ -3,8 +3,8 @@
 use criterion::Throughput;
 use mpmosh::backend::{Backend, Ecn, Outgoing, Path, Time, Token};
 
-use crate::echo::{drain, loopback};
-use crate::{Case, Round, cpu_time};
+use super::echo::{drain, loopback};
+use super::{Case, Round, cpu_time};
 
 const PAYLOAD: &[u8] = &[0; 1200];
 

@@ -9,7 +9,7 @@ use mpmosh::backend::{Backend, Ecn, Event, Handle, MAX_DATAGRAM, Outgoing, Token
 use mpmosh_sys::udp;
 use socket2::SockRef;
 
-use crate::{Case, Round, cpu_time};
+use super::{Case, Round, cpu_time};
 
 pub fn cases() -> impl Iterator<Item = Case> {
     let shapes = [(1, 100), (1, 1200), (1000, 100), (1000, 1200)];

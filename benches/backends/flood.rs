@@ -7,8 +7,8 @@ use criterion::Throughput;
 use mpmosh::backend::{Backend, Event, Token};
 use rustix::fs::{OFlags, fcntl_setfl};
 
-use crate::pty::raw_pty;
-use crate::{Case, Round, cpu_time};
+use super::pty::raw_pty;
+use super::{Case, Round, cpu_time};
 
 const LEN: usize = 1 << 20;
 

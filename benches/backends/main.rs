@@ -15,10 +15,10 @@ mod echo;
 mod flood;
 #[path = "../../tests/backends/pty.rs"]
 mod pty;
-mod syscalls;
+pub(crate) mod syscalls;
 
-const PLAIN: &str = "plain";
-const BACKENDS: &[&str] = match mpmosh_fallback::Fallback::NAME.as_bytes() {
+pub(crate) const PLAIN: &str = "plain";
+pub(crate) const BACKENDS: &[&str] = match mpmosh_fallback::Fallback::NAME.as_bytes() {
     b"epoll" => &["epoll", "uring"],
     _ => &["kqueue"],
 };
@@ -30,36 +30,38 @@ type Round = Box<dyn FnMut() -> Duration>;
 type SetUp = Box<dyn Fn(Option<Box<dyn Backend>>) -> Round>;
 
 /// One workload, for each contender to run.
-struct Case {
-    group: String,
-    parameter: usize,
+pub(crate) struct Case {
+    pub group: String,
+    pub parameter: usize,
     /// What a round moves.
-    amount: Throughput,
+    pub amount: Throughput,
     set_up: SetUp,
 }
 
 impl Case {
-    fn start(&self, contender: &str) -> Round {
+    pub fn start(&self, contender: &str) -> Round {
         let open = || backend::open(contender.parse()?);
         (self.set_up)((contender != PLAIN).then(|| open().unwrap_or_else(|e| panic!("{e}"))))
     }
 }
 
-fn main() {
+pub(crate) fn main() {
     let limit = getrlimit(Resource::Nofile);
     let current = limit.current.map(|current| current.max(2048));
     setrlimit(Resource::Nofile, Rlimit { current, ..limit }).expect("cannot allow 2048 files");
 
-    let cases: Vec<Case> = echo::cases()
-        .chain(burst::cases())
-        .chain([flood::case()])
-        .collect();
+    let cases = cases();
     let arguments: Vec<String> = env::args().skip(1).collect();
     match &arguments[..] {
         [flag, job @ ..] if flag == syscalls::CHILD => syscalls::run_traced(&cases, job),
         _ if arguments.iter().any(|flag| flag == "--syscalls") => syscalls::report(&cases),
         _ => measure(&cases),
     }
+}
+
+pub(crate) fn cases() -> Vec<Case> {
+    let datagrams = echo::cases().chain(burst::cases());
+    datagrams.chain([flood::case()]).collect()
 }
 
 fn measure(cases: &[Case]) {

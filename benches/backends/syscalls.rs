@@ -5,7 +5,7 @@ use std::process::Command;
 
 use criterion::Throughput;
 
-use crate::{BACKENDS, Case};
+use super::{BACKENDS, Case};
 
 /// Marks the process that strace runs.
 pub const CHILD: &str = "--traced";
@@ -25,12 +25,16 @@ pub fn report(cases: &[Case]) {
         };
         print!("| {} | {} |", case.group, case.parameter);
         for backend in BACKENDS {
-            // The difference leaves out setting up and warming up.
-            let calls = count(index, backend, 2 * ROUNDS) - count(index, backend, ROUNDS);
-            print!(" {:.3} |", calls / (ROUNDS * datagrams) as f64);
+            print!(" {:.3} |", per_round(index, backend) / datagrams as f64);
         }
         println!();
     }
+}
+
+/// The calls that `backend` makes in a round of the case with this index.
+pub fn per_round(case: usize, backend: &str) -> f64 {
+    // The difference leaves out setting up and warming up.
+    (count(case, backend, 2 * ROUNDS) - count(case, backend, ROUNDS)) / ROUNDS as f64
 }
 
 pub fn run_traced(cases: &[Case], job: &[String]) {

@@ -1,0 +1,73 @@
+//! Measured values by name, and the file that keeps them.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::{fmt, fs};
+
+use anyhow::{Context, Result};
+
+const FILE: &str = "data/performance.csv";
+const HEADER: &str = "figure,value\n";
+
+/// A name says the row, the contender and the unit, as in `flood/mosh/cpu-ms`.
+#[derive(Default)]
+pub struct Figures(BTreeMap<String, f64>);
+
+impl Figures {
+    pub fn load() -> Result<Self> {
+        let text = fs::read_to_string(docs(FILE)).context(format!("cannot read docs/{FILE}"))?;
+        let parse = |line: &str| {
+            let (name, value) = line.split_once(',')?;
+            Some((name.into(), value.parse().ok()?))
+        };
+        let figures: Option<_> = text.lines().skip(1).map(parse).collect();
+        Ok(Self(figures.context(format!("docs/{FILE} is damaged"))?))
+    }
+
+    pub fn store(&self) -> Result<()> {
+        Ok(fs::write(docs(FILE), format!("{HEADER}{self}"))?)
+    }
+
+    pub fn set(&mut self, name: String, value: f64) {
+        self.0.insert(name, value);
+    }
+
+    /// Not a number if it has not been measured. Such a figure meets no target.
+    pub fn get(&self, name: &str) -> f64 {
+        self.0.get(name).copied().unwrap_or(f64::NAN)
+    }
+
+    pub fn update(&mut self, newer: Self) {
+        self.0.extend(newer.0);
+    }
+}
+
+impl fmt::Display for Figures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut figures = self.0.iter();
+        figures.try_for_each(|(name, value)| writeln!(f, "{name},{value:.3}"))
+    }
+}
+
+/// A value to three digits or so.
+pub fn rounded(value: f64) -> String {
+    match value {
+        0.0 => "0".into(),
+        ..10.0 => format!("{value:.2}"),
+        ..100.0 => format!("{value:.1}"),
+        f64::INFINITY => "never".into(),
+        _ if value.is_nan() => "–".into(),
+        _ => format!("{value:.0}"),
+    }
+}
+
+/// The smallest value that is at least `percent` per cent of them.
+pub fn percentile(percent: usize, values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    let rank = (values.len() * percent).div_ceil(100) - 1;
+    *values.select_nth_unstable_by(rank, f64::total_cmp).1
+}
+
+pub fn docs(path: &str) -> PathBuf {
+    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).join(path)
+}

@@ -1,0 +1,121 @@
+//! A server under test, on a host of its own that has only loopback.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::process::{Child, Stdio};
+use std::{fmt, iter};
+
+use clap::ValueEnum;
+use mpmosh::internals::login::{Offer, Reply, read_reply};
+use mpmosh_testbed::{Host, output_of, wait_until};
+
+use crate::processes::Processes;
+
+const USER: &str = "alice";
+const LOOPBACK: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::LOCALHOST),
+    IpAddr::V6(Ipv6Addr::LOCALHOST),
+];
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Contender {
+    Daemon,
+    /// The daemon on the epoll backend
+    Epoll,
+    /// The daemon on two addresses, so that each key and echo is sent twice
+    TwoPaths,
+    Standalone,
+    Mosh,
+}
+
+impl fmt::Display for Contender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.to_possible_value().unwrap().get_name())
+    }
+}
+
+/// Dropping it ends all of its sessions.
+pub struct Server {
+    pub host: Host,
+    contender: Contender,
+    daemon: Option<Child>,
+}
+
+impl Server {
+    pub fn start(contender: Contender) -> Self {
+        let host = Host::new("server");
+        host.install(env!("CARGO_BIN_EXE_mpmosh-server"));
+        let mut daemon = host.command_as(USER, "mpmosh-server");
+        daemon.args(["daemon", "--max-sessions-per-user", "4096"]);
+        if contender != Contender::TwoPaths {
+            daemon.args(["--ip", "127.0.0.1"]);
+        }
+        if contender == Contender::Epoll {
+            daemon.env("MPMOSH_BACKEND", "epoll");
+        }
+        let daemon = (!matches!(contender, Contender::Standalone | Contender::Mosh)).then(|| {
+            let daemon = daemon.stderr(Stdio::null()).spawn().unwrap();
+            let socket = host.folder().join("run/daemon.sock");
+            wait_until("the daemon to listen", || socket.exists());
+            daemon
+        });
+        Self {
+            host,
+            contender,
+            daemon,
+        }
+    }
+
+    /// Starts `count` sessions that run a shell script, as a login would.
+    pub fn open(&self, count: usize, script: &str) -> Vec<Reply> {
+        let options = match self.contender {
+            // The default range has only 999 ports.
+            Contender::Mosh => "-i 127.0.0.1 -p 0".into(),
+            Contender::Standalone => format!("-i 127.0.0.1 -@ {}", Offer::default()),
+            _ => format!("-@ {}", Offer::default()),
+        };
+        let new = format!(r#"{} new -c 256 {options} -- sh -c "$1""#, self.program());
+        let logins = format!("for _ in $(seq {count}); do {new}; done");
+        let mut command = self.host.command_as(USER, "sh");
+        let output = output_of(command.args(["-ec", &logins, "sh", script]));
+
+        let mut output = output.as_bytes();
+        let replies: Vec<_> = iter::from_fn(|| read_reply(&mut output, |_| ()).unwrap()).collect();
+        assert_eq!(replies.len(), count);
+        replies
+    }
+
+    pub fn addresses(&self) -> &'static [IpAddr] {
+        match self.contender {
+            Contender::TwoPaths => &LOOPBACK,
+            _ => &LOOPBACK[..1],
+        }
+    }
+
+    /// Every process that bears the server's name: hosts and keepers, but no shell or command.
+    pub fn processes(&self, sessions: usize) -> Processes {
+        let expected = match self.contender {
+            Contender::Mosh => sessions,
+            Contender::Standalone => 2 * sessions,
+            _ => 1 + sessions,
+        };
+        let pids = self.host.pids(self.program());
+        assert_eq!(pids.len(), expected, "processes of {}", self.contender);
+        Processes(pids)
+    }
+
+    fn program(&self) -> &'static str {
+        match self.contender {
+            Contender::Mosh => "mosh-server",
+            _ => "mpmosh-server",
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if let Some(daemon) = &mut self.daemon {
+            let _ = daemon.kill();
+            let _ = daemon.wait();
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! The measurements that take real sessions.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use mpmosh::internals::login::Reply;
+use mpmosh_sys::pty::Pty;
+use mpmosh_testbed::Typist;
+
+use crate::clients::Clients;
+use crate::figures::{Figures, percentile};
+use crate::processes::Usage;
+use crate::server::{Contender, Server};
+use crate::terminal::log_line;
+
+const SECOND: Duration = Duration::from_secs(1);
+const TYPING_INTERVAL: Duration = Duration::from_millis(200);
+const TYPING_KEYS: u32 = 30;
+const FLOOD_BYTES: usize = 30_000_000;
+const FLOOD_RUNS: usize = 5;
+/// More than the 10,000 rows of history that a session keeps.
+const HISTORY_BYTES: usize = 1_000_000;
+
+/// Fills the screen, then echoes each key from a process, as a shell would.
+const ECHO: &str = r"stty -icanon -echo; printf '%079d\n' $(seq 22); echo ready; exec cat";
+
+pub fn memory(contender: Contender, figures: &mut Figures) {
+    let mut record = |case: &str, clients: &mut Clients| {
+        clients.run_for(SECOND);
+        let (server, count) = (clients.server, clients.len());
+        let pss = clients.meanwhile(|| server.processes(count).pss()) / count as f64;
+        figures.set(format!("memory/{contender}/{case}/kib"), pss);
+    };
+    serve(contender, |clients| {
+        clients.grow_to(100, ECHO);
+        record("100", clients);
+        if contender != Contender::Standalone {
+            clients.grow_to(1000, ECHO);
+            record("1000", clients);
+        }
+    });
+    serve(contender, |clients| {
+        let log = write_log(clients.server, HISTORY_BYTES);
+        clients.grow_to(100, &format!("cat {}; {ECHO}", log.display()));
+        record("history", clients);
+    });
+}
+
+pub fn typing(contender: Contender, figures: &mut Figures) {
+    serve(contender, |clients| {
+        clients.grow_to(100, ECHO);
+        let name = format!("typing/{contender}");
+        type_in_all(clients, TYPING_KEYS, TYPING_INTERVAL, &name, figures);
+    });
+    if contender == Contender::Mosh {
+        typing_with_moshs_client(figures);
+    }
+}
+
+pub fn idle(contender: Contender, figures: &mut Figures) {
+    // A whole number of either server's heartbeats, which come every 3 or 4 seconds.
+    const SPAN: Duration = Duration::from_secs(12);
+    serve(contender, |clients| {
+        clients.grow_to(100, ECHO);
+        // Real sessions do not all start at once, so their heartbeats do not come together.
+        clients.type_in(0..100, 1, 4 * SECOND);
+        clients.run_for(SECOND);
+        let (usage, ()) = usage_during(clients, |clients| clients.run_for(SPAN));
+        let cpu = micros(usage.cpu) / SPAN.as_secs_f64() / 100.0;
+        figures.set(format!("idle/{contender}/cpu-us"), cpu);
+    });
+}
+
+pub fn flood(contender: Contender, figures: &mut Figures) {
+    serve(contender, |clients| {
+        let log = write_log(clients.server, FLOOD_BYTES);
+        let each_line = format!("while read n; do cat {}; echo end $n; done", log.display());
+        clients.grow_to(1, &format!("echo ready; {each_line}"));
+
+        let (mut times, mut cpus, mut bare) = (Vec::new(), Vec::new(), Vec::new());
+        for run in 0..FLOOD_RUNS {
+            let (usage, time) = usage_during(clients, |clients| {
+                let start = Instant::now();
+                clients.send(0, format!("{run}\r").as_bytes());
+                clients.wait_for_line(0, &format!("end {run}"));
+                let time = start.elapsed();
+                // The last of the history follows the screen, and its cost counts.
+                clients.run_for(SECOND / 2);
+                time
+            });
+            times.push(micros(time) / 1e3);
+            cpus.push(micros(usage.cpu) / 1e3);
+            if contender == Contender::Daemon {
+                bare.push(micros(clients.meanwhile(|| time_on_bare_pty(&log))) / 1e3);
+            }
+        }
+        figures.set(format!("flood/{contender}/ms"), percentile(50, times));
+        figures.set(format!("flood/{contender}/cpu-ms"), percentile(50, cpus));
+        if contender == Contender::Daemon {
+            figures.set("flood/bare/ms".into(), percentile(50, bare));
+        }
+    });
+}
+
+pub fn scale(contender: Contender, figures: &mut Figures) {
+    let counts: &[_] = match contender {
+        Contender::Mosh => &[300],
+        _ => &[300, 3000],
+    };
+    serve(contender, |clients| {
+        for &count in counts {
+            clients.grow_to(count, ECHO);
+            let name = format!("scale/{contender}/{count}");
+            type_in_all(clients, 10, SECOND, &name, figures);
+        }
+    });
+}
+
+pub fn crowd(contender: Contender, figures: &mut Figures) {
+    serve(contender, |clients| {
+        let log = write_log(clients.server, FLOOD_BYTES);
+        let flood = format!(
+            "echo ready; read _; while :; do cat {}; done",
+            log.display()
+        );
+        clients.grow_to(1, ECHO);
+        clients.grow_to(11, &flood);
+        (1..11).for_each(|index| clients.send(index, b"\r"));
+        clients.run_for(SECOND);
+        let echoes = clients.type_in(0..1, 400, Duration::from_millis(30));
+        record_echoes(&echoes, &format!("crowd/{contender}"), figures);
+    });
+}
+
+fn serve(contender: Contender, measure: impl FnOnce(&mut Clients) + Send) {
+    let server = Server::start(contender);
+    server.host.enter(|| measure(&mut Clients::new(&server)));
+}
+
+fn type_in_all(
+    clients: &mut Clients,
+    keys: u32,
+    interval: Duration,
+    name: &str,
+    figures: &mut Figures,
+) {
+    let all = 0..clients.len();
+    clients.type_in(all.clone(), 2, interval);
+    let (usage, (echoes, datagrams)) = usage_during(clients, |clients| {
+        let before = clients.datagrams;
+        let echoes = clients.type_in(all, keys, interval);
+        (echoes, clients.datagrams - before)
+    });
+    record_echoes(&echoes, name, figures);
+    record_cost(usage, echoes.len(), name, figures);
+    let datagrams = datagrams as f64 / echoes.len() as f64;
+    figures.set(format!("{name}/datagrams"), datagrams);
+}
+
+/// Shows whether Mosh's server fares differently with the client that it was made for.
+fn typing_with_moshs_client(figures: &mut Figures) {
+    const COUNT: u32 = 100;
+    let server = Server::start(Contender::Mosh);
+    let connect = |Reply { port, key, .. }| {
+        let mut client = server.host.command("mosh-client");
+        client.args(["127.0.0.1", &port.to_string()]);
+        client.env("MOSH_KEY", &*key.reveal());
+        Typist::start(client.env("MOSH_PREDICTION_DISPLAY", "never"))
+    };
+    let script = format!(r"printf '%079d\n' $(seq 23); {}", Typist::ECHO);
+    let replies = server.open(COUNT as usize, &script);
+    let mut typists: Vec<_> = replies.into_iter().map(connect).collect();
+
+    let processes = server.processes(typists.len());
+    let (start, before) = (Instant::now(), processes.usage());
+    thread::scope(|scope| {
+        for typist in &mut typists {
+            scope.spawn(|| {
+                sleep(TYPING_INTERVAL.mul_f64(fastrand::f64()));
+                typist.type_for(TYPING_INTERVAL * TYPING_KEYS, TYPING_INTERVAL);
+            });
+        }
+    });
+    let usage = processes.usage() - before;
+    let keys = typists
+        .iter()
+        .flat_map(|typist| typist.keystrokes_since(start, SECOND));
+    let echo = |echo: Option<Duration>| echo.map_or(f64::INFINITY, |echo| micros(echo) / 1e3);
+    let echoes: Vec<_> = keys.map(|key| echo(key.echo)).collect();
+    record_echoes(&echoes, "typing/mosh-client", figures);
+    record_cost(usage, echoes.len(), "typing/mosh-client", figures);
+}
+
+fn usage_during<T>(clients: &mut Clients, work: impl FnOnce(&mut Clients) -> T) -> (Usage, T) {
+    let (server, count) = (clients.server, clients.len());
+    let processes = clients.meanwhile(|| server.processes(count));
+    let before = clients.meanwhile(|| processes.usage());
+    let outcome = work(clients);
+    (clients.meanwhile(|| processes.usage()) - before, outcome)
+}
+
+fn record_echoes(echoes: &[f64], name: &str, figures: &mut Figures) {
+    for percent in [50, 99] {
+        let echo = percentile(percent, echoes.iter().copied());
+        figures.set(format!("{name}/p{percent}-ms"), echo);
+    }
+    let lost = echoes.iter().filter(|echo| echo.is_infinite()).count();
+    figures.set(format!("{name}/lost"), lost as f64);
+}
+
+fn record_cost(usage: Usage, keys: usize, name: &str, figures: &mut Figures) {
+    figures.set(format!("{name}/cpu-us"), micros(usage.cpu) / keys as f64);
+    let wake_ups = usage.wake_ups as f64 / keys as f64;
+    figures.set(format!("{name}/wake-ups"), wake_ups);
+}
+
+/// A file of whole coloured log lines, at least `bytes` long.
+fn write_log(server: &Server, bytes: usize) -> PathBuf {
+    let (mut text, mut lines) = (String::new(), (0..).map(log_line));
+    while text.len() < bytes {
+        // The pty adds the carriage returns.
+        text += &lines.next().unwrap().replace('\r', "");
+    }
+    let path = server.host.folder().join("log");
+    fs::write(&path, text).unwrap();
+    server.host.sh(&format!("chmod a+r {}", path.display()));
+    path
+}
+
+/// How long `cat` takes to show `file` to a reader that throws it away.
+fn time_on_bare_pty(file: &Path) -> Duration {
+    let Pty { master, slave } = Pty::open().unwrap();
+    rustix::io::ioctl_fionbio(&master, false).unwrap();
+    let start = Instant::now();
+    let mut cat = Command::new("cat").arg(file).stdout(slave).spawn().unwrap();
+    // A pty ends with an error.
+    let _ = io::copy(&mut File::from(master), &mut io::sink());
+    assert!(cat.wait().unwrap().success());
+    start.elapsed()
+}
+
+fn micros(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1e6
+}
