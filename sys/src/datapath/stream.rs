@@ -113,22 +113,10 @@ impl Stream {
         self.wrote(Err(Errno::PIPE))
     }
 
-    /// Hands over the backlog, for a write that the kernel makes in its own time.
-    pub fn lend(&mut self) -> Vec<u8> {
-        mem::take(&mut self.backlog).into()
-    }
-
-    /// Takes back what [`lend`](Self::lend) gave, with the count or the `errno` of its write.
-    pub fn settle(&mut self, lent: Vec<u8>, result: Result<usize, i32>) -> Option<Event<'static>> {
-        let mut newer = mem::replace(&mut self.backlog, lent.into());
-        self.backlog.append(&mut newer);
-        self.wrote(result.map_err(Errno::from_raw_os_error))
-    }
-
     fn wrote(&mut self, result: Result<usize, Errno>) -> Option<Event<'static>> {
         match result {
             Ok(written) => drop(self.backlog.drain(..written)),
-            Err(Errno::AGAIN | Errno::INTR | Errno::CANCELED) => {}
+            Err(Errno::AGAIN) => {}
             Err(_) => self.backlog.clear(),
         }
         if !self.backlog.is_empty() {

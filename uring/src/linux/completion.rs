@@ -1,6 +1,6 @@
 //! From completions to events.
 
-use std::{io, mem};
+use std::io;
 
 use io_uring::cqueue;
 use mpmosh_sys::datapath::{Source, Stream};
@@ -10,7 +10,7 @@ use super::buffers::{Filled, Pool};
 use super::inbox::Item;
 use super::request::{Label, parse_datagram};
 use super::ring::Outcome;
-use super::{Input, Output, Uring};
+use super::{Input, Uring};
 
 impl Uring {
     /// Takes in every completion. They are bounded, since no request is renewed meanwhile and
@@ -66,9 +66,9 @@ impl Uring {
         let Some(stream) = entry.source.stream_mut() else {
             return;
         };
-        let event = match (mem::replace(&mut entry.output, Output::Idle), outcome) {
-            (Output::Writing(bytes), _) => stream.settle(bytes, outcome),
-            (_, Ok(ready)) if ready & libc::POLLOUT as usize == 0 => stream.abandon_output(),
+        entry.awaits_room = false;
+        let event = match outcome {
+            Ok(ready) if ready & libc::POLLOUT as usize == 0 => stream.abandon_output(),
             _ => stream.flush(),
         };
         self.inbox.push(handle, event.map(Item::Notice));

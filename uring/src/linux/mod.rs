@@ -15,7 +15,7 @@ mod inbox;
 mod request;
 mod ring;
 
-use inbox::Inbox;
+use inbox::{Inbox, Item};
 use request::Label;
 use ring::{Ring, Sleep};
 
@@ -38,7 +38,7 @@ struct Entry {
     token: Token,
     source: Source,
     input: Input,
-    output: Output,
+    awaits_room: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,12 +55,6 @@ impl Input {
     fn is_in_flight(self) -> bool {
         matches!(self, Self::Waiting | Self::Fed)
     }
-}
-
-enum Output {
-    Idle,
-    Writing(Vec<u8>),
-    AwaitingRoom,
 }
 
 impl Uring {
@@ -85,7 +79,7 @@ impl Uring {
             token,
             source,
             input: Input::Idle,
-            output: Output::Idle,
+            awaits_room: false,
         };
         let handle = self.entries.insert(entry);
         self.due.push_back(handle);
@@ -96,35 +90,29 @@ impl Uring {
         self.entries.get_mut(handle)?.source.stream_mut()
     }
 
-    /// Queues the requests that a source lacks, and tells how many of their completions are no
-    /// reason to wake.
-    fn arm(&mut self, handle: Handle) -> u32 {
+    /// Writes what a source has queued, and queues the requests that it lacks.
+    fn arm(&mut self, handle: Handle) {
         let Some(entry) = self.entries.get_mut(handle) else {
-            return 0;
+            return;
         };
         if entry.input == Input::Idle && entry.source.wants_input() {
             entry.input = Input::Waiting;
             // SAFETY: the request uses only a constant and the inbox's buffers.
-            unsafe { self.ring.push(&[request::input(handle, &entry.source)]) };
+            unsafe { self.ring.push(&request::input(handle, &entry.source)) };
         }
         let Some(stream) = entry.source.stream_mut() else {
-            return 0;
+            return;
         };
         stream.read_under_way = entry.input.is_in_flight();
-        if !matches!(entry.output, Output::Idle) || stream.unwritten() == 0 {
-            return 0;
+        if !stream.is_blocked() && stream.unwritten() > 0 {
+            // Not on the ring. A terminal accepts no flag that forbids waiting, so each write would
+            // need a cancellation, and that searches through the reads of every other session.
+            self.inbox.push(handle, stream.flush().map(Item::Notice));
         }
-        if stream.is_blocked() {
-            entry.output = Output::AwaitingRoom;
+        if stream.is_blocked() && !mem::replace(&mut entry.awaits_room, true) {
             // SAFETY: a poll points to nothing.
-            unsafe { self.ring.push(&[request::room(handle, stream)]) };
-            return 0;
+            unsafe { self.ring.push(&request::room(handle, stream)) };
         }
-        let bytes = stream.lend();
-        // SAFETY: the entry keeps the bytes until the write completes, and outlives its requests.
-        unsafe { self.ring.push(&request::write(handle, stream, &bytes)) };
-        entry.output = Output::Writing(bytes);
-        request::COMPLETIONS_OF_FULL_WRITE
     }
 
     /// Submits the queued requests and the outbox, sleeps, and takes in the completions.
@@ -136,7 +124,7 @@ impl Uring {
             // returns or else never. Until then the headers and the outbox stay in place.
             unsafe {
                 self.ring
-                    .push(&[request::send(index, self.outbox.socket(index), header)])
+                    .push(&request::send(index, self.outbox.socket(index), header))
             };
         }
         let result = self.ring.enter(sleep).and_then(|()| self.reap());
@@ -148,14 +136,14 @@ impl Uring {
     fn quiesce(&mut self, handle: Handle) -> io::Result<()> {
         while let Some(entry) = self.entries.get(handle) {
             let input = entry.input.is_in_flight().then_some(Label::Input(handle));
-            let output = (!matches!(entry.output, Output::Idle)).then_some(Label::Output(handle));
+            let output = entry.awaits_room.then_some(Label::Output(handle));
             if input.or(output).is_none() && self.outbox.is_empty() {
                 break;
             }
             // A cancellation misses a request that is between two attempts, hence the loop.
             for label in input.into_iter().chain(output) {
                 // SAFETY: a cancellation points to nothing.
-                unsafe { self.ring.push(&[request::cancel(label)]) };
+                unsafe { self.ring.push(&request::cancel(label)) };
             }
             self.exchange(Sleep::NEVER)?;
         }
@@ -181,17 +169,13 @@ impl Backend for Uring {
     }
 
     fn remove(&mut self, handle: Handle) {
-        let quiesced = self.quiesce(handle);
+        // A ring that fails stays failed, so the next `wait` reports it.
+        let _ = self.quiesce(handle);
         self.outbox.forget_failures(handle);
-        let Some(mut entry) = self.entries.remove(handle) else {
-            return;
-        };
-        if quiesced.is_err() && matches!(entry.output, Output::Writing(_)) {
-            // The kernel may still read the bytes. The next `wait` reports the ring's failure.
-            mem::forget(entry.output);
-        } else if let Some(stream) = entry.source.stream_mut() {
+        if let Some(stream) = self.stream_mut(handle) {
             stream.flush();
         }
+        self.entries.remove(handle);
     }
 
     fn send(&mut self, socket: Handle, datagram: Outgoing<'_>) {
@@ -218,13 +202,11 @@ impl Backend for Uring {
     }
 
     fn unwritten(&self, stream: Handle) -> usize {
-        self.entries.get(stream).map_or(0, |entry| {
-            let queued = entry.source.stream().map_or(0, Stream::unwritten);
-            match &entry.output {
-                Output::Writing(bytes) => queued + bytes.len(),
-                Output::Idle | Output::AwaitingRoom => queued,
-            }
-        })
+        let stream = self
+            .entries
+            .get(stream)
+            .and_then(|entry| entry.source.stream());
+        stream.map_or(0, Stream::unwritten)
     }
 
     fn set_reading(&mut self, stream: Handle, reading: bool) {
@@ -238,9 +220,8 @@ impl Backend for Uring {
 
     fn wait(&mut self, deadline: Option<Time>) -> io::Result<()> {
         self.inbox.release_shown();
-        let mut routine = 0;
         while let Some(handle) = self.starved.pop_front().or_else(|| self.due.pop_front()) {
-            routine += self.arm(handle);
+            self.arm(handle);
         }
         let timeout = deadline.map(|deadline| deadline - now());
         let has_events = !self.inbox.is_empty() || self.outbox.has_failures();
@@ -248,7 +229,7 @@ impl Backend for Uring {
             return self.exchange(Sleep::NEVER);
         }
         self.exchange(Sleep {
-            completions: routine + 1,
+            completions: 1,
             timeout,
         })
     }

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::{mem, ptr};
 
-use io_uring::opcode::{AsyncCancel, Nop, PollAdd, Read, RecvMsgMulti, SendMsg, Write};
+use io_uring::opcode::{AsyncCancel, PollAdd, Read, RecvMsgMulti, SendMsg};
 use io_uring::squeue::{Entry, Flags};
 use io_uring::types::{Fd, RecvMsgOut};
 use mpmosh_sys::datapath::{CONTROL_LEN, NAME_LEN, Source, arrival};
@@ -44,7 +44,7 @@ const RECEIVE_LAYOUT: &libc::msghdr = &{
 pub enum Label {
     /// A source's receive, read or poll.
     Input(Handle),
-    /// A stream's write, or its poll for room.
+    /// A stream's poll for room.
     Output(Handle),
     /// The outbox's message with this index.
     Send(usize),
@@ -109,31 +109,6 @@ pub fn send(index: usize, socket: RawFd, header: &libc::msghdr) -> Entry {
         .build()
         .flags(Flags::SKIP_SUCCESS)
         .user_data(Label::Send(index).into())
-}
-
-/// How many completions a [`write`] makes if the stream takes everything.
-pub const COMPLETIONS_OF_FULL_WRITE: u32 = 2;
-
-/// Writes what the stream takes at once, with one more completion if that is not everything.
-///
-/// The count lets the sleep that follows ignore a full write, yet end for any other. A terminal
-/// accepts no flag that forbids waiting, so a cancellation stops a write that would. A short,
-/// failed or cancelled write breaks its link, and only then does the no-op complete.
-pub fn write(handle: Handle, stream: impl AsFd, bytes: &[u8]) -> [Entry; 3] {
-    let len = u32::try_from(bytes.len()).unwrap_or(u32::MAX);
-    let write = Write::new(fd(stream), bytes.as_ptr(), len)
-        .offset(NO_OFFSET)
-        .build();
-    [
-        write
-            .flags(Flags::IO_LINK)
-            .user_data(Label::Output(handle).into()),
-        Nop::new()
-            .build()
-            .flags(Flags::SKIP_SUCCESS)
-            .user_data(Label::Helper.into()),
-        cancel(Label::Output(handle)),
-    ]
 }
 
 /// Waits until a stream has room.

@@ -72,15 +72,14 @@ impl Ring {
         self.failure.is_some()
     }
 
-    /// Queues requests that are to be submitted together. The next [`enter`](Self::enter) reports
-    /// any failure.
+    /// Queues a request. The next [`enter`](Self::enter) reports any failure.
     ///
     /// # Safety
     ///
-    /// What a request points to must stay in place until the kernel has finished with it.
-    pub unsafe fn push(&mut self, requests: &[squeue::Entry]) {
+    /// What the request points to must stay in place until the kernel has finished with it.
+    pub unsafe fn push(&mut self, request: &squeue::Entry) {
         // SAFETY: passed on to the caller.
-        while unsafe { self.ring.submission().push_multiple(requests) }.is_err() {
+        while unsafe { self.ring.submission().push(request) }.is_err() {
             if self.enter(Sleep::NEVER).is_err() {
                 return;
             }
