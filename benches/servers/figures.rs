@@ -37,6 +37,12 @@ impl Figures {
         self.0.get(name).copied().unwrap_or(f64::NAN)
     }
 
+    /// Mosh's counterpart of one of the daemon's figures: the lower, if both clients gave one.
+    pub fn moshs(&self, name: &str) -> f64 {
+        let with = |contender| self.get(&name.replace("daemon", contender));
+        with("mosh").min(with("mosh-client"))
+    }
+
     pub fn update(&mut self, newer: Self) {
         self.0.extend(newer.0);
     }

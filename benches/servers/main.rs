@@ -21,6 +21,7 @@ mod tables;
 #[expect(dead_code, reason = "its main")]
 #[path = "../terminal.rs"]
 mod terminal;
+mod with_moshs_client;
 
 use std::env;
 use std::time::Instant;

@@ -30,7 +30,7 @@ fn costs(figures: &Figures) -> Plot {
     plot.text((20.0, 28.0), Anchor::Start, 16, Plot::INK, title);
     for ((label, name, unit), row) in COSTS.into_iter().zip(0..) {
         let top = 66.0 + 58.0 * f64::from(row);
-        let [ours, theirs] = [name, &name.replace("daemon", "mosh")].map(|name| figures.get(name));
+        let (ours, theirs) = (figures.get(name), figures.moshs(name));
         let x = Axis {
             values: 0.0..ours.max(theirs),
             pixels: 215.0..640.0,

@@ -4,29 +4,27 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
-use mpmosh::internals::login::Reply;
 use mpmosh_sys::pty::Pty;
-use mpmosh_testbed::Typist;
 
 use crate::clients::Clients;
 use crate::figures::{Figures, percentile};
 use crate::processes::Usage;
 use crate::server::{Contender, Server};
 use crate::terminal::log_line;
+use crate::with_moshs_client;
 
 const SECOND: Duration = Duration::from_secs(1);
-const TYPING_INTERVAL: Duration = Duration::from_millis(200);
-const TYPING_KEYS: u32 = 30;
-const FLOOD_BYTES: usize = 30_000_000;
-const FLOOD_RUNS: usize = 5;
+pub const TYPING_INTERVAL: Duration = Duration::from_millis(200);
+pub const TYPING_KEYS: u32 = 30;
+pub const FLOOD_BYTES: usize = 30_000_000;
+pub const FLOOD_RUNS: usize = 3;
 /// More than the 10,000 rows of history that a session keeps.
 const HISTORY_BYTES: usize = 1_000_000;
 
 /// Fills the screen, then echoes each key from a process, as a shell would.
-const ECHO: &str = r"stty -icanon -echo; printf '%079d\n' $(seq 22); echo ready; exec cat";
+const ECHO: &str = r"stty -icanon -echo; printf '%01759d\nready\n' 0; exec cat";
 
 pub fn memory(contender: Contender, figures: &mut Figures) {
     let mut record = |case: &str, clients: &mut Clients| {
@@ -57,7 +55,7 @@ pub fn typing(contender: Contender, figures: &mut Figures) {
         type_in_all(clients, TYPING_KEYS, TYPING_INTERVAL, &name, figures);
     });
     if contender == Contender::Mosh {
-        typing_with_moshs_client(figures);
+        with_moshs_client::typing(figures);
     }
 }
 
@@ -92,10 +90,10 @@ pub fn flood(contender: Contender, figures: &mut Figures) {
                 clients.run_for(SECOND / 2);
                 time
             });
-            times.push(micros(time) / 1e3);
-            cpus.push(micros(usage.cpu) / 1e3);
+            times.push(millis(time));
+            cpus.push(millis(usage.cpu));
             if contender == Contender::Daemon {
-                bare.push(micros(clients.meanwhile(|| time_on_bare_pty(&log))) / 1e3);
+                bare.push(millis(clients.meanwhile(|| time_on_bare_pty(&log))));
             }
         }
         figures.set(format!("flood/{contender}/ms"), percentile(50, times));
@@ -104,6 +102,9 @@ pub fn flood(contender: Contender, figures: &mut Figures) {
             figures.set("flood/bare/ms".into(), percentile(50, bare));
         }
     });
+    if contender == Contender::Mosh {
+        with_moshs_client::flood(figures);
+    }
 }
 
 pub fn scale(contender: Contender, figures: &mut Figures) {
@@ -112,6 +113,8 @@ pub fn scale(contender: Contender, figures: &mut Figures) {
         _ => &[300, 3000],
     };
     serve(contender, |clients| {
+        // Each login would read through the entries of all the others.
+        clients.server.host.sh("rm /run/utmp");
         for &count in counts {
             clients.grow_to(count, ECHO);
             let name = format!("scale/{contender}/{count}");
@@ -161,40 +164,6 @@ fn type_in_all(
     figures.set(format!("{name}/datagrams"), datagrams);
 }
 
-/// Shows whether Mosh's server fares differently with the client that it was made for.
-fn typing_with_moshs_client(figures: &mut Figures) {
-    const COUNT: u32 = 100;
-    let server = Server::start(Contender::Mosh);
-    let connect = |Reply { port, key, .. }| {
-        let mut client = server.host.command("mosh-client");
-        client.args(["127.0.0.1", &port.to_string()]);
-        client.env("MOSH_KEY", &*key.reveal());
-        Typist::start(client.env("MOSH_PREDICTION_DISPLAY", "never"))
-    };
-    let script = format!(r"printf '%079d\n' $(seq 23); {}", Typist::ECHO);
-    let replies = server.open(COUNT as usize, &script);
-    let mut typists: Vec<_> = replies.into_iter().map(connect).collect();
-
-    let processes = server.processes(typists.len());
-    let (start, before) = (Instant::now(), processes.usage());
-    thread::scope(|scope| {
-        for typist in &mut typists {
-            scope.spawn(|| {
-                sleep(TYPING_INTERVAL.mul_f64(fastrand::f64()));
-                typist.type_for(TYPING_INTERVAL * TYPING_KEYS, TYPING_INTERVAL);
-            });
-        }
-    });
-    let usage = processes.usage() - before;
-    let keys = typists
-        .iter()
-        .flat_map(|typist| typist.keystrokes_since(start, SECOND));
-    let echo = |echo: Option<Duration>| echo.map_or(f64::INFINITY, |echo| micros(echo) / 1e3);
-    let echoes: Vec<_> = keys.map(|key| echo(key.echo)).collect();
-    record_echoes(&echoes, "typing/mosh-client", figures);
-    record_cost(usage, echoes.len(), "typing/mosh-client", figures);
-}
-
 fn usage_during<T>(clients: &mut Clients, work: impl FnOnce(&mut Clients) -> T) -> (Usage, T) {
     let (server, count) = (clients.server, clients.len());
     let processes = clients.meanwhile(|| server.processes(count));
@@ -203,7 +172,7 @@ fn usage_during<T>(clients: &mut Clients, work: impl FnOnce(&mut Clients) -> T) 
     (clients.meanwhile(|| processes.usage()) - before, outcome)
 }
 
-fn record_echoes(echoes: &[f64], name: &str, figures: &mut Figures) {
+pub fn record_echoes(echoes: &[f64], name: &str, figures: &mut Figures) {
     for percent in [50, 99] {
         let echo = percentile(percent, echoes.iter().copied());
         figures.set(format!("{name}/p{percent}-ms"), echo);
@@ -212,14 +181,14 @@ fn record_echoes(echoes: &[f64], name: &str, figures: &mut Figures) {
     figures.set(format!("{name}/lost"), lost as f64);
 }
 
-fn record_cost(usage: Usage, keys: usize, name: &str, figures: &mut Figures) {
+pub fn record_cost(usage: Usage, keys: usize, name: &str, figures: &mut Figures) {
     figures.set(format!("{name}/cpu-us"), micros(usage.cpu) / keys as f64);
     let wake_ups = usage.wake_ups as f64 / keys as f64;
     figures.set(format!("{name}/wake-ups"), wake_ups);
 }
 
 /// A file of whole coloured log lines, at least `bytes` long.
-fn write_log(server: &Server, bytes: usize) -> PathBuf {
+pub fn write_log(server: &Server, bytes: usize) -> PathBuf {
     let (mut text, mut lines) = (String::new(), (0..).map(log_line));
     while text.len() < bytes {
         // The pty adds the carriage returns.
@@ -241,6 +210,10 @@ fn time_on_bare_pty(file: &Path) -> Duration {
     let _ = io::copy(&mut File::from(master), &mut io::sink());
     assert!(cat.wait().unwrap().success());
     start.elapsed()
+}
+
+pub fn millis(duration: Duration) -> f64 {
+    duration.as_secs_f64() * 1e3
 }
 
 fn micros(duration: Duration) -> f64 {

@@ -16,6 +16,7 @@ const DAEMON: (&str, &str) = ("daemon", "daemon");
 const EPOLL: (&str, &str) = ("daemon on epoll", "epoll");
 const STANDALONE: (&str, &str) = ("standalone", "standalone");
 const MOSH: (&str, &str) = ("Mosh", "mosh");
+const MOSH_CLIENT: (&str, &str) = ("Mosh with `mosh-client`", "mosh-client");
 
 const KEY_COLUMNS: [(&str, &str); 6] = [
     ("CPU a key, µs", "cpu-us"),
@@ -56,14 +57,14 @@ pub fn all(figures: &Figures) -> Vec<(&'static str, String)> {
         ("daemon, two paths", "two-paths"),
         STANDALONE,
         MOSH,
-        ("Mosh with `mosh-client`", "mosh-client"),
+        MOSH_CLIENT,
     ];
     let scales = [
         ("daemon, 300 sessions", "daemon/300"),
         ("daemon, 3000 sessions", "daemon/3000"),
         ("Mosh, 300 sessions", "mosh/300"),
     ];
-    let flooded = [("bare pty", "bare"), DAEMON, EPOLL, MOSH];
+    let flooded = [("bare pty", "bare"), DAEMON, EPOLL, MOSH, MOSH_CLIENT];
     let flood = [("Time, ms", "ms"), ("Server CPU, ms", "cpu-ms")];
     let bursts = [("2 datagrams", "2"), ("8", "8"), ("32", "32")];
     let senders = [
@@ -107,8 +108,11 @@ pub fn targets(figures: &Figures) -> String {
 
 fn session_targets(figures: &Figures) -> impl Iterator<Item = (&'static str, f64, Target)> {
     let beside_mosh = |measure, name: &str, parts| {
-        let mosh = ("Mosh", figures.get(&name.replace("daemon", "mosh")));
-        (measure, figures.get(name), Target::Fraction(parts, mosh))
+        (
+            measure,
+            figures.get(name),
+            Target::Fraction(parts, ("Mosh", figures.moshs(name))),
+        )
     };
     let alone = |measure, name, target| (measure, figures.get(name), target);
     let bare = Target::Times(1.5, ("bare pty", figures.get("flood/bare/ms")));
