@@ -17,6 +17,8 @@ use mpmosh::multipath::{Path, Server, Time};
 use ocb3::Ocb3;
 
 const SIZES: [usize; 2] = [100, 1200];
+/// What a datagram holds besides its payload.
+const OVERHEAD: usize = 36;
 const CLIENT: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 50000));
 const SERVER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 60001));
 
@@ -61,14 +63,14 @@ fn datagram(c: &mut Criterion) {
     for len in SIZES {
         let (mut server, key) = Server::new(None);
         let mut client = Client::new(key, &[SERVER], ClientConfig::default());
-        let (payload, mut now) = (vec![0; len], Time::ZERO);
+        let (payload, mut now) = (vec![0; len - OVERHEAD], Time::ZERO);
         let mut buffer = [0; MAX_DATAGRAM];
         group.bench_function(len.to_string(), |b| {
             b.iter(|| {
                 now += Duration::from_micros(100);
                 client.send(now, &payload, Delivery::Normal).unwrap();
                 let delivered = carry(now, &mut client, CLIENT, &mut server, &mut buffer);
-                assert_eq!(delivered, len);
+                assert_eq!(delivered, payload.len());
                 carry(now, &mut server, SERVER, &mut client, &mut buffer);
             });
         });
@@ -101,6 +103,7 @@ fn keystroke(c: &mut Criterion, name: &str, wire: &Wire) {
         server: server::Session::new(now, key, wire, Timeouts::default()),
         now,
     };
+    pair.client.link().set_sources(now, Vec::new());
     pair.run_for(Duration::from_secs(1));
     let mut keys = b"the quick brown fox jumps over the lazy dog\r"
         .iter()

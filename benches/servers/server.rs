@@ -44,6 +44,8 @@ impl Server {
     pub fn start(contender: Contender) -> Self {
         let host = Host::new("server");
         host.install(env!("CARGO_BIN_EXE_mpmosh-server"));
+        // Each login would read through the entries of all the others.
+        host.sh("rm /run/utmp");
         let mut daemon = host.command_as(USER, "mpmosh-server");
         daemon.args(["daemon", "--max-sessions-per-user", "4096"]);
         if contender != Contender::TwoPaths {

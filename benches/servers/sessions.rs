@@ -113,8 +113,6 @@ pub fn scale(contender: Contender, figures: &mut Figures) {
         _ => &[300, 3000],
     };
     serve(contender, |clients| {
-        // Each login would read through the entries of all the others.
-        clients.server.host.sh("rm /run/utmp");
         for &count in counts {
             clients.grow_to(count, ECHO);
             let name = format!("scale/{contender}/{count}");
