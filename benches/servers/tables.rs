@@ -267,8 +267,7 @@ fn grid(
 ) -> String {
     let mut table = head("", columns.iter().map(|&(label, _)| label));
     for &(label, name) in rows {
-        let cell =
-            |(_, column): &(_, _)| rounded(figures.get(&format!("{prefix}/{name}/{column}")));
+        let cell = |&(_, column)| rounded(figures.get(&format!("{prefix}/{name}/{column}")));
         let cells: Vec<_> = columns.iter().map(cell).collect();
         table += &row([label].into_iter().chain(cells.iter().map(String::as_str)));
     }
