@@ -25,7 +25,7 @@ pub fn use_programs(desk: &Desk) {
     desk.press(&["G", "Up", "A"]);
     desk.type_text(" 漢字é");
     desk.wait_for_line("line 199 漢字é");
-    desk.press(&["C-c"]);
+    desk.press(&["Escape"]);
     desk.enter(":wq");
     wait_for_prompt();
 
