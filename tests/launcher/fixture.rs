@@ -8,8 +8,7 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use rustix::fs::{Mode, OFlags};
-use rustix::pty::{self, OpenptFlags};
+use mpmosh_sys::pty::Pty;
 use tempfile::TempDir;
 
 pub struct Home {
@@ -21,14 +20,10 @@ pub struct Home {
 impl Home {
     /// A home with no server in it. Its `bin` is the whole PATH, so nothing real is found.
     pub fn empty() -> Self {
-        let master = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();
-        pty::grantpt(&master).unwrap();
-        pty::unlockpt(&master).unwrap();
-        let name = pty::ptsname(&master, Vec::new()).unwrap();
-        let terminal = rustix::fs::open(name, OFlags::RDWR | OFlags::NOCTTY, Mode::empty());
+        let Pty { master, slave } = Pty::open().unwrap();
         let home = Self {
             folder: TempDir::new().unwrap(),
-            terminal: terminal.unwrap().into(),
+            terminal: slave.into(),
             _master: master,
         };
         home.install("fake-ssh", "bin/ssh");
