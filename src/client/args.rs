@@ -330,14 +330,14 @@ mod tests {
     #[test]
     fn the_last_of_two_opposed_flags_wins() {
         let options = |flags| parse(&format!("client -c {flags}")).options;
-        assert_eq!(options("-a -n").prediction(), Prediction::Never);
-        assert_eq!(options("-n -a").prediction(), Prediction::Always);
+        assert_eq!(options("-a -n").prediction().unwrap(), Prediction::Never);
+        assert_eq!(options("-n -a").prediction().unwrap(), Prediction::Always);
         assert_eq!(
-            options("-a --predict=never").prediction(),
+            options("-a --predict=never").prediction().unwrap(),
             Prediction::Never
         );
         assert_eq!(
-            options("--predict=never -a").prediction(),
+            options("--predict=never -a").prediction().unwrap(),
             Prediction::Always
         );
         assert!(options("--no-predict-overwrite -o").overwrite());
