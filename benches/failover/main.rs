@@ -34,7 +34,7 @@ struct Options {
     runs: u32,
 
     /// How many runs go on at once
-    #[arg(long, default_value_t = 35, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     jobs: u16,
 
     /// Only draw the picture again, from the stored data

@@ -229,21 +229,23 @@ impl Client {
 
     /// When to ask for the server's addresses, and on which flow. Only one that works is asked.
     fn address_request(&self) -> Option<(Time, usize)> {
-        let index = self.connection.position(self.context.roles.primary?)?;
+        let index = self.primary_index()?;
         let works = self.connection.flows[index].probing.works();
         works.then(|| (self.gathering.next_request(), index))
     }
 
-    /// Notes that the flows for which `owes` holds should be heard from soon.
-    fn expect_answers(&mut self, now: Time, owes: impl Fn(FlowId) -> bool) {
-        for flow in self
-            .connection
-            .flows
-            .iter_mut()
-            .filter(|flow| owes(flow.id))
-        {
-            flow.probing.owing_since.get_or_insert(now);
+    /// Notes that the primary should be heard from soon. A large answer takes no other flow.
+    fn expect_answer(&mut self, now: Time) {
+        if let Some(index) = self.primary_index() {
+            self.connection.flows[index]
+                .probing
+                .owing_since
+                .get_or_insert(now);
         }
+    }
+
+    fn primary_index(&self) -> Option<usize> {
+        self.connection.position(self.context.roles.primary?)
     }
 }
 
@@ -291,8 +293,9 @@ impl Endpoint for Client {
         if payload.is_some() {
             self.context.last_data = Some(now);
             // Data that comes first by another flow may have been lost on the primary.
-            let primary = self.context.roles.primary;
-            self.expect_answers(now, |flow| Some(flow) == primary && flow != header.flow);
+            if self.context.roles.of(header.flow) != Role::Primary {
+                self.expect_answer(now);
+            }
         }
         Ok(payload)
     }
@@ -315,10 +318,10 @@ impl Endpoint for Client {
 
     fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
         self.rebuild_flows(now);
-        let carriers = self.connection.send(now, payload, delivery)?;
+        self.connection.send(now, payload, delivery)?;
         if delivery != Delivery::Unanswered {
             self.context.last_data = Some(now);
-            self.expect_answers(now, |flow| carriers.of(flow) != Role::Standby);
+            self.expect_answer(now);
         }
         Ok(())
     }

@@ -101,13 +101,13 @@ impl Connection {
         None
     }
 
-    /// Queues `payload`, and returns the flows that it goes on.
+    /// Queues `payload` on the flows that `delivery` calls for.
     pub(super) fn send(
         &mut self,
         now: Time,
         payload: &[u8],
         delivery: Delivery,
-    ) -> Result<Roles, SendError> {
+    ) -> Result<(), SendError> {
         if self.cipher.is_exhausted() {
             return Err(SendError::KeyExhausted);
         }
@@ -138,7 +138,7 @@ impl Connection {
             }
         }
         if queued {
-            Ok(carriers)
+            Ok(())
         } else {
             Err(SendError::QueueFull)
         }

@@ -141,7 +141,7 @@ impl Endpoint for Server {
     }
 
     fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
-        self.connection.send(now, payload, delivery).map(drop)
+        self.connection.send(now, payload, delivery)
     }
 
     fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {

@@ -1,8 +1,8 @@
 //! The default scheduler: a primary flow, and a spare that is unlikely to fail with it.
 //!
 //! Urgent data takes both, so nothing here has to be quick for a keystroke to survive a failure.
-//! That lets probing follow the traffic: a flow is probed when it owes an answer, and otherwise
-//! only often enough to keep its NAT mapping and its round trip fresh.
+//! That lets probing follow the traffic: the primary is probed when it owes an answer, and each
+//! flow otherwise only often enough to keep its NAT mapping and its round trip fresh.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -36,7 +36,7 @@ struct Pace {
 const PRIMARY: Pace = Pace { active: 4, idle: 4 };
 /// NATs forget a quiet mapping after as little as 30 s.
 const SPARE: Pace = Pace {
-    active: 1,
+    active: 2,
     idle: 15,
 };
 const STANDBY: Pace = Pace {
