@@ -354,7 +354,9 @@ mod tests {
         );
         let mut client = Command::new("client");
         args.options.pass_extensions(&target(&args), &mut client);
-        args.options.pass_stock(&target(&args), &mut client);
+        args.options
+            .pass_stock(&target(&args), &mut client)
+            .unwrap();
         let passed = Args::parse_from(["client".as_ref()].into_iter().chain(client.get_args()));
         assert_eq!(format!("{passed:?}"), format!("{args:?}"));
 
