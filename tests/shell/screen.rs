@@ -147,12 +147,14 @@ fn an_application_learns_the_local_background() {
 #[ignore = "needs root, sshd and tmux"]
 fn shrinking_the_window_leaves_no_panel_in_the_history_and_hides_no_prompt() {
     let desk = Desk::logged_in();
-    desk.enter("seq 100; echo end$?");
+    // Nothing may be typed between the terminal's resizing and the client's hearing of it.
+    desk.enter(
+        "seq 100; echo end$?; until [ $(tput lines) = 18 ]; do sleep 0.1; done; echo shrunk$?",
+    );
     desk.wait_for_line("end0");
     desk.press(&["C-^", "p"]);
     desk.wait_for_text("in use");
     desk.resize(80, 18);
-    desk.enter("until [ $(tput lines) = 18 ]; do sleep 0.1; done; echo shrunk$?");
     desk.wait_for_line("shrunk0");
     desk.press(&["C-^", "p"]);
     desk.wait_for("the panel to go", |screen| !screen.contains("in use"));

@@ -96,6 +96,12 @@ impl Stream {
         self.output == Output::Blocked
     }
 
+    /// Whether the descriptor has no room, and no other news for a writer.
+    pub fn is_full(&self) -> bool {
+        let mut fds = [PollFd::new(&self.fd, PollFlags::OUT)];
+        poll(&mut fds, Some(&Timespec::default())) == Ok(0)
+    }
+
     /// Writes as much of the backlog as the descriptor takes at once.
     pub fn flush(&mut self) -> Option<Event<'static>> {
         while !self.backlog.is_empty() {

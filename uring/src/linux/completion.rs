@@ -69,6 +69,9 @@ impl Uring {
         entry.awaits_room = false;
         let event = match outcome {
             Ok(ready) if ready & libc::POLLOUT as usize == 0 => stream.abandon_output(),
+            // Even a failed write wakes a terminal's other writers, and the ring takes that for
+            // room. Two that believed it would wake each other for ever.
+            _ if stream.is_full() => None,
             _ => stream.flush(),
         };
         self.inbox.push(handle, event.map(Item::Notice));
