@@ -1,7 +1,8 @@
 //! Hosts, links, sshd and terminals for end-to-end tests and benchmarks.
 //!
 //! ```no_run
-//! use mpmosh_testbed::{Network, Tmux, Topology, programs};
+//! use mpmosh_testbed::{Network, Tmux, Topology};
+//! # macro_rules! programs { () => { ["mpmosh"] } } // Cargo names them only to the root package.
 //!
 //! let net = Network::new(Topology::laptop());
 //! net.install(programs!());
