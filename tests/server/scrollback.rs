@@ -103,9 +103,9 @@ fn a_shell_has_the_history_that_it_would_have_locally() {
     let mut pair = Pair::new();
     pair.run("true");
     pair.run("seq 500");
+    pair.run(r"printf '\033[?1049h'; seq 99; sleep 0.2; printf '\033[?1049l'");
     pair.run(&LINES.replace('\n', ""));
     pair.run("for i in $(seq 30); do printf %050d $i; sleep 0.02; done; echo");
-    pair.run(r"printf '\033[?1049h'; seq 99; sleep 0.2; printf '\033[?1049l'");
     pair.run(r"printf '\033[H\033[2J'; echo");
     pair.run("clear; seq 20");
     assert!(!pair.terminals[1].history().contains("before"));
