@@ -3,7 +3,7 @@
 
 use prost::Message;
 
-use super::history::{BACKLOG_LINES, EncodedLine, Feed, Header, Mark, Transcript};
+use super::history::{BACKLOG_LINES, EncodedLine, Feed, Header, Mark, Primary, Transcript};
 use super::{Bytes, Resize, read_entry, write_entry};
 use crate::sync::{Malformed, Sink, Source, StateNumber};
 use crate::terminal::{Backlog, Dialect, Emulator, Screen, Size};
@@ -27,6 +27,9 @@ struct Entry {
     /// A stock client skips it.
     #[prost(enumeration = "Parting", optional, tag = "19")]
     parting: Option<i32>,
+    /// Only with the `scrollback` capability. It comes after any `resize`.
+    #[prost(bytes = "vec", optional, tag = "20")]
+    primary: Option<Vec<u8>>,
 }
 
 /// Why a client's connection ends though the shell lives on.
@@ -54,6 +57,8 @@ pub struct HostState<S, H> {
     pub screen: S,
     /// How much has scrolled off it.
     pub history: H,
+    /// What it hides, if it is the alternate one.
+    pub primary: Primary,
     /// See [`EchoAck`](super::EchoAck).
     pub echo_ack: StateNumber,
     /// The command's exit status, once it has one.
@@ -132,13 +137,15 @@ impl Source for Host {
         let screen = self.emulator.screen();
         let next = |(feed, backlog): (&Feed, _)| feed.next(backlog, last.history);
         let history = self.history().map_or(last.history, next);
+        let primary = Primary::of(&self.emulator);
         let same = last.screen.as_ref() == Some(screen)
-            && last.history == history
+            && (last.history, &last.primary) == (history, &primary)
             && (last.echo_ack, last.exit_code) == (self.echo_ack, self.exit_code)
             && last.parting == self.parting;
         (!same).then(|| HostState {
             screen: Some(screen.clone()),
             history,
+            primary,
             echo_ack: self.echo_ack,
             exit_code: self.exit_code,
             parting: self.parting,
@@ -191,6 +198,12 @@ impl Source for Host {
                 });
             }
         }
+        if let primary @ Some(_) = to.primary.diff(&from.primary, from.screen.as_ref()) {
+            write(Entry {
+                primary,
+                ..Entry::default()
+            });
+        }
         if to.exit_code != from.exit_code && self.dialect == Dialect::Native {
             write(Entry {
                 exit_code: to.exit_code.map(u32::from),
@@ -236,6 +249,7 @@ impl Sink for HostMirror {
         HostState {
             screen,
             history: 0,
+            primary: Primary::default(),
             echo_ack: StateNumber::default(),
             exit_code: None,
             parting: None,
@@ -257,6 +271,7 @@ impl Sink for HostMirror {
             history,
             line,
             parting,
+            primary,
         }) = read_entry(&mut diff)?
         {
             if let Some(EncodedEchoAck { number }) = echo_ack {
@@ -274,6 +289,11 @@ impl Sink for HostMirror {
             }
             if let Some(Bytes { bytes }) = output {
                 state.screen.apply(&bytes, self.dialect);
+            }
+            if let Some(diff) = primary {
+                state
+                    .primary
+                    .apply(&diff, &base.screen, state.screen.size());
             }
             if let Some(parting) = parting {
                 state.parting = Some(parting.try_into().unwrap_or_default());

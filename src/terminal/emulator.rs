@@ -64,6 +64,11 @@ impl Emulator {
         &self.interpreter.screen
     }
 
+    /// The cells and cursor of the primary screen, while the alternate one shows.
+    pub fn hidden_primary(&self) -> Option<Screen> {
+        self.interpreter.hidden_primary()
+    }
+
     /// The answers to the application's queries since the last call, to be written to the pty.
     pub fn take_replies(&mut self) -> Vec<u8> {
         self.interpreter.replies.take()

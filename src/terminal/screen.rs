@@ -44,6 +44,11 @@ impl Screen {
         }
     }
 
+    /// The cells and the cursor, with no mode, title or event.
+    pub fn contents(&self) -> Screen {
+        Screen::with_rows(self.size, &self.rows, self.cursor)
+    }
+
     /// The size.
     pub fn size(&self) -> Size {
         self.size
@@ -175,6 +180,14 @@ impl Screen {
             .map(|row| self.row_text(row))
             .collect();
         rows.join("\n").trim_end_matches('\n').into()
+    }
+
+    pub(super) fn with_rows(size: Size, rows: &[Row], cursor: Position) -> Screen {
+        let mut screen = Screen::new(size);
+        let pairs = screen.rows.iter_mut().zip(rows);
+        pairs.for_each(|(blank, row)| blank.clone_from(row));
+        screen.set_cursor(cursor);
+        screen
     }
 
     pub(super) fn row(&self, row: u16) -> &Row {

@@ -4,9 +4,11 @@
 //! and brings the client up to some position, which may lag. `docs/scrollback.md` has the format.
 
 mod feed;
+mod primary;
 mod transcript;
 
 pub use feed::{Feed, Mark};
+pub use primary::Primary;
 pub use transcript::Transcript;
 
 use prost::Message;

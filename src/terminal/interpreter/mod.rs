@@ -171,6 +171,12 @@ impl Interpreter {
         }
     }
 
+    pub fn hidden_primary(&self) -> Option<Screen> {
+        let HiddenScreen { rows, saved_cursor } = &self.hidden;
+        let size = self.screen.size();
+        (self.screen.is_alternate()).then(|| Screen::with_rows(size, rows, saved_cursor.position))
+    }
+
     fn resize_hidden(&mut self, size: Size) {
         let shown = (self.screen.clone(), self.saved_cursor.clone());
         self.swap_screens();

@@ -1,0 +1,41 @@
+//! The primary screen while a full-screen program hides it.
+//!
+//! Its rows come after the history, and the user is left with them if the session ends there.
+
+use crate::terminal::{Dialect, Emulator, Screen, Size};
+
+/// A state's hidden primary screen. It counts only while that state shows the alternate one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Primary(Option<Box<Screen>>);
+
+impl Primary {
+    /// What `emulator` hides, if its client takes scrollback.
+    pub fn of(emulator: &Emulator) -> Self {
+        let hidden = emulator.backlog().and_then(|_| emulator.hidden_primary());
+        Self(hidden.map(Box::new))
+    }
+
+    /// The primary screen of the state that shows `shown`.
+    pub fn under<'a>(&'a self, shown: &'a Screen) -> &'a Screen {
+        let hidden = self.0.as_deref().filter(|_| shown.is_alternate());
+        hidden.unwrap_or(shown)
+    }
+
+    /// What makes this one, unless the state that has `from` and shows `shown` has it already.
+    pub fn diff(&self, from: &Self, shown: Option<&Screen>) -> Option<Vec<u8>> {
+        let hidden = self.0.as_deref().filter(|_| self != from)?;
+        let blank = Screen::new(hidden.size());
+        let base = from.under(shown.unwrap_or(&blank)).contents();
+        let mut diff = Vec::new();
+        hidden.diff(&base, Dialect::Native, &mut diff);
+        Some(diff)
+    }
+
+    /// Applies such a diff, which leads to a screen of `size`.
+    pub fn apply(&mut self, diff: &[u8], shown: &Screen, size: Size) {
+        let mut hidden = self.under(shown).contents();
+        hidden.resize(size);
+        hidden.apply(diff, Dialect::Native);
+        self.0 = Some(Box::new(hidden.contents()));
+    }
+}
