@@ -151,7 +151,7 @@ impl Pair {
         }
         while let Some(sent) = server.poll_transmit(now, &mut buffer) {
             client.handle_datagram(now, Path::to(SERVER), sent.ecn, &mut buffer[..sent.len]);
-            client.take_history();
+            client.take_history(true);
         }
     }
 }

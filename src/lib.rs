@@ -92,7 +92,9 @@ pub mod internals {
     }
 
     pub mod client {
+        pub use crate::client::console::Console;
         pub use crate::client::session::*;
+        pub use crate::client::{EscapeKey, InterfaceRules, Prediction, Settings};
     }
     pub mod login {
         pub use crate::login::*;

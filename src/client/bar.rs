@@ -1,4 +1,4 @@
-//! The bar across the top row that tells of trouble with the connection.
+//! The bar that tells of trouble with the connection.
 
 use std::time::Duration;
 

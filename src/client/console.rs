@@ -3,20 +3,20 @@
 use super::Settings;
 use super::bar::{self, Trouble};
 use super::escape::{Command, EscapeParser};
-use super::network::Network;
 use super::panel::Panel;
 use super::prediction::Predictor;
 use super::session::Session;
 use crate::login::Capability;
-use crate::multipath::{PathEvent, Time};
+use crate::multipath::{Path, PathEvent, Time};
 use crate::terminal::{AlternateScreen, Attributes, ColorQuery, Display, DisplayOptions};
 use crate::terminal::{Screen, Size, Style};
 
 const TITLE_PREFIX: &str = "[mpmosh] ";
 
+/// Turns a session into bytes for the user's terminal, and the terminal's bytes into its input.
 pub struct Console {
     display: Display,
-    on_alternate_screen: bool,
+    alternate_screen: AlternateScreen,
     size: Size,
     color_query: ColorQuery,
     escape: EscapeParser,
@@ -27,6 +27,7 @@ pub struct Console {
 }
 
 impl Console {
+    /// For a window of `size`.
     pub fn new(settings: &Settings, size: Size) -> Self {
         let alternate_screen = match settings.init_terminal {
             true if settings.scrollback => AlternateScreen::WithApplication,
@@ -43,7 +44,7 @@ impl Console {
                 true => Display::with_scrollback(options),
                 false => Display::new(options),
             },
-            on_alternate_screen: alternate_screen == AlternateScreen::WholeSession,
+            alternate_screen,
             size,
             color_query: ColorQuery::default(),
             escape: EscapeParser::new(settings.escape_key, settings.wire.has(Capability::Reattach)),
@@ -61,7 +62,13 @@ impl Console {
 
     /// Gives the terminal back, with none of our overlays left on it.
     pub fn close(&mut self, session: &Session, out: &mut Vec<u8>) {
-        self.display.draw(&self.fit(session.screen()), out);
+        let last = match self.is_drawn_over(session) {
+            true => session.screen(),
+            false => session.primary(),
+        };
+        let screen = self.display.fit(session.screen(), self.size, 0);
+        self.display.set_primary(last, self.size);
+        self.display.draw(&screen, out);
         self.display.close(out);
     }
 
@@ -73,7 +80,7 @@ impl Console {
 
     /// After [`finish`](Self::finish), shows a command's last output, if it went with the session.
     pub fn leave_behind(&self, last: &Screen, out: &mut Vec<u8>) {
-        if self.on_alternate_screen {
+        if self.alternate_screen == AlternateScreen::WholeSession {
             Display::print(last, self.size, out);
         }
     }
@@ -105,17 +112,19 @@ impl Console {
         for_process
     }
 
+    /// Notes what the panel will show.
     pub fn handle_path_event(&mut self, event: &PathEvent) {
         self.panel.record(event);
     }
 
+    /// Follows the window, if `size` is a change.
     pub fn resize(&mut self, now: Time, size: Size, session: &mut Session) {
         if std::mem::replace(&mut self.size, size) != size {
             self.predictor.handle_resize(now, session.into());
             session.resize(now, size);
             self.display.resize(size);
+            self.invalidate();
         }
-        self.invalidate();
     }
 
     /// Makes the next draw repaint everything.
@@ -124,18 +133,23 @@ impl Console {
     }
 
     /// Appends what brings the terminal up to date, which is nothing if nothing has changed.
-    pub fn draw(&mut self, now: Time, session: &mut Session, network: &Network, out: &mut Vec<u8>) {
-        self.display.add_history(session.take_history());
+    pub fn draw<'a>(
+        &mut self,
+        now: Time,
+        session: &mut Session,
+        interface_name: impl Fn(Path) -> Option<&'a str>,
+        out: &mut Vec<u8>,
+    ) {
+        // tmux cuts a line that lies across the top whenever it goes back to the alternate screen.
+        let can_join = !self.shows_panel && !self.is_drawn_over(session);
+        self.display.add_history(session.take_history(can_join));
         let predicted = self.predictor.predict(now, session.into());
-        let mut screen = self.fit(predicted.as_ref().unwrap_or(session.screen()));
         let mut lines = Vec::from_iter(self.notice(now, session).map(|text| (text, bar::style())));
+        let latest = predicted.as_ref().unwrap_or(session.screen());
+        let mut screen = self.display.fit(latest, self.size, lines.len() as u16);
         if self.shows_panel {
-            // A window that shrinks would push the panel into its history.
-            screen.set_aside();
             let (paths, width) = (session.link().paths(), self.size.columns().into());
-            let table = self
-                .panel
-                .lines(paths, |path| network.interface_name(path), width);
+            let table = self.panel.lines(paths, interface_name, width);
             let plain = Style {
                 attributes: Attributes::NONE,
                 ..bar::style()
@@ -146,8 +160,9 @@ impl Console {
                     .zip([bar::style()].into_iter().chain(std::iter::repeat(plain))),
             );
         }
-        for (row, (text, style)) in (0..self.size.rows()).zip(lines) {
-            bar::cover(&mut screen, row, &text, style);
+        self.overlay(&mut screen, &lines);
+        if screen.is_alternate() {
+            self.display.set_primary(session.primary(), self.size);
         }
         self.display.draw(&screen, out);
     }
@@ -172,8 +187,22 @@ impl Console {
         Some(format!("mpmosh: {text}"))
     }
 
-    /// The server's screen lags the window by a round trip after a resize.
-    fn fit(&self, screen: &Screen) -> Screen {
-        self.display.fit(screen, self.size)
+    /// Puts `lines` where a window that shrinks cannot push them into its history.
+    fn overlay(&self, screen: &mut Screen, lines: &[(String, Style)]) {
+        if lines.is_empty() {
+            return;
+        }
+        let first = self.display.safe_row(screen).filter(|_| !self.shows_panel);
+        if first.is_none() {
+            screen.set_aside();
+        }
+        for (row, (text, style)) in (first.unwrap_or(0)..self.size.rows()).zip(lines) {
+            bar::cover(screen, row, text, *style);
+        }
+    }
+
+    /// Whether a full-screen program is drawn in the primary screen's place.
+    fn is_drawn_over(&self, session: &Session) -> bool {
+        self.alternate_screen == AlternateScreen::Never && session.screen().is_alternate()
     }
 }

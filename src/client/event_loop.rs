@@ -134,6 +134,8 @@ impl EventLoop {
 
     fn turn(&mut self) -> Result<Option<Outcome>> {
         let now = now();
+        // The signal may be yet to come, and a frame of the wrong size would spoil the history.
+        self.console.resize(now, self.tty.size(), &mut self.session);
         self.network
             .transmit(now, &mut *self.backend, &mut self.session);
         self.report_path_events();
@@ -143,8 +145,8 @@ impl EventLoop {
         // A terminal that lags gets the latest screen when it has caught up, not each in between.
         if self.backend.unwritten(self.terminal) == 0 {
             let mut out = Vec::new();
-            self.console
-                .draw(now, &mut self.session, &self.network, &mut out);
+            let names = |path| self.network.interface_name(path);
+            self.console.draw(now, &mut self.session, names, &mut out);
             self.backend.write(self.terminal, &out);
         }
         self.backend
@@ -189,7 +191,7 @@ impl EventLoop {
                 .refresh(now, &mut *self.backend, &mut self.session);
         }
         if pending.signalled {
-            self.handle_signals(now, &mut pending);
+            self.handle_signals(&mut pending);
         }
         if pending.hung_up && !self.session.is_quitting() {
             pending.commands.push(self.on_hang_up);
@@ -212,7 +214,7 @@ impl EventLoop {
         Ok(None)
     }
 
-    fn handle_signals(&mut self, now: Time, pending: &mut Pending) {
+    fn handle_signals(&mut self, pending: &mut Pending) {
         for signal in self.signals.pending() {
             match signal {
                 SIGTSTP => pending.commands.push(Command::Suspend),
@@ -224,7 +226,7 @@ impl EventLoop {
                     if signal == SIGCONT {
                         pending.hung_up |= self.tty.make_raw().is_err();
                     }
-                    self.console.resize(now, self.tty.size(), &mut self.session);
+                    self.console.invalidate();
                 }
                 _ => pending.commands.push(self.on_hang_up),
             }

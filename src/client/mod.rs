@@ -2,7 +2,7 @@
 
 pub mod args;
 mod bar;
-mod console;
+pub mod console;
 mod escape;
 mod event_loop;
 mod network;

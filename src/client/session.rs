@@ -227,10 +227,17 @@ impl Session {
         &self.transport.remote_state().1.screen
     }
 
-    /// The lines that have scrolled off [`screen`](Self::screen) and are ready to be printed.
-    pub fn take_history(&mut self) -> Scrolled {
+    /// The screen that follows the history, which a full-screen program may be hiding.
+    pub fn primary(&self) -> &Screen {
         let state = self.transport.remote_state().1;
-        let can_join = !state.screen.is_alternate() && state.screen.size() == self.size;
+        state.primary.under(&state.screen)
+    }
+
+    /// The lines that have scrolled off [`primary`](Self::primary) and are ready to be printed.
+    /// `can_join` says whether a wrapped one could go on in that screen's top row.
+    pub fn take_history(&mut self, can_join: bool) -> Scrolled {
+        let state = self.transport.remote_state().1;
+        let can_join = can_join && state.screen.size() == self.size;
         let top = state.history;
         self.transport.remote.transcript.take(top, can_join)
     }

@@ -133,11 +133,12 @@ impl Display {
         }
     }
 
-    /// What to draw of `screen` in a window of `size`, which the server hears of only later.
-    pub fn fit(&self, screen: &Screen, size: Size) -> Screen {
+    /// What to draw of `screen` in a window of `size`, which the server hears of only later. With
+    /// scrollback, it tries to leave `spare` rows below the cursor.
+    pub fn fit(&mut self, screen: &Screen, size: Size, spare: u16) -> Screen {
         let mut screen = screen.clone();
-        if let Some(page) = &self.page {
-            page.crop(&mut screen);
+        if let Some(page) = &mut self.page {
+            page.crop(&mut screen, size.rows().saturating_sub(spare));
             // If the terminal took other rows than these, the cursor's must still stay in sight.
             if !screen.is_alternate() {
                 screen.drop_top((screen.cursor.row + 1).saturating_sub(size.rows()));
@@ -147,8 +148,28 @@ impl Display {
         screen
     }
 
+    /// The row of a [fitted](Display::fit) `screen` from which a notice cannot reach the history.
+    pub fn safe_row(&self, screen: &Screen) -> Option<u16> {
+        if self.page.is_none() || screen.is_alternate() {
+            return Some(0);
+        }
+        let below = screen.used_rows().max(screen.cursor.row + 1);
+        Some(below.min(screen.size().rows() - 1)).filter(|&row| row > screen.cursor.row)
+    }
+
+    /// Gives the screen that is to lie under the next draw if that uses the alternate screen, and
+    /// to stay after closing. It is [fitted](Display::fit) to a window of `size`.
+    pub fn set_primary(&mut self, screen: &Screen, size: Size) {
+        let fitted = self.fit(screen, size, 0);
+        if let Some(page) = &mut self.page {
+            page.set_primary(fitted);
+        }
+    }
+
     /// Appends what makes the terminal show `screen`, which must be the size of its window.
     pub fn draw(&mut self, screen: &Screen, out: &mut Vec<u8>) {
+        let parked = self.page.as_ref().and_then(|page| page.parked(screen));
+        let screen = parked.as_ref().unwrap_or(screen);
         let start = out.len();
         if !self.paint_page(screen, out) {
             let mut writer = Writer::new(Reader::Terminal, mem::take(&mut self.head), out);
@@ -221,13 +242,14 @@ impl Display {
             return false;
         };
         let shows = !screen.is_alternate() || self.alternate_screen == AlternateScreen::Never;
-        if shows || page.has_history() {
+        if shows || !self.on_alternate || page.has_history() {
             let mut writer = Writer::new(Reader::Terminal, mem::take(&mut self.head), out);
             self.use_alternate(&mut writer, false);
             page.print_history(screen.size(), out);
-        }
-        if shows {
-            page.paint(screen, out);
+            match shows {
+                true => page.paint(screen, out),
+                false => page.paint_primary(out),
+            }
         }
         self.page = Some(page);
         shows

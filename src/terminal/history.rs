@@ -53,6 +53,8 @@ pub struct Scrolled {
     pub erase: bool,
     /// Oldest first. If the last is wrapped, it goes on in the screen's top row.
     pub lines: Vec<Line>,
+    /// How many lines are still to come between these and the screen.
+    pub missing: usize,
 }
 
 /// The newest part of an ever longer list of lines. It takes no memory while it is empty.

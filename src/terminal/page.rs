@@ -6,18 +6,25 @@
 //! The page starts on the cursor's row, wherever that is, and takes rows below as it needs them.
 //! Until it has the whole window it *floats*: its place is known only from the cursor's. It floats
 //! again after a resize, since terminals then move their rows about but keep the cursor with them.
+//!
+//! A window that shrinks drops rows below the cursor, and then moves rows from its top into the
+//! history. So whatever must not go there is kept below the cursor.
 
 use std::collections::VecDeque;
 use std::mem;
 
 use super::render::{Flow, Head, Reader, Writer};
-use super::{Line, Position, Screen, Scrolled, Size};
+use super::{Attributes, Line, Position, Screen, Scrolled, Size};
 
 #[derive(Default)]
 pub(super) struct Page {
     /// Absent until the first frame, and after closing.
     sheet: Option<Sheet>,
     pending: Scrolled,
+    /// How many lines are still to come before the screen. The first may be `ahead`.
+    missing: usize,
+    /// The screen to paint while the alternate one covers the page, or on closing.
+    primary: Option<Screen>,
     /// The rows that were left to the terminal before they came as history. They are above the
     /// page already, so they are not drawn again, in either form.
     ahead: VecDeque<Line>,
@@ -36,7 +43,15 @@ struct Sheet {
 }
 
 impl Page {
-    pub fn add_history(&mut self, Scrolled { erase, lines }: Scrolled) {
+    pub fn add_history(
+        &mut self,
+        Scrolled {
+            erase,
+            lines,
+            missing,
+        }: Scrolled,
+    ) {
+        self.missing = missing;
         if erase {
             self.pending.erase = true;
             self.pending.lines.clear();
@@ -54,6 +69,10 @@ impl Page {
         }
     }
 
+    pub fn set_primary(&mut self, screen: Screen) {
+        self.primary = Some(screen);
+    }
+
     pub fn has_history(&self) -> bool {
         self.pending != Scrolled::default()
     }
@@ -64,7 +83,11 @@ impl Page {
             return;
         };
         let shown = &mut sheet.shown;
-        let leaving = shown.rows_leaving(size, sheet.joined);
+        // Rows that wrap anew below the cursor's line push any number of others off the top.
+        let mut below = shown.rows.iter().skip(usize::from(shown.cursor.row) + 1);
+        let pushes = below.any(|row| row.end() > size.columns());
+        let pushed = if pushes { shown.cursor_line() } else { 0 };
+        let leaving = shown.rows_leaving(size, sheet.joined).max(pushed);
         if leaving > 0 {
             self.ahead.extend(shown.lines().take(leaving.into()));
             sheet.joined = shown.is_wrapped(leaving - 1);
@@ -81,13 +104,50 @@ impl Page {
         sheet.stale = true;
     }
 
-    /// Takes the rows that the terminal already has off the top of `screen`.
-    pub fn crop(&self, screen: &mut Screen) {
-        if !screen.is_alternate() && !needs_window(screen) {
-            let pairs = self.ahead.iter().zip(screen.lines());
-            let known = pairs.take_while(|(ahead, line)| same(ahead, line)).count();
-            screen.drop_top(screen.cursor.row.min(known as u16));
+    /// Takes the rows that the terminal already has off the top of `screen`. If the cursor's is
+    /// not then among the first `rows`, more lines go into the history early, where they can.
+    pub fn crop(&mut self, screen: &mut Screen, rows: u16) {
+        if screen.is_alternate() || needs_window(screen) {
+            return;
         }
+        let pairs = self.ahead.iter().skip(self.missing).zip(screen.lines());
+        let mut known = pairs.take_while(|(ahead, line)| same(ahead, line)).count() as u16;
+        let excess = (screen.cursor.row + 1).saturating_sub(rows);
+        let is_next = self.ahead.len().checked_sub(self.missing) == Some(known.into());
+        if excess > known
+            && is_next
+            && let Some(end) = (excess..=screen.cursor.row).find(|row| !screen.is_wrapped(row - 1))
+        {
+            for line in screen.lines().take(end.into()).skip(known.into()) {
+                self.pending.lines.push(line.clone());
+                self.ahead.push_back(line);
+            }
+            known = end;
+        }
+        screen.drop_top(screen.cursor.row.min(known));
+    }
+
+    /// While the history lags, no row of `screen` may enter it. This is `screen` with the cursor
+    /// hidden at the top, and a cell in reverse video to stand for it.
+    pub fn parked(&self, screen: &Screen) -> Option<Screen> {
+        let lags = self.missing > self.ahead.len();
+        let mut screen = (lags && !screen.is_alternate()).then(|| screen.clone())?;
+        // Not in the rest of a line of the history, whose start a wider window puts beside it.
+        let joined = self.sheet.as_ref().is_some_and(|sheet| sheet.joined);
+        let starts_line = |&row: &u16| {
+            row.checked_sub(1)
+                .map_or(!joined, |up| !screen.is_wrapped(up))
+        };
+        let row = (0..=screen.cursor.row).find(starts_line)?;
+        let cursor = mem::replace(&mut screen.cursor, start_of(row));
+        if !mem::replace(&mut screen.modes.cursor_hidden, true) {
+            let mut cell = screen.cell(cursor).clone();
+            let mut style = cell.style();
+            style.attributes = style.attributes | Attributes::INVERSE;
+            cell.set_style(style);
+            screen.set_cell(cursor, cell);
+        }
+        Some(screen)
     }
 
     pub fn invalidate(&mut self) {
@@ -96,7 +156,7 @@ impl Page {
 
     /// Moves the pending lines into the terminal's history.
     pub fn print_history(&mut self, size: Size, out: &mut Vec<u8>) {
-        let Scrolled { erase, lines } = mem::take(&mut self.pending);
+        let Scrolled { erase, lines, .. } = mem::take(&mut self.pending);
         let sheet = self.sheet(size, out);
         if erase {
             sheet.joined = false;
@@ -112,8 +172,19 @@ impl Page {
         self.sheet(screen.size(), out).paint(screen, out);
     }
 
+    /// Paints what the alternate screen is about to cover.
+    pub fn paint_primary(&mut self, out: &mut Vec<u8>) {
+        if let Some(primary) = &self.primary {
+            let primary = self.parked(primary).unwrap_or_else(|| primary.clone());
+            self.paint(&primary, out);
+        }
+    }
+
     /// Leaves the cursor at the start of a row, below all that was drawn.
     pub fn close(&mut self, out: &mut Vec<u8>) {
+        if let Some(primary) = self.primary.take() {
+            self.paint(&primary, out);
+        }
         let Some(sheet) = self.sheet.take() else {
             return;
         };

@@ -1,6 +1,7 @@
 //! The real `mpmosh-server`, on loopback or on a host made of namespaces.
 
 mod accounts;
+mod client;
 mod daemon;
 mod fixture;
 mod scrollback;

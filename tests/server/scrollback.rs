@@ -68,12 +68,35 @@ impl Pair {
     /// Runs `command` in both, and waits until their histories agree.
     #[track_caller]
     fn run(&mut self, command: &str) {
+        self.start(command);
+        self.finish();
+    }
+
+    fn start(&mut self, command: &str) {
         self.steps += 1;
         for terminal in &self.terminals {
             terminal.enter(&format!("{command}; echo step {}", self.steps));
+        }
+    }
+
+    #[track_caller]
+    fn finish(&self) {
+        for terminal in &self.terminals {
             terminal.wait_for_text(&format!("\nstep {}\n$", self.steps));
         }
         self.assert_same();
+    }
+
+    fn resize(&self, columns: u16, rows: u16) {
+        for terminal in &self.terminals {
+            terminal.resize(columns, rows);
+            // tmux may resize the pty well after the screen, and keys must not be drawn between.
+            wait_until("the pty to be resized", || {
+                let mut stty = Command::new("stty");
+                stty.args(["-F", &terminal.format("#{pane_tty}"), "size"]);
+                mpmosh_testbed::output_of(&mut stty).trim() == format!("{rows} {columns}")
+            });
+        }
     }
 
     #[track_caller]
@@ -103,9 +126,15 @@ fn a_shell_has_the_history_that_it_would_have_locally() {
     let mut pair = Pair::new();
     pair.run("true");
     pair.run("seq 500");
-    pair.run(r"printf '\033[?1049h'; seq 99; sleep 0.2; printf '\033[?1049l'");
     pair.run(&LINES.replace('\n', ""));
     pair.run("for i in $(seq 30); do printf %050d $i; sleep 0.02; done; echo");
+    // tmux cuts the line that lies across the top when it changes screens, so both must see that.
+    pair.start(r"printf '\033[?1049h'; seq 99; read x; printf '\033[?1049l'");
+    for terminal in &pair.terminals {
+        terminal.wait_for_line("99");
+        terminal.enter("");
+    }
+    pair.finish();
     pair.run(r"printf '\033[H\033[2J'; echo");
     pair.run("clear; seq 20");
     assert!(!pair.terminals[1].history().contains("before"));
@@ -117,15 +146,23 @@ fn resizing_loses_and_repeats_nothing() {
     let mut pair = Pair::new();
     for (columns, rows) in [(60, 7), (60, 20), (35, 20), (90, 9), (50, 30)] {
         pair.run("seq -s, 60; seq 12; seq -s, 18; seq -s, 40");
-        for terminal in &pair.terminals {
-            terminal.resize(columns, rows);
-            // Keys must not be drawn before the client has heard of the new size.
-            wait_until("the pty to be resized", || {
-                let mut stty = Command::new("stty");
-                stty.args(["-F", &terminal.format("#{pane_tty}"), "size"]);
-                mpmosh_testbed::output_of(&mut stty).trim() == format!("{rows} {columns}")
-            });
-        }
+        pair.resize(columns, rows);
+        pair.run("true");
+    }
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn a_window_that_shrinks_leaves_no_bar() {
+    let mut pair = Pair::new();
+    for (columns, rows) in [(60, 8), (45, 8), (30, 5)] {
+        pair.run("seq -s, 60; seq 12; seq -s, 19");
+        pair.terminals[1].press(&["C-^"]);
+        pair.terminals[1].wait_for_text("$\nmpmosh:");
+        pair.resize(columns, rows);
+        pair.terminals[1].wait_for_text("$\nmpmosh:");
+        // The first key ends the command, and types what the second rubs out.
+        pair.terminals[1].press(&["^", "C-u"]);
         pair.run("true");
     }
 }

@@ -110,14 +110,7 @@ fn the_bar_comes_and_goes_with_contact() {
     desk.cut_all();
     desk.enter("echo typed $((1 + 1))");
     let screen = desk.wait_for_text("mpmosh: no contact for");
-    assert!(
-        screen
-            .lines()
-            .next()
-            .unwrap()
-            .ends_with("To quit: Ctrl-^ ."),
-        "{screen}"
-    );
+    assert!(screen.trim_end().ends_with("To quit: Ctrl-^ ."), "{screen}");
     desk.net.link(1).restore();
     desk.wait_for_line("typed 2");
     desk.wait_for("the bar to go", |screen| !screen.contains("mpmosh:"));

@@ -169,6 +169,14 @@ fn shrinking_the_window_leaves_no_panel_in_the_history_and_hides_no_prompt() {
     desk.wait_for_text("no contact");
     desk.resize(80, 10);
     desk.wait_for("the bar and the prompt", |screen| {
-        screen.starts_with("mpmosh: no contact") && screen.trim_end().ends_with(REMOTE_PROMPT)
+        screen.contains(&format!("{REMOTE_PROMPT}\nmpmosh: no contact"))
     });
+    desk.resize(50, 8);
+    desk.net.link(0).restore();
+    desk.assert_shell_works();
+    let history = desk.history();
+    assert!(
+        history.contains(&numbers) && !history.contains("no contact"),
+        "{history}"
+    );
 }

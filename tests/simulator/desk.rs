@@ -7,11 +7,14 @@ use alacritty_terminal::grid::Dimensions;
 use alacritty_terminal::index::{Column, Line};
 use alacritty_terminal::term::cell::Flags;
 use alacritty_terminal::term::test::TermSize;
-use alacritty_terminal::term::{Config, Term};
+use alacritty_terminal::term::{Config, Term, TermMode};
 use alacritty_terminal::vte::ansi::{Color, NamedColor, Processor};
+use mpmosh::internals::client::{
+    Console, EscapeKey, InterfaceRules, Prediction, Session, Settings,
+};
 use mpmosh::internals::login::{Capability, Terms, Wire};
-use mpmosh::internals::terminal::{AlternateScreen, Display, DisplayOptions, Size};
-use mpmosh::multipath::Scheduler;
+use mpmosh::internals::terminal::Size;
+use mpmosh::multipath::{Key, Scheduler};
 
 use crate::network::{Link, ms, secs};
 use crate::world::World;
@@ -23,8 +26,7 @@ pub struct Desk {
     pub world: World,
     pub local: Terminal,
     pub direct: Terminal,
-    display: Display,
-    size: Size,
+    console: Console,
 }
 
 impl Desk {
@@ -36,16 +38,12 @@ impl Desk {
         let world = World::on(&wire, Scheduler::Adaptive, links, seed);
         let size = world.client.screen().size();
         let mut desk = Self {
-            world,
             local: Terminal::new(size),
             direct: Terminal::new(size),
-            display: Display::with_scrollback(DisplayOptions {
-                alternate_screen: AlternateScreen::WithApplication,
-                title_prefix: None,
-            }),
-            size,
+            console: Console::new(&settings(wire, &world), size),
+            world,
         };
-        desk.send(Display::open);
+        desk.send(|console, _, out| console.open(out));
         desk.run(secs(1));
         desk
     }
@@ -57,12 +55,20 @@ impl Desk {
         self.direct.write(output.as_bytes());
     }
 
+    /// The user types `keys`, which the command does not read.
+    pub fn press(&mut self, keys: &str) {
+        let world = &mut self.world;
+        world.reading = false;
+        self.console
+            .handle_input(world.now, keys.as_bytes(), &mut world.client);
+    }
+
     pub fn resize(&mut self, columns: u16, rows: u16) {
-        self.size = Size::new(columns, rows);
-        self.local.resize(self.size);
-        self.direct.resize(self.size);
-        self.display.resize(self.size);
-        self.world.client.resize(self.world.now, self.size);
+        let size = Size::new(columns, rows);
+        self.local.resize(size);
+        self.direct.resize(size);
+        self.console
+            .resize(self.world.now, size, &mut self.world.client);
     }
 
     /// Lets time pass, and draws as it does.
@@ -70,24 +76,21 @@ impl Desk {
         let end = self.world.now + duration;
         while self.world.now < end {
             self.world.run(ms(25).min(end - self.world.now));
-            self.display.add_history(self.world.client.take_history());
-            self.draw();
+            let now = self.world.now;
+            self.send(|console, client, out| console.draw(now, client, |_| None, out));
         }
     }
 
-    /// Ends the display, as the client does when the session is over.
+    /// Gives the terminal back, as the client does when the session is over.
     pub fn finish(&mut self) {
-        self.display
-            .add_history(self.world.client.take_last_history());
-        self.draw();
-        self.send(Display::close);
+        self.send(Console::finish);
     }
 
     /// Lends the terminal to a local shell, which writes `output`.
     pub fn suspend(&mut self, output: &str) {
-        self.send(Display::close);
+        self.send(|console, client, out| console.close(client, out));
         self.local.write(output.as_bytes());
-        self.send(Display::open);
+        self.send(|console, _, out| console.open(out));
     }
 
     #[track_caller]
@@ -99,15 +102,30 @@ impl Desk {
         assert_eq!(local.len(), direct.len(), "{context}");
     }
 
-    fn draw(&mut self) {
-        let screen = self.display.fit(self.world.client.screen(), self.size);
-        self.send(|display, out| display.draw(&screen, out));
-    }
-
-    fn send(&mut self, write: impl FnOnce(&mut Display, &mut Vec<u8>)) {
+    fn send(&mut self, write: impl FnOnce(&mut Console, &mut Session, &mut Vec<u8>)) {
         let mut out = Vec::new();
-        write(&mut self.display, &mut out);
+        write(&mut self.console, &mut self.world.client, &mut out);
         self.local.write(&out);
+    }
+}
+
+fn settings(wire: Wire, world: &World) -> Settings {
+    Settings {
+        key: Key::generate(),
+        wire,
+        servers: world.network.server_addresses(),
+        interface: None,
+        family: None,
+        prediction: Prediction::Experimental,
+        overwrite: false,
+        escape_key: EscapeKey::default(),
+        init_terminal: true,
+        scrollback: true,
+        prefix_title: false,
+        scheduler: Scheduler::Adaptive,
+        interfaces: InterfaceRules::default(),
+        log: None,
+        verbosity: 0,
     }
 }
 
@@ -137,6 +155,11 @@ impl Terminal {
     /// How many rows have scrolled off.
     pub fn history_size(&self) -> usize {
         self.term.history_size()
+    }
+
+    /// Whether the alternate screen shows, on which the wheel does not reach the history.
+    pub fn is_alternate(&self) -> bool {
+        self.term.mode().contains(TermMode::ALT_SCREEN)
     }
 
     /// The history and then the screen, as a copy of it would read, with each change of colour.

@@ -87,7 +87,8 @@ fn a_line_longer_than_the_screen_stays_whole_as_it_grows() {
 
 #[test]
 fn resizing_loses_and_repeats_nothing() {
-    for seed in 0..SEEDS {
+    // Seed 16 widens the window while the top row goes on from the history.
+    for seed in (0..SEEDS).chain([16]) {
         let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
         for step in 0..8 {
             let count = rng.usize(..15);
@@ -150,6 +151,88 @@ fn a_full_screen_program_leaves_nothing() {
     }
     desk.print("\x1b[?1049lafter\n");
     desk.run(ms(100));
+    desk.assert_same("");
+}
+
+#[test]
+fn a_wrapped_line_across_the_top_is_in_place_when_a_full_screen_program_starts() {
+    let mut desk = Desk::new(two_links(), 0);
+    desk.print(&format!("{:-<3000}\n\x1b[?1049hvi", ""));
+    desk.run(ms(300));
+    for terminal in [&mut desk.local, &mut desk.direct] {
+        assert!(terminal.is_alternate());
+        terminal.write(b"\x1b[?1049l");
+    }
+    desk.assert_same("under the program");
+}
+
+#[test]
+fn full_screen_programs_may_come_and_go_at_any_moment() {
+    for seed in 0..SEEDS {
+        let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
+        (0..2).for_each(|link| desk.world.link(link).both(|lane| lane.loss = 0.2));
+        for _ in 0..12 {
+            let count = [1, 3, 30][rng.usize(..3)];
+            for output in [&mixed(&mut rng, count), "\x1b[?1049hvi\n", "\x1b[?1049l"] {
+                desk.print(output);
+                desk.run(ms([0, 30, 100][rng.usize(..3)]));
+            }
+        }
+        desk.run(secs(3));
+        desk.assert_same(&format!("seed {seed}"));
+    }
+}
+
+#[test]
+fn a_session_that_ends_in_a_full_screen_program_leaves_the_rows_before_it() {
+    for (count, exits) in [(3, true), (100, true), (3, false), (100, false)] {
+        let mut desk = Desk::new(two_links(), 0);
+        desk.print(&format!("{}\x1b[?1049hvi", seq(1..=count)));
+        if exits {
+            desk.world.server.handle_exit(desk.world.now, Some(0));
+        }
+        desk.run(ms(300));
+        desk.finish();
+        desk.direct.write(b"\x1b[?1049l");
+        desk.assert_same(&format!("{count} lines"));
+    }
+}
+
+#[test]
+fn a_window_that_shrinks_takes_neither_the_bar_nor_a_prediction() {
+    for count in [2, 40] {
+        let mut desk = Desk::new(two_links(), 0);
+        desk.print(&(mixed(&mut Rng::with_seed(1), count) + "$ "));
+        desk.run(ms(400));
+        (0..2).for_each(|link| desk.world.cut(link, true));
+        desk.world.run(secs(7));
+        desk.press("guess");
+        for (columns, rows) in [(80, 24), (80, 15), (60, 15), (100, 20), (40, 3)] {
+            desk.resize(columns, rows);
+            desk.run(ms(50));
+            let lines = desk.local.lines();
+            let bars = lines.iter().filter(|line| line.contains("no contact"));
+            assert_eq!(bars.count(), 1, "{columns}x{rows}: {lines:#?}");
+            assert!(!desk.local.is_alternate());
+        }
+        (0..2).for_each(|link| desk.world.cut(link, false));
+        desk.run(secs(4));
+        desk.print(&format!("\n{}", seq(1..=30)));
+        desk.run(ms(400));
+        desk.assert_same(&format!("{count} lines"));
+    }
+}
+
+#[test]
+fn a_window_that_shrinks_while_history_lags_repeats_nothing() {
+    let mut desk = Desk::new(one_link(40, 16_000), 0);
+    desk.print(&seq(1..=1500));
+    for (columns, rows) in [(80, 18), (50, 12), (90, 30), (90, 5)] {
+        desk.run(ms(300));
+        assert!(desk.local.history_size() < 1400 && !desk.local.is_alternate());
+        desk.resize(columns, rows);
+    }
+    desk.run(secs(20));
     desk.assert_same("");
 }
 
@@ -238,7 +321,7 @@ fn echoes_go_ahead_of_history() {
     desk.print(&mixed(&mut Rng::with_seed(0), 1500));
     desk.world.run(ms(500));
     let echoes = desk.world.type_keys(20);
-    assert!(!desk.world.client.take_history().lines.is_empty());
+    assert!(!desk.world.client.take_history(true).lines.is_empty());
     assert!(percentile(&echoes, 50) <= calm + ms(1), "{echoes:?}");
     assert!(worst(&echoes[1..]) <= calm + ms(15), "{echoes:?}");
     assert!(echoes[0] <= calm + ms(50), "{echoes:?}");

@@ -59,7 +59,9 @@ impl Transcript {
             let unfinished = waiting.since(0).rev().take_while(|line| line.wrapped);
             waiting.end() - unfinished.count() as u64
         };
-        self.take_until(end)
+        let mut scrolled = self.take_until(end);
+        scrolled.missing = usize::try_from(top.saturating_sub(self.taken)).unwrap_or(usize::MAX);
+        scrolled
     }
 
     /// All that is left when no more will come, with a marker for what never did.
@@ -86,7 +88,11 @@ impl Transcript {
             lines.extend((0..count).map_while(|_| self.waiting.pop()));
             self.taken = end;
         }
-        Scrolled { erase, lines }
+        Scrolled {
+            erase,
+            lines,
+            missing: 0,
+        }
     }
 
     /// How many lines are missing before those that wait.
