@@ -4,11 +4,13 @@
 //! Our server picks a [`Wire`] with [`agree`] and reports it with [`announce`]. The launcher reads
 //! the report, among whatever else the login prints, with [`read_reply`].
 
+mod backlog_size;
 mod identity;
 mod port_range;
 mod reply;
 mod terms;
 
+pub use backlog_size::BacklogSize;
 pub use identity::{Identity, SESSION_VARIABLE, SessionName, Wanted, parse_id};
 pub use port_range::PortRange;
 pub use reply::{Reply, announce, read_reply};

@@ -10,7 +10,7 @@ use std::str::FromStr;
 
 use clap::ValueEnum;
 
-use super::{Identity, Wanted, parse_id};
+use super::{BacklogSize, Identity, Wanted, parse_id};
 use crate::multipath::SessionId;
 
 /// The version of the multipath wire that this release speaks.
@@ -24,6 +24,7 @@ pub fn agree(offer: Option<&Offer>) -> Wire {
     match offer {
         Some(offer) if offer.speaks_our_version => Wire::Multipath(Terms {
             capabilities: offer.capabilities.clone(),
+            backlog: offer.backlog,
             ..Terms::default()
         }),
         _ => Wire::Stock,
@@ -45,6 +46,14 @@ impl Wire {
         match self {
             Wire::Multipath(terms) if self.has(Capability::Reattach) => terms.identity.as_ref(),
             _ => None,
+        }
+    }
+
+    /// How many lines of scrollback to hold from now on, if the user has said.
+    pub fn backlog(&self) -> Option<BacklogSize> {
+        match self {
+            Wire::Multipath(terms) => terms.backlog,
+            Wire::Stock => None,
         }
     }
 
@@ -71,6 +80,8 @@ pub struct Offer {
     pub speaks_our_version: bool,
     /// The features that the client would like.
     pub capabilities: BTreeSet<Capability>,
+    /// How many lines of scrollback the user would have held.
+    pub backlog: Option<BacklogSize>,
     /// The user asked for `--bind-server=ssh`, so `-s` holds on the multipath wire too. Otherwise
     /// `-s` is only there for stock servers.
     pub bind_ssh: bool,
@@ -86,6 +97,7 @@ impl Default for Offer {
         Self {
             speaks_our_version: true,
             capabilities: Capability::value_variants().iter().copied().collect(),
+            backlog: None,
             bind_ssh: false,
             wanted: None,
             inside: None,
@@ -110,7 +122,8 @@ impl fmt::Display for Offer {
             Some(Wanted::Id(SessionId(id))) => write!(f, ",attach={id:08x}")?,
             None => {}
         }
-        write_capabilities(f, &self.capabilities)
+        write_capabilities(f, &self.capabilities)?;
+        write_backlog(f, self.backlog)
     }
 }
 
@@ -125,6 +138,7 @@ impl FromStr for Offer {
         Ok(Self {
             speaks_our_version: values(word, "wire").any(|version| version == VERSION),
             capabilities: values(word, "with").filter_map(capability).collect(),
+            backlog: parsed(word, "backlog").next(),
             bind_ssh: values(word, "bind").any(|address| address == "ssh"),
             wanted: id(word, "attach")
                 .map(Wanted::Id)
@@ -150,6 +164,8 @@ pub struct Terms {
     pub addresses: Vec<IpAddr>,
     /// The features that both ends will use.
     pub capabilities: BTreeSet<Capability>,
+    /// The size of backlog that was asked for.
+    pub backlog: Option<BacklogSize>,
 }
 
 impl fmt::Display for Terms {
@@ -165,7 +181,8 @@ impl fmt::Display for Terms {
         self.addresses
             .iter()
             .try_for_each(|ip| write!(f, ",address={ip}"))?;
-        write_capabilities(f, &self.capabilities)
+        write_capabilities(f, &self.capabilities)?;
+        write_backlog(f, self.backlog)
     }
 }
 
@@ -192,6 +209,7 @@ impl FromStr for Terms {
             }),
             addresses: parsed(word, "address").collect(),
             capabilities,
+            backlog: parsed(word, "backlog").next(),
         })
     }
 }
@@ -232,6 +250,10 @@ fn write_capabilities(f: &mut fmt::Formatter<'_>, set: &BTreeSet<Capability>) ->
         .try_for_each(|value| write!(f, ",with={}", value.get_name()))
 }
 
+fn write_backlog(f: &mut fmt::Formatter<'_>, size: Option<BacklogSize>) -> fmt::Result {
+    size.map_or(Ok(()), |size| write!(f, ",backlog={size}"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -250,6 +272,7 @@ mod tests {
             let offer = Offer {
                 bind_ssh,
                 wanted,
+                backlog: bind_ssh.then_some(BacklogSize::MAX),
                 ..Offer::default()
             };
             assert_eq!(offer.to_string().parse(), Ok(offer));
@@ -259,7 +282,7 @@ mod tests {
     #[test]
     fn a_later_release_gets_what_both_know() {
         assert_eq!(
-            wire_for("mpmosh,wire=2,wire=1,with=teleport,colour=red,,flag"),
+            wire_for("mpmosh,wire=2,wire=1,with=teleport,backlog=999999999,colour=red,,flag"),
             Wire::Multipath(Terms::default())
         );
     }

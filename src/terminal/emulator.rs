@@ -35,6 +35,13 @@ impl Emulator {
         self.interpreter.backlog = lines.map(|lines| kept.unwrap_or(Backlog::new(lines)));
     }
 
+    /// Changes how many of those rows are kept, if any are.
+    pub fn limit_history(&mut self, lines: usize) {
+        if let Some(backlog) = &mut self.interpreter.backlog {
+            backlog.set_max_lines(lines);
+        }
+    }
+
     /// Forgets past bells and copies, which a new client would take for fresh ones.
     pub fn forget_events(&mut self) {
         let screen = &mut self.interpreter.screen;

@@ -113,9 +113,18 @@ impl Backlog {
     pub fn push(&mut self, line: Line) {
         self.cost += line.cost();
         self.lines.push_back(line);
-        while self.lines.len() > self.max_lines || self.cost > self.max_lines * MAX_MEAN_COST {
-            self.pop();
-        }
+        self.trim();
+    }
+
+    /// The most lines that it holds.
+    pub fn max_lines(&self) -> usize {
+        self.max_lines
+    }
+
+    /// Changes that, and drops the oldest lines if there are now too many.
+    pub fn set_max_lines(&mut self, max_lines: usize) {
+        self.max_lines = max_lines;
+        self.trim();
     }
 
     /// Takes the oldest line out.
@@ -151,6 +160,13 @@ impl Backlog {
     /// Whether the last line goes on in the screen's top row.
     pub(super) fn ends_wrapped(&self) -> bool {
         self.lines.back().is_some_and(|line| line.wrapped)
+    }
+
+    #[inline]
+    fn trim(&mut self) {
+        while self.lines.len() > self.max_lines || self.cost > self.max_lines * MAX_MEAN_COST {
+            self.pop();
+        }
     }
 }
 

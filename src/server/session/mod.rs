@@ -88,7 +88,7 @@ impl Session {
         let (link, dialect) = open_link(&key, wire);
         let scrollback = wire.has(Capability::Scrollback);
         let (host, feed) = (Host::new(dialect, scrollback), UserFeed::default());
-        Self {
+        let mut session = Self {
             transport: Transport::new(now, link, host, feed, Pacing::SERVER),
             farewells: Vec::new(),
             scrollback,
@@ -102,7 +102,9 @@ impl Session {
             input: Vec::new(),
             resized: None,
             contact: None,
-        }
+        };
+        session.size_backlog(wire);
+        session
     }
 
     /// Takes a datagram from the network.
@@ -143,6 +145,7 @@ impl Session {
         let (link, dialect) = open_link(&key, wire);
         self.scrollback = wire.has(Capability::Scrollback);
         self.replace_client(now, Parting::TakenOver, link, dialect);
+        self.size_backlog(wire);
         self.last_heard = self.last_heard.map(|_| now);
         if let Phase::Waiting(limit) = &mut self.phase {
             *limit = now + FIRST_CONTACT_TIMEOUT;
@@ -310,6 +313,12 @@ impl Session {
             self.farewells.truncate(MAX_FAREWELLS);
         }
         self.echo_ack = (dialect == Dialect::Stock).then(EchoAck::default);
+    }
+
+    fn size_backlog(&mut self, wire: &Wire) {
+        if let Some(size) = wire.backlog() {
+            self.transport.local.emulator.limit_history(size.lines());
+        }
     }
 
     fn run_timers(&mut self, now: Time) {
