@@ -12,7 +12,7 @@ use super::host::{Destination, FamilyChoice};
 use super::route::Discovery;
 use crate::client::args::Options;
 use crate::client::target::numeric_address;
-use crate::login::{PortRange, SessionName, Wanted, parse_id};
+use crate::login::{BacklogSize, PortRange, SessionName, Wanted, parse_id};
 use crate::multipath::SessionId;
 
 /// A remote shell that stays responsive when a network path fails
@@ -86,6 +86,12 @@ pub struct Args {
     /// Start the server on this machine, without ssh; HOST defaults to 127.0.0.1
     #[arg(long)]
     pub local: bool,
+
+    /// How many lines the server holds for the terminal's history, from 100 to 100000
+    /// [default: 10000, or what the session has]
+    #[arg(long, value_name = "LINES", overrides_with = "no_scrollback")]
+    #[arg(help_heading = "Session")]
+    pub scrollback: Option<BacklogSize>,
 
     /// Attach to your session of this name, or create it; closing the terminal leaves it running
     #[arg(long, value_name = "NAME", help_heading = "Reattaching")]
@@ -199,6 +205,20 @@ mod tests {
             assert_eq!(destination.host(), host, "{line}");
             assert_eq!(words.join(" ".as_ref()), command, "{line}");
         }
+    }
+
+    #[test]
+    fn the_last_scrollback_flag_wins() {
+        let wish = |line| {
+            let args = parse(line);
+            let lines = args.scrollback.map(BacklogSize::lines);
+            (
+                args.options.wants(crate::login::Capability::Scrollback),
+                lines,
+            )
+        };
+        assert_eq!(wish("--no-scrollback --scrollback=500"), (true, Some(500)));
+        assert_eq!(wish("--scrollback 500 --no-scrollback"), (false, None));
     }
 
     #[test]

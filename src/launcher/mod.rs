@@ -72,6 +72,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
             .as_ref()
             .and_then(|_| parse_id(&env::var(SESSION_VARIABLE).ok()?).ok()),
         wanted,
+        backlog: args.scrollback,
         bind_ssh: args.bind_server == Some(Bind::Ssh),
         ..Offer::default()
     };

@@ -186,6 +186,23 @@ fn the_bar_and_the_panel_leave_nothing() {
 
 #[test]
 #[ignore = "needs tmux"]
+fn a_session_keeps_the_size_of_its_backlog_until_a_login_gives_another() {
+    let user = User::new();
+    let command = ["sh", "-c", "seq 511; exec cat"];
+    let log_in = |flag| remote(&user, &["--session=work", flag], &command);
+    log_in("--scrollback=300").wait_for_line("511");
+    for (flag, skipped) in [("-n", 200), ("--scrollback=100", 400)] {
+        let rest = String::from_iter((skipped + 1..=511).map(|number| format!("\n{number}")));
+        let (terminal, expected) = (
+            log_in(flag),
+            format!("[mpmosh: {skipped} lines skipped]{rest}"),
+        );
+        terminal.wait_for(&expected, |_| terminal.history().contains(&expected));
+    }
+}
+
+#[test]
+#[ignore = "needs tmux"]
 fn without_scrollback_only_the_last_screen_is_left() {
     let user = User::new();
     for (count, first) in [(2, 1), (100, 90)] {

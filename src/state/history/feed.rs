@@ -1,6 +1,6 @@
 //! The server's side: which lines go with which state.
 
-use super::{EncodedLine, Header};
+use super::{BACKLOG_LINES, EncodedLine, Header};
 use crate::terminal::{Backlog, Screen};
 
 /// How many slices may be unacknowledged.
@@ -118,6 +118,7 @@ impl Feed {
                 true => 0,
                 false => to.erased - self.origin,
             },
+            extra: backlog.max_lines().saturating_sub(BACKLOG_LINES) as u32,
         };
         let lines = backlog.since(first).take(count).skip(on_screen);
         Some((header, lines.map(EncodedLine::from).collect()))

@@ -13,10 +13,11 @@ pub use transcript::Transcript;
 
 use prost::Message;
 
+use crate::login::BacklogSize;
 use crate::terminal::Line;
 
-/// How many lines a server holds.
-pub const BACKLOG_LINES: usize = 10_000;
+/// How many lines a server holds, unless its user says otherwise.
+pub const BACKLOG_LINES: usize = BacklogSize::DEFAULT.lines();
 
 /// Comes before a diff's lines, and whenever one of its positions changes.
 #[derive(Message)]
@@ -33,6 +34,9 @@ pub struct Header {
     /// The position after the latest erasure, if that is new.
     #[prost(uint64, tag = "4")]
     erased: u64,
+    /// How many more lines than [`BACKLOG_LINES`] the server may hold.
+    #[prost(uint32, tag = "5")]
+    extra: u32,
 }
 
 #[derive(Message)]

@@ -1,6 +1,7 @@
 //! The client's side: the lines that have arrived and are yet to be printed.
 
 use super::{BACKLOG_LINES, Header};
+use crate::login::BacklogSize;
 use crate::terminal::{Backlog, Line, Screen, Scrolled};
 
 /// Takes lines from diffs that overlap and come in any order, and gives each out once.
@@ -25,6 +26,9 @@ impl Transcript {
     /// Takes the header of a diff from the screen `base`, whose top row is at `base_top`. Returns
     /// the position of the line that follows.
     pub(in crate::state) fn begin(&mut self, header: &Header, base: &Screen, base_top: u64) -> u64 {
+        let held = BACKLOG_LINES.saturating_add(header.extra as usize);
+        self.waiting
+            .set_max_lines(2 * held.min(BacklogSize::MAX.lines()));
         self.waiting.erase_to(header.erased);
         self.waiting.skip_to(header.first);
         let row = usize::try_from(header.first.saturating_sub(base_top)).unwrap_or(usize::MAX);
@@ -108,5 +112,26 @@ fn marker(skipped: u64) -> Line {
         columns: text.len() as u16,
         text: format!("\x1b[7m{text}").into_bytes().into(),
         wrapped: false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::terminal::Size;
+
+    #[test]
+    fn a_terminal_that_takes_nothing_is_owed_at_most_two_backlogs() {
+        for (extra, kept) in [(0, 20_000), (5000, 30_000), (u32::MAX, 200_000)] {
+            let (mut transcript, line) = (Transcript::default(), marker(0));
+            let header = Header {
+                extra,
+                ..Header::default()
+            };
+            let mut top = transcript.begin(&header, &Screen::new(Size::new(1, 1)), 0);
+            (0..kept + 7).for_each(|_| transcript.add(&mut top, line.clone()));
+            let lines = transcript.take(top, true).lines;
+            assert_eq!((&lines[0], lines.len()), (&marker(7), kept + 1));
+        }
     }
 }
