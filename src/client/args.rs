@@ -13,13 +13,11 @@ use clap::{ArgAction, Parser, ValueEnum};
 use mpmosh_sys::Family;
 use zeroize::Zeroizing;
 
-use super::network;
-use super::path_log::PathLog;
 use super::settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 use super::target::{Target, family_flag, numeric_address, numeric_host};
-use crate::backend::{self, Choice};
+use super::{Resources, network};
 use crate::login::{Capability, Terms, Wire};
-use crate::multipath::{Key, Scheduler, Time};
+use crate::multipath::{Key, Scheduler};
 
 const KEY: &str = "MOSH_KEY";
 const PREDICTION: &str = "MOSH_PREDICTION_DISPLAY";
@@ -89,9 +87,10 @@ pub fn main(args: Args) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let target = args.target(take_key()?);
+    let resources = Resources::open(args.options.log.as_deref())?;
     let settings = args.options.settings(target)?;
     require_terminal()?;
-    super::run(settings, "HOST")
+    super::run(settings, resources, "HOST")
 }
 
 /// Fails unless standard input is a terminal.
@@ -188,19 +187,16 @@ impl Options {
             prefix_title: env::var_os(NO_PREFIX).is_none(),
             scheduler: self.scheduler.map(Scheduler::from).unwrap_or_default(),
             interfaces: self.interfaces,
-            log: self.log,
             verbosity: self.verbose,
         })
     }
 
-    /// Fails where a client would, but before a login has started a session or taken one over.
-    pub fn check(&self) -> Result<()> {
+    /// Opens what a client needs, and fails where one would. Call it before a login starts a
+    /// session or takes one over.
+    pub fn prepare(&self) -> Result<Resources> {
         self.prediction()?;
-        if let Some(path) = &self.log {
-            PathLog::open(path, Time::ZERO)?;
-        }
-        backend::open(Choice::from_env()?)?;
-        network::check_rules(&self.interfaces)
+        network::check_rules(&self.interfaces)?;
+        Resources::open(self.log.as_deref())
     }
 
     /// Whether the user would have `capability` used.

@@ -11,14 +11,13 @@ use signal_hook::consts::*;
 use signal_hook::iterator::backend::SignalDelivery;
 use signal_hook::iterator::exfiltrator::SignalOnly;
 
-use super::Settings;
 use super::console::Console;
 use super::escape::Command;
 use super::network::Network;
 use super::path_log::PathLog;
 use super::session::{Outcome, Session};
 use super::tty::Tty;
-use crate::backend::{self, Choice};
+use super::{Resources, Settings};
 use crate::login::Wire;
 use crate::multipath::{ClientConfig, Time};
 use crate::terminal::ColorQuery;
@@ -61,15 +60,8 @@ struct Pending {
 
 impl EventLoop {
     /// Sets everything up, and leaves the terminal alone so that an error can be read.
-    pub fn new(settings: Settings) -> Result<Self> {
+    pub fn new(settings: Settings, Resources { mut backend, log }: Resources) -> Result<Self> {
         let now = now();
-        let log = settings
-            .log
-            .as_deref()
-            .map(|path| PathLog::open(path, now))
-            .transpose()?;
-        let mut backend = backend::open(Choice::from_env()?)?;
-
         let (reader, writer) = UnixStream::pair()?;
         backend.add_watch(reader.try_clone()?.into(), SIGNALS)?;
         let wanted = QUIT_SIGNALS.iter().chain(&[SIGWINCH, SIGTSTP, SIGCONT]);
@@ -237,7 +229,9 @@ impl EventLoop {
         while let Some(event) = self.session.link().poll_event() {
             self.console.handle_path_event(&event);
             let interface = self.network.interface_name(event.path);
-            if let Some(Err(error)) = self.log.as_mut().map(|log| log.write(&event, interface)) {
+            if let Some(log) = &mut self.log
+                && let Err(error) = log.write(self.session.contact().started, &event, interface)
+            {
                 // A full disk is no reason to end a shell.
                 log::warn!("cannot write the log: {error}");
             }

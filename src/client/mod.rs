@@ -15,24 +15,42 @@ pub mod target;
 mod tty;
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
 
+use crate::backend::{self, Backend, Choice};
 use crate::login::Identity;
 use event_loop::EventLoop;
+use path_log::PathLog;
 use session::{CONNECT_TIMEOUT, Outcome, Parting};
 pub use settings::{EscapeKey, InterfaceRole, InterfaceRules, Prediction, Settings};
 
+/// What a client needs that may fail to open, and that is known before there is a session.
+pub struct Resources {
+    backend: Box<dyn Backend>,
+    log: Option<PathLog>,
+}
+
+impl Resources {
+    fn open(log: Option<&Path>) -> Result<Self> {
+        Ok(Self {
+            log: log.map(PathLog::open).transpose()?,
+            backend: backend::open(Choice::from_env()?)?,
+        })
+    }
+}
+
 /// Runs a session on this process's terminal until it ends. `host` is for the advice at the end.
-pub fn run(settings: Settings, host: &str) -> Result<ExitCode> {
+pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitCode> {
     mpmosh_sys::process::forbid_core_dumps()?;
     // Standard error is the screen too, so nothing is said there unasked.
     if settings.verbosity > 0 {
         crate::logger::init("mpmosh", 1 + usize::from(settings.verbosity));
     }
     let (server, wire) = (settings.servers[0], settings.wire.clone());
-    let mut event_loop = EventLoop::new(settings)?;
+    let mut event_loop = EventLoop::new(settings, resources)?;
     match event_loop.run(&wire)? {
         Outcome::Ended(code) => Ok(code.unwrap_or(0).into()),
         Outcome::Parted(parting) => {

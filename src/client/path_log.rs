@@ -14,12 +14,11 @@ use crate::multipath::{Change, Health, PathEvent, Role, Time};
 #[derive(Debug)]
 pub struct PathLog {
     file: File,
-    started: Time,
 }
 
 impl PathLog {
-    /// Appends to the file at `path`. Event times count from `started`.
-    pub fn open(path: &Path, started: Time) -> Result<Self> {
+    /// Appends to the file at `path`.
+    pub fn open(path: &Path) -> Result<Self> {
         let file = File::options()
             .create(true)
             .append(true)
@@ -27,14 +26,20 @@ impl PathLog {
             .with_context(|| {
                 format!("cannot open the log {path:?}; give --log a file that you may write")
             })?;
-        Ok(Self { file, started })
+        Ok(Self { file })
     }
 
-    /// Writes one line. `interface` is the name of the one that the flow leaves by.
-    pub fn write(&mut self, event: &PathEvent, interface: Option<&str>) -> io::Result<()> {
+    /// Writes one line, whose time counts from `started`. `interface` is the name of the one that
+    /// the flow leaves by.
+    pub fn write(
+        &mut self,
+        started: Time,
+        event: &PathEvent,
+        interface: Option<&str>,
+    ) -> io::Result<()> {
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut line = json!({
-            "time_ms": millis(event.time - self.started),
+            "time_ms": millis(event.time - started),
             "unix_ms": unix_time.as_millis() as u64,
             "event": change_name(event.change),
             "flow": event.flow.0,

@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 use std::net::SocketAddr;
-use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 use glob::Pattern;
@@ -41,8 +40,6 @@ pub struct Settings {
     pub scheduler: Scheduler,
     /// Which local interfaces may be used.
     pub interfaces: InterfaceRules,
-    /// Where to write path events.
-    pub log: Option<PathBuf>,
     /// How many times `-v` was given.
     pub verbosity: u8,
 }

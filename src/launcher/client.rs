@@ -6,6 +6,7 @@ use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
+use crate::client::Resources;
 use crate::client::args::{Options, ask_colors, terminal_colors};
 use crate::client::target::Target;
 
@@ -60,10 +61,16 @@ impl Client {
     }
 
     /// Runs the session on `host`, as the user named it. A client program takes this process's
-    /// place.
-    pub fn run(&self, options: Options, target: Target, host: &str) -> Result<ExitCode> {
+    /// place, and opens `resources` for itself.
+    pub fn run(
+        &self,
+        options: Options,
+        resources: Resources,
+        target: Target,
+        host: &str,
+    ) -> Result<ExitCode> {
         let (Self::Ours(program) | Self::Stock(program)) = self else {
-            return crate::client::run(options.settings(target)?, host);
+            return crate::client::run(options.settings(target)?, resources, host);
         };
         let mut client = Command::new(program);
         client.arg(comment());

@@ -56,7 +56,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
         return list(&args, destination);
     }
     require_terminal()?;
-    args.options.check()?;
+    let resources = args.options.prepare()?;
     let host = if args.local {
         "--local".into()
     } else {
@@ -103,7 +103,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
          Install mpmosh-server on the host, and drop any --server that names another."
     );
     let target = target(&args, &route, reply)?;
-    client.run(args.options, target, &host)
+    client.run(args.options, resources, target, &host)
 }
 
 /// Shows what `mpmosh-server list` prints on the host.

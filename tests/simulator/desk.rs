@@ -124,7 +124,6 @@ fn settings(wire: Wire, world: &World) -> Settings {
         prefix_title: false,
         scheduler: Scheduler::Adaptive,
         interfaces: InterfaceRules::default(),
-        log: None,
         verbosity: 0,
     }
 }
