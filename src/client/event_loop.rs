@@ -33,7 +33,7 @@ const QUIT_SIGNALS: [i32; 7] = [SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGUSR1, SIGUS
 /// The keyboard is not read while this many bytes of it wait for the server.
 const MAX_BACKLOG: usize = 4 << 20;
 
-/// How long the last bytes may wait for a terminal that is not reading.
+/// How long a client that has been sent a signal waits for a terminal that is not reading.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct EventLoop {
@@ -47,6 +47,8 @@ pub struct EventLoop {
     tty: Tty,
     /// What a closing terminal or a signal stands for.
     on_hang_up: Command,
+    /// Either has come, so nobody may be there to read the last lines.
+    is_hurried: bool,
 }
 
 /// What a turn's events call for once they are all in.
@@ -96,6 +98,7 @@ impl EventLoop {
             terminal,
             tty,
             on_hang_up,
+            is_hurried: false,
         })
     }
 
@@ -188,6 +191,7 @@ impl EventLoop {
         if pending.hung_up && !self.session.is_quitting() {
             pending.commands.push(self.on_hang_up);
         }
+        self.is_hurried |= pending.hung_up;
         for command in pending.commands {
             match command {
                 // Asking twice, or before there is anyone to tell, means "now".
@@ -220,7 +224,10 @@ impl EventLoop {
                     }
                     self.console.invalidate();
                 }
-                _ => pending.commands.push(self.on_hang_up),
+                _ => {
+                    pending.commands.push(self.on_hang_up);
+                    self.is_hurried = true;
+                }
             }
         }
     }
@@ -242,7 +249,12 @@ impl EventLoop {
         let mut out = Vec::new();
         self.console.close(&self.session, &mut out);
         self.release_terminal(&out)?;
-        rustix::process::kill_current_process_group(Signal::STOP)?;
+        if self.is_hurried {
+            // Its signal has been taken, and so would not be seen on waking.
+            signal_hook::low_level::raise(SIGTERM)?;
+        } else {
+            rustix::process::kill_current_process_group(Signal::STOP)?;
+        }
         self.take_terminal()
     }
 
@@ -259,18 +271,21 @@ impl EventLoop {
         self.backend.set_reading(self.terminal, false);
         self.backend.write(self.terminal, last_words);
         let (mut left, mut give_up) = (usize::MAX, Time::ZERO);
-        let mut deadline = Time::ZERO;
+        let mut deadline = Some(Time::ZERO);
         loop {
-            self.backend.wait(Some(deadline))?;
+            self.backend.wait(deadline)?;
             while self.backend.next_event().is_some() {}
+            for signal in self.signals.pending() {
+                self.is_hurried |= QUIT_SIGNALS.contains(&signal);
+            }
             let unwritten = self.backend.unwritten(self.terminal);
             if unwritten < left {
                 (left, give_up) = (unwritten, now() + FLUSH_TIMEOUT);
             }
-            if unwritten == 0 || now() >= give_up {
+            if unwritten == 0 || self.is_hurried && now() >= give_up {
                 break;
             }
-            deadline = give_up;
+            deadline = self.is_hurried.then_some(give_up);
         }
         self.tty.restore();
         Ok(())

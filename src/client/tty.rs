@@ -90,3 +90,49 @@ fn restore_mode(saved: &Mutex<Option<Termios>>) -> bool {
     let mode = saved.try_lock().ok().and_then(|mut saved| saved.take());
     mode.is_some_and(|mode| termios::tcsetattr(io::stdin(), OptionalActions::Now, &mode).is_ok())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::env;
+    use std::fs::File;
+    use std::io::Read;
+    use std::process::{Command, Stdio};
+
+    use mpmosh_sys::pty::Pty;
+
+    use super::*;
+
+    /// The hook is the whole process's, so the test runs itself again with this variable set.
+    const VICTIM: &str = "MPMOSH_TEST_PANIC";
+
+    #[test]
+    fn a_panic_restores_the_terminal_before_its_message() {
+        if env::var_os(VICTIM).is_some() {
+            let tty = Tty::open().unwrap();
+            tty.make_raw().unwrap();
+            std::mem::forget(tty);
+            panic!("on purpose");
+        }
+        let Pty { master, slave } = Pty::open().unwrap();
+        let mode = || format!("{:?}", termios::tcgetattr(&slave).unwrap());
+        let (before, terminal) = (mode(), || slave.try_clone().unwrap());
+        let status = Command::new(env::current_exe().unwrap())
+            .args(["--nocapture", "a_panic_restores_the_terminal"])
+            .envs([(VICTIM, "1"), ("RUST_BACKTRACE", "0")])
+            .stdin(terminal())
+            .stdout(Stdio::null())
+            .stderr(terminal())
+            .status();
+        assert_eq!(status.unwrap().code(), Some(101));
+        assert_eq!(mode(), before);
+
+        rustix::io::write(&slave, b"\0").unwrap();
+        rustix::io::ioctl_fionbio(&master, false).unwrap();
+        let bytes = io::BufReader::new(File::from(master))
+            .bytes()
+            .map(Result::unwrap);
+        let output = Vec::from_iter(bytes.take_while(|&byte| byte != 0));
+        let message = output.strip_prefix(Display::RESET).expect("no reset");
+        assert!(String::from_utf8_lossy(message).contains("on purpose\r\n"));
+    }
+}

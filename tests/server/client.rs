@@ -4,20 +4,24 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
 use std::process::Child;
+use std::thread::sleep;
+use std::time::Duration;
 
 use mpmosh::internals::terminal::{Emulator, Size};
 use mpmosh_sys::pty::{self, Pty};
 use mpmosh_testbed::wait_until;
+use rustix::process::Signal;
+use rustix::termios::{Action, tcflow};
 
-use crate::fixture::{SERVER, User};
+use crate::fixture::{SERVER, User, signal};
 
 struct Terminal {
     client: Child,
     master: File,
-    _slave: OwnedFd,
+    slave: OwnedFd,
     emulator: Emulator,
     received: Vec<u8>,
-    _user: User,
+    user: User,
 }
 
 impl Terminal {
@@ -32,10 +36,10 @@ impl Terminal {
         let mut terminal = Self {
             client: mpmosh.stdin(slave.try_clone().unwrap()).spawn().unwrap(),
             master: master.into(),
-            _slave: slave,
+            slave,
             emulator: Emulator::new(Size::new(80, 24)),
             received: Vec::new(),
-            _user: user,
+            user,
         };
         terminal.emulator.keep_history(Some(10_000));
         terminal.read_until("ready");
@@ -44,6 +48,24 @@ impl Terminal {
 
     fn press_enter(&mut self) {
         self.master.write_all(b"\r").unwrap();
+    }
+
+    /// Takes no output, as if the pty were full, while the script goes on to make the file `done`.
+    fn block_until_done(&mut self) {
+        tcflow(&self.slave, Action::OOff).unwrap();
+        self.press_enter();
+        wait_until("the script", || self.user.home().join("done").exists());
+    }
+
+    fn unblock(&self) {
+        tcflow(&self.slave, Action::OOn).unwrap();
+    }
+
+    fn wait_for_exit(&mut self) {
+        wait_until("the client to end", || {
+            self.read();
+            self.client.try_wait().unwrap().is_some()
+        });
     }
 
     /// Reads until this line is the last.
@@ -84,12 +106,57 @@ fn a_new_size_is_followed_before_its_signal_comes() {
     pty::resize(&terminal.master, 80, 9).unwrap();
     terminal.emulator.resize(Size::new(80, 9));
     terminal.press_enter();
-    wait_until("the client to end", || {
-        terminal.client.try_wait().unwrap().is_some()
-    });
+    terminal.wait_for_exit();
     terminal.read_until("60");
-    assert_eq!(
-        terminal.lines(),
-        Vec::from_iter((1..=60).map(|n| n.to_string()))
+    assert_eq!(terminal.lines(), numbers(60));
+}
+
+#[test]
+fn a_blocked_terminal_is_owed_its_history_but_no_queue_of_frames() {
+    let mut terminal = Terminal::start(
+        r"for n in $(seq 30); do printf '\033]2;frame %s\a' $n; sleep 0.03; done
+        seq -f %070.0f 1500; touch done; read end",
     );
+    terminal.block_until_done();
+    terminal.unblock();
+    let expected = Vec::from_iter(numbers(1500).iter().map(|n| format!("{n:0>70}")));
+    wait_until("the history", || {
+        terminal.read();
+        terminal.lines() == expected
+    });
+    // The one that was being written, the last, and any that were on their way.
+    let frames = String::from_utf8_lossy(&terminal.received)
+        .matches("frame")
+        .count();
+    assert!((1..=5).contains(&frames), "{frames}");
+}
+
+#[test]
+fn the_last_lines_wait_for_a_blocked_terminal() {
+    let mut terminal = Terminal::start("seq 100; touch done");
+    terminal.block_until_done();
+    terminal.user.wait_until_gone();
+    // Longer than a client waits once it has been told to go.
+    sleep(Duration::from_secs(3));
+    terminal.unblock();
+    terminal.wait_for_exit();
+    terminal.read_until("100");
+    assert_eq!(terminal.lines(), numbers(100));
+}
+
+#[test]
+fn a_signal_ends_a_client_whose_terminal_stays_blocked() {
+    for script in ["seq 100; touch done", "seq 100; touch done; read end"] {
+        let mut terminal = Terminal::start(script);
+        terminal.block_until_done();
+        if script.ends_with("done") {
+            terminal.user.wait_until_gone();
+        }
+        signal(terminal.client.id(), Signal::TERM);
+        terminal.wait_for_exit();
+    }
+}
+
+fn numbers(count: u32) -> Vec<String> {
+    (1..=count).map(|number| number.to_string()).collect()
 }
