@@ -174,7 +174,7 @@ impl<'a> Clients<'a> {
             } = &mut self.clients[index as usize];
             if session.handle_datagram(now(), path, ecn, payload) {
                 self.echoes.extend(keyboard.echoes(now(), session.screen()));
-                session.take_history();
+                session.take_history(true);
             }
             self.datagrams += 1;
             touched.push(index as usize);
