@@ -184,9 +184,8 @@ fn a_login_is_greeted_unless_hushed() {
             .connect_stock(&session)
             .wait_for_text("alice@machine$")
     };
-    let stray = machine.start("alice", &["--", "cat"]);
+    let stray = machine.start("alice", &["--", "sh", "-c", "echo here; exec cat"]);
     let term = machine.connect_stock(&stray);
-    term.enter("here");
     term.wait_for_line("here");
     signal(term.pid(), Signal::KILL);
     wait_until("the session to count as detached", || {

@@ -169,7 +169,9 @@ impl Session {
             .env("MOSH_KEY", &self.key)
             .env("MOSH_NO_TERM_INIT", "1");
         client.env("MOSH_PREDICTION_DISPLAY", "never");
-        Tmux::start(&client, 100, 30)
+        let term = Tmux::start(&client, 100, 30);
+        term.wait_for_raw_mode();
+        term
     }
 }
 

@@ -4,6 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
+use rustix::fs::{Mode, OFlags};
+use rustix::termios::{LocalModes, tcgetattr};
 use tempfile::TempDir;
 
 use crate::process::{inherit, retry};
@@ -167,6 +169,19 @@ impl Tmux {
         self.wait_for(&format!("the line {line:?}"), |screen| {
             screen.lines().any(|l| l == line)
         })
+    }
+
+    /// Waits until the command has turned the terminal's own echo off, or has ended. What is typed
+    /// before that shows on the screen whether or not it ever reaches a session.
+    #[track_caller]
+    pub fn wait_for_raw_mode(&self) {
+        let flags = OFlags::RDONLY | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let tty = rustix::fs::open(self.format("#{pane_tty}"), flags, Mode::empty());
+        let tty = tty.expect("cannot open the pane's terminal");
+        let echoes = || tcgetattr(&tty).is_ok_and(|tty| tty.local_modes.contains(LocalModes::ECHO));
+        self.wait("raw mode", || {
+            (!echoes() || self.exit_status().is_some()).then_some(())
+        });
     }
 
     /// Waits for the command to end, and returns its status: 128 plus the signal if one killed it.
