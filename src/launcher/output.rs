@@ -105,8 +105,6 @@ impl Read for Login {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
 
     #[test]
@@ -115,10 +113,13 @@ mod tests {
         assert_eq!(printable(line), "café\tok");
     }
 
-    proptest! {
-        #[test]
-        fn no_control_gets_through(line in "[\\x00-\\xff]*") {
-            prop_assert!(printable(&line).chars().all(|c| c == '\t' || !c.is_control()));
+    #[test]
+    fn no_control_gets_through() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..500 {
+            let line = String::from_iter((0..rng.u8(..32)).map(|_| char::from(rng.u8(..))));
+            let is_text = |c: char| c == '\t' || !c.is_control();
+            assert!(printable(&line).chars().all(is_text), "{line:?}");
         }
     }
 

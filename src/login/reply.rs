@@ -119,8 +119,6 @@ fn server_address(words: &str) -> Option<IpAddr> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
     use crate::login::Terms;
     use crate::multipath::SessionId;
@@ -185,11 +183,13 @@ mod tests {
         assert_eq!(lengths, [MAX_LINE, MAX_LINE, CONNECT.len() + 1]);
     }
 
-    proptest! {
-        #[test]
-        fn no_noise_hides_the_reply(mut output: Vec<u8>) {
+    #[test]
+    fn no_noise_hides_the_reply() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..500 {
+            let mut output = Vec::from_iter((0..rng.u8(..100)).map(|_| rng.u8(..)));
             announce(&mut output, &Wire::Stock, 9, &KEY.parse().unwrap()).unwrap();
-            prop_assert_eq!(read(output).0.unwrap().unwrap().port, 9);
+            assert_eq!(read(output).0.unwrap().unwrap().port, 9);
         }
     }
 }

@@ -1,7 +1,5 @@
 //! The predictor against a scripted server. Lines are written with `|` at the cursor.
 
-use proptest::prelude::*;
-
 use super::*;
 use crate::terminal::{Attributes, Emulator, Size, Underline};
 
@@ -330,25 +328,26 @@ fn the_queue_is_bounded() {
     assert_eq!(rig.predictor.pending.len(), MAX_PENDING + 1);
 }
 
-proptest! {
-    #[test]
-    fn whatever_happens_the_servers_screen_has_the_last_word(
-        columns in 1..12u16,
-        experimental: bool,
-        steps in prop::collection::vec(
-            ("([a 漢\r\x7f]|\x1bO[CD]){0,4}", "[a 漢\r\n\x08\u{301}]{0,4}", 0..3u64),
-            0..30,
-        ),
-    ) {
-        let mode = if experimental { Prediction::Experimental } else { Prediction::Always };
-        let mut rig = Rig::new(mode);
-        rig.server.resize(Size::new(columns, 2));
-        for (keys, output, acked) in steps {
-            rig.press(keys);
-            rig.output(&output);
-            rig.ack(acked);
+#[test]
+fn whatever_happens_the_servers_screen_has_the_last_word() {
+    const KEYS: &[&str] = &["a", " ", "漢", "\r", "\x7f", "\x1bOC", "\x1bOD"];
+    const OUTPUT: &[&str] = &["a", " ", "漢", "\r", "\n", "\x08", "\u{301}"];
+    let some_of = |rng: &mut fastrand::Rng, pieces: &[&str]| -> String {
+        (0..rng.u8(..5))
+            .map(|_| pieces[rng.usize(..pieces.len())])
+            .collect()
+    };
+    for seed in 0..500 {
+        let rng = &mut fastrand::Rng::with_seed(seed);
+        let modes = [Prediction::Experimental, Prediction::Always];
+        let mut rig = Rig::new(rng.choice(modes).unwrap());
+        rig.server.resize(Size::new(rng.u16(1..12), 2));
+        for _ in 0..rng.u8(..30) {
+            rig.press(some_of(rng, KEYS));
+            rig.output(&some_of(rng, OUTPUT));
+            rig.ack(rng.u64(..3));
         }
         rig.ack(rig.sent.0);
-        prop_assert_eq!(rig.call(Predictor::predict), None);
+        assert_eq!(rig.call(Predictor::predict), None, "seed {seed}");
     }
 }

@@ -56,7 +56,6 @@ fn bounded(len: usize) -> io::Result<usize> {
 #[cfg(test)]
 mod tests {
     use hex_literal::hex;
-    use proptest::prelude::*;
 
     use super::*;
     use crate::server::control::{FromKeeper, Hello, Request};
@@ -100,12 +99,15 @@ mod tests {
         assert_eq!(errors.map(|e| e.kind()), [io::ErrorKind::InvalidData; 3]);
     }
 
-    proptest! {
-        #[test]
-        fn both_readers_agree_on_any_body(body: Vec<u8>) {
-            let frame = [&(body.len() as u16).to_be_bytes(), &body[..]].concat();
+    #[test]
+    fn both_readers_agree_on_any_body() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let len = rng.u8(..8);
+            let body = (0..len).map(|_| rng.u8(..32));
+            let frame = Vec::from_iter([0, len].into_iter().chain(body));
             let taken = take::<FromKeeper>(&mut &frame[..]).ok().flatten();
-            prop_assert_eq!(read(&frame[..]).ok(), taken);
+            assert_eq!(read(&frame[..]).ok(), taken, "{frame:x?}");
         }
     }
 }

@@ -1,0 +1,202 @@
+//! How time and memory grow with the job: each kind at a usual size, and at ten times that.
+//!
+//! A client and a server session run in one process, joined by a lossless link on virtual time.
+
+use std::net::{IpAddr, SocketAddr};
+use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{env, fs};
+
+use mpmosh::internals::client::Session as Client;
+use mpmosh::internals::login::{Offer, agree};
+use mpmosh::internals::server::{Action, Session as Server, Timeouts};
+use mpmosh::internals::terminal::Size;
+use mpmosh::multipath::{ClientConfig, Key, MAX_DATAGRAM, Path, Time};
+use mpmosh_testbed::output_of;
+
+const RUNS: usize = 5;
+
+/// A name, with the usual size in it, and the job at a multiple of that size.
+type Job = (&'static str, fn(usize) -> Pair);
+
+const JOBS: [Job; 6] = [
+    ("a paste of 400 kB", paste),
+    ("1000 lines of history", history),
+    ("100 redraws of 1920 cells", redraws),
+    ("a copy of 200 kB", copy),
+    ("1000 links", links),
+    ("1000 keys on 1 server address", keys),
+];
+
+fn main() {
+    if let [_, flag, job, scale] = &Vec::from_iter(env::args())[..]
+        && flag == "--job"
+    {
+        return measure(JOBS[job.parse::<usize>().unwrap()], scale.parse().unwrap());
+    }
+    println!(
+        "| Job | Time, ms | at ten times | Memory, KiB | at ten times |\n|---|--:|--:|--:|--:|"
+    );
+    for (index, (name, _)) in JOBS.iter().enumerate() {
+        let [(time, memory), (more_time, more_memory)] = [1, 10].map(|scale| median(index, scale));
+        let [slower, larger] = [more_time / time, more_memory / memory];
+        println!("| {name} | {time:.1} | ×{slower:.1} | {memory:.0} | ×{larger:.1} |");
+    }
+}
+
+/// Each run has a process of its own, since memory is read off the process's peak.
+fn median(job: usize, scale: usize) -> (f64, f64) {
+    let run = |_| {
+        let mut child = Command::new(env::current_exe().unwrap());
+        let figures = output_of(child.args(["--job", &job.to_string(), &scale.to_string()]));
+        let (time, memory) = figures.trim().split_once(' ').unwrap();
+        (time.parse().unwrap(), memory.parse().unwrap())
+    };
+    let mut runs: Vec<(f64, f64)> = (0..RUNS).map(run).collect();
+    runs.sort_by(|a, b| a.0.total_cmp(&b.0));
+    runs[RUNS / 2]
+}
+
+fn measure((_, job): Job, scale: usize) {
+    let (start, before) = (Instant::now(), peak_kib());
+    let _pair = job(scale);
+    let time = start.elapsed().as_secs_f64() * 1e3;
+    println!("{time} {}", peak_kib() - before);
+}
+
+fn peak_kib() -> u64 {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let (_, rest) = status.split_once("VmHWM:").unwrap();
+    rest.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+fn paste(scale: usize) -> Pair {
+    let mut pair = Pair::new(Size::new(80, 24), 1);
+    let text = noise(400_000 * scale);
+    pair.client.send_keys(pair.now, text.as_bytes());
+    pair.run_until(|pair| pair.keys == text.len());
+    pair
+}
+
+fn history(scale: usize) -> Pair {
+    let mut pair = Pair::new(Size::new(80, 24), 1);
+    for _ in 0..1000 * scale {
+        pair.print(&format!("\x1b[32m{}\r\n", noise(60)));
+    }
+    pair.run_until(|pair| pair.lines == 1000 * scale - 23);
+    pair
+}
+
+fn redraws(scale: usize) -> Pair {
+    let side = |length: f64| (length * (scale as f64).sqrt()).round() as u16;
+    let size = Size::new(side(80.0), side(24.0));
+    let mut pair = Pair::new(size, 1);
+    for frame in 0..100 {
+        let cells = usize::from(size.columns()) * usize::from(size.rows());
+        pair.show(&format!("\x1b[H{}", noise(cells)), frame);
+    }
+    pair
+}
+
+fn copy(scale: usize) -> Pair {
+    let mut pair = Pair::new(Size::new(80, 24), 1);
+    pair.show(&format!("\x1b]52;c;{}\x07", noise(200_000 * scale)), 0);
+    pair
+}
+
+fn links(scale: usize) -> Pair {
+    let mut pair = Pair::new(Size::new(200, 60), 1);
+    let link = |_| format!("\x1b]8;;https://a.test/{}\x07x", noise(40));
+    pair.show(&String::from_iter((0..1000 * scale).map(link)), 0);
+    pair
+}
+
+fn keys(scale: usize) -> Pair {
+    let mut pair = Pair::new(Size::new(80, 24), scale as u8);
+    for count in 1..=1000 {
+        pair.client.send_keys(pair.now, b"x");
+        pair.run_until(|pair| pair.keys == count);
+        pair.show("x", count);
+    }
+    pair
+}
+
+fn noise(len: usize) -> String {
+    (0..len).map(|_| fastrand::alphanumeric()).collect()
+}
+
+struct Pair {
+    now: Time,
+    client: Client,
+    server: Server,
+    /// How many keys have reached the server's command, and how many lines the client's history.
+    keys: usize,
+    lines: usize,
+}
+
+impl Pair {
+    fn new(size: Size, addresses: u8) -> Self {
+        let (now, key, wire) = (Time::ZERO, Key::generate(), agree(Some(&Offer::default())));
+        let servers = (1..=addresses).map(|host| SocketAddr::from(([203, 0, 113, host], 9)));
+        let (servers, config) = (Vec::from_iter(servers), ClientConfig::default());
+        let copy = key.reveal().parse().unwrap();
+        let mut pair = Self {
+            now,
+            client: Client::new(now, copy, &wire, &servers, config, size),
+            server: Server::new(now, key, &wire, Timeouts::default()),
+            keys: 0,
+            lines: 0,
+        };
+        pair.run_until(|pair| pair.client.backlog() == 0);
+        assert_eq!(pair.client.link().paths().len(), servers.len());
+        pair
+    }
+
+    fn print(&mut self, output: &str) {
+        self.server.handle_output(self.now, output.as_bytes());
+    }
+
+    /// Prints `output`, and runs until the client has it.
+    fn show(&mut self, output: &str, mark: usize) {
+        self.print(output);
+        self.print(&format!("\x1b]2;{mark}\x07"));
+        let mark = mark.to_string();
+        self.run_until(|pair| pair.client.screen().title() == mark);
+    }
+
+    fn run_until(&mut self, done: impl Fn(&Self) -> bool) {
+        let limit = self.now + Duration::from_secs(600);
+        loop {
+            self.exchange();
+            if done(self) {
+                return;
+            }
+            let deadlines = [self.client.next_deadline(), self.server.next_deadline()];
+            self.now = deadlines.into_iter().flatten().min().unwrap().max(self.now);
+            assert!(self.now < limit, "the job is stuck");
+        }
+    }
+
+    fn exchange(&mut self) {
+        let (now, mut buffer) = (self.now, [0; MAX_DATAGRAM]);
+        while let Some(up) = self.client.poll_transmit(now, &mut buffer) {
+            let path = Path {
+                local: up.path.remote.ip(),
+                ..Path::to((IpAddr::from([198, 51, 100, 1]), 9).into())
+            };
+            let datagram = &mut buffer[..up.len];
+            self.server.handle_datagram(now, path, up.ecn, datagram);
+        }
+        while let Some(action) = self.server.poll_action(now) {
+            if let Action::Input(keys) = action {
+                self.keys += keys.len();
+            }
+        }
+        while let Some(down) = self.server.poll_transmit(now, &mut buffer) {
+            let datagram = &mut buffer[..down.len];
+            self.client
+                .handle_datagram(now, down.path, down.ecn, datagram);
+        }
+        self.lines += self.client.take_history().lines.len();
+    }
+}
