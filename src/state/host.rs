@@ -304,6 +304,10 @@ impl Sink for HostMirror {
         }
         Ok(state)
     }
+
+    fn weight(state: &Self::Snapshot) -> usize {
+        state.screen.weight()
+    }
 }
 
 #[cfg(test)]
@@ -389,6 +393,25 @@ mod tests {
         assert_eq!(top, u64::MAX);
         assert!(mirror.transcript.take(top, true).erase);
         assert_eq!(mirror.transcript.take_rest(top).lines, []);
+    }
+
+    #[test]
+    fn a_picture_too_rich_for_a_message_arrives_plain() {
+        let mut host = Host::new(Dialect::Native, false);
+        let (uri, copy) = ("u".repeat(2000), "c".repeat(2 << 20));
+        host.emulator
+            .write(format!("\x1b]52;c;{copy}\x07").as_bytes());
+        for cell in 0..1900 {
+            host.emulator
+                .write(format!("\x1b]8;;{uri}{cell}\x07x").as_bytes());
+        }
+        let sent = host.snapshot(&host.initial()).unwrap();
+        let diff = host.diff(&host.initial(), &sent);
+        assert!((2 << 20..3 << 20).contains(&diff.len()), "{}", diff.len());
+
+        let mut mirror = new_mirror();
+        let state = mirror.apply(&mirror.initial(), &diff).unwrap();
+        assert_eq!(state.screen.text(), host.emulator.screen().text());
     }
 
     #[test]

@@ -14,6 +14,9 @@ use crate::terminal::{Colors, Rgb, Size};
 const SLICE: u64 = 4 << 10;
 const MAX_UNACKED: u64 = 16 << 10;
 
+/// Keys run together in one entry, so no client has anywhere near this many in a diff.
+const MAX_ENTRIES: u64 = MAX_UNACKED;
+
 /// The server takes no more keys while this many wait for the pty.
 const MAX_BACKLOG: usize = 256 << 10;
 
@@ -182,12 +185,14 @@ impl UserFeed {
 impl Sink for UserFeed {
     type Snapshot = u64;
 
+    const IS_RATIONED: bool = true;
+
     fn initial(&self) -> u64 {
         0
     }
 
     fn apply(&mut self, base: &u64, mut diff: &[u8]) -> Result<u64, Malformed> {
-        let mut position = *base;
+        let (mut position, mut entries) = (*base, 0);
         while let Some(Entry {
             keys,
             resize,
@@ -195,6 +200,10 @@ impl Sink for UserFeed {
             detach,
         }) = read_entry(&mut diff)?
         {
+            entries += 1;
+            if entries > MAX_ENTRIES {
+                return Err(Malformed::TooLarge);
+            }
             if let Some(Bytes { bytes }) = keys {
                 let old = self.pass(&mut position, bytes.len());
                 self.keys.extend(&bytes[old..]);
@@ -288,6 +297,13 @@ mod tests {
         );
         assert_eq!(feed.keys, b"x");
         assert_eq!(feed.apply(&0, &hex!("0a05 12")), Err(Malformed::Protobuf));
+    }
+
+    #[test]
+    fn a_diff_of_endless_entries_is_refused() {
+        let apply = |count| UserFeed::default().apply(&0, &hex!("0a00").repeat(count));
+        assert_eq!(apply(MAX_ENTRIES as usize), Ok(MAX_ENTRIES));
+        assert_eq!(apply(2 << 20), Err(Malformed::TooLarge));
     }
 
     #[test]

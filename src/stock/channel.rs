@@ -156,6 +156,11 @@ impl Channel {
         self.queue.front().map(|_| Time::ZERO)
     }
 
+    /// Makes the next answer prove that the peer heard a packet sent after now.
+    pub(super) fn disown_earlier_stamps(&mut self) {
+        self.stamper.disown_earlier_stamps();
+    }
+
     pub(super) fn on_too_big(&mut self) {
         self.too_big = true;
     }

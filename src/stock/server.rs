@@ -18,6 +18,8 @@ use crate::multipath::{
 pub struct Server {
     channel: Channel,
     path: Option<Path>,
+    /// Whether the client has shown that it receives what is sent along `path`.
+    is_proven: bool,
     bytes_sent: u64,
     bytes_received: u64,
 }
@@ -28,6 +30,7 @@ impl Server {
         Self {
             channel: Channel::new(key, Direction::ToClient),
             path: None,
+            is_proven: false,
             bytes_sent: 0,
             bytes_received: 0,
         }
@@ -45,8 +48,12 @@ impl Endpoint for Server {
         let len = datagram.len() as u64;
         let received = self.channel.open(now, ecn, datagram)?;
         self.bytes_received += len;
-        if received.is_newest {
-            self.path = Some(reply_path(path));
+        let path = Some(reply_path(path));
+        if received.is_newest && self.path != path {
+            (self.path, self.is_proven) = (path, false);
+            self.channel.disown_earlier_stamps();
+        } else {
+            self.is_proven |= received.is_answer;
         }
         Ok(Some(received.payload))
     }
@@ -72,8 +79,12 @@ impl Endpoint for Server {
         self.channel.next_deadline()
     }
 
+    /// A stock client answers nothing but a whole frame, so an unproven address cannot be held to
+    /// a byte count. It gets as little as a congested one.
     fn conditions(&self) -> Option<Conditions> {
-        Some(self.channel.conditions(self.path?))
+        let mut conditions = self.channel.conditions(self.path?);
+        conditions.congested |= !self.is_proven;
+        Some(conditions)
     }
 
     fn paths(&self) -> Vec<PathStats> {

@@ -69,7 +69,11 @@ impl Instruction {
     }
 
     pub(super) fn decode(message: &[u8]) -> Result<Self, Malformed> {
-        let encoded = Encoded::decode(&inflate(message)?[..])?;
+        Self::parse(&inflate(message)?)
+    }
+
+    pub(super) fn parse(plain: &[u8]) -> Result<Self, Malformed> {
+        let encoded = Encoded::decode(plain)?;
         if encoded.version != VERSION {
             return Err(Malformed::Version(encoded.version));
         }
@@ -111,7 +115,7 @@ fn deflate(plain: &[u8]) -> Vec<u8> {
     message
 }
 
-fn inflate(message: &[u8]) -> Result<Vec<u8>, Malformed> {
+pub(super) fn inflate(message: &[u8]) -> Result<Vec<u8>, Malformed> {
     INFLATER.with_borrow_mut(|inflater| {
         inflater.reset(true);
         let mut plain = Vec::with_capacity(MAX_MESSAGE.min(message.len() * 4 + 64));

@@ -7,6 +7,7 @@
 mod farewell;
 mod fragment;
 mod instruction;
+mod intake;
 mod receiver;
 mod sender;
 mod slice;
@@ -67,11 +68,19 @@ pub trait Sink {
     /// A state of the object, cheap to keep.
     type Snapshot;
 
+    /// Whether to limit the rate of the peer's messages, because others share this process.
+    const IS_RATIONED: bool = false;
+
     /// State 0.
     fn initial(&self) -> Self::Snapshot;
 
     /// The state that `diff` makes of `base`, which need not be the newest.
     fn apply(&mut self, base: &Self::Snapshot, diff: &[u8]) -> Result<Self::Snapshot, Malformed>;
+
+    /// The most memory that holding `state` can take, in bytes, beyond its own size.
+    fn weight(_state: &Self::Snapshot) -> usize {
+        0
+    }
 
     /// Whether there is room for more. If not, the peer gets no acknowledgement and tries again.
     fn is_ready(&self) -> bool {
@@ -91,6 +100,9 @@ pub enum Malformed {
     /// A message is over the size limit.
     #[error("a message is too large")]
     TooLarge,
+    /// The peer's messages come faster than is allowed.
+    #[error("messages are coming too fast")]
+    TooFast,
     /// An instruction or a diff does not parse.
     #[error("a message is not valid protobuf")]
     Protobuf,

@@ -9,8 +9,9 @@ use crate::multipath::Time;
 
 /// States pile up when our acknowledgements do not get through.
 const MAX_STATES: usize = 1024;
+const MAX_WEIGHT: usize = 256 << 20;
 
-/// With that many held, one more is let in this often, to have a recent one to acknowledge.
+/// With that much held, one more is let in this often, to have a recent one to acknowledge.
 const TRICKLE: Duration = Duration::from_secs(15);
 
 /// What came of an instruction.
@@ -25,21 +26,23 @@ pub(super) enum Outcome {
 }
 
 pub(super) struct Receiver<S: Sink> {
-    /// Never empty.
-    states: BTreeMap<StateNumber, S::Snapshot>,
+    /// Each with its weight. Never empty.
+    states: BTreeMap<StateNumber, (S::Snapshot, usize)>,
+    weight: usize,
     next_trickle: Time,
 }
 
 impl<S: Sink> Receiver<S> {
     pub(super) fn new(sink: &S) -> Self {
         Self {
-            states: BTreeMap::from([(StateNumber::default(), sink.initial())]),
+            states: BTreeMap::from([(StateNumber::default(), (sink.initial(), 0))]),
+            weight: 0,
             next_trickle: Time::ZERO,
         }
     }
 
     pub(super) fn newest(&self) -> (StateNumber, &S::Snapshot) {
-        let (&number, state) = self
+        let (&number, (state, _)) = self
             .states
             .last_key_value()
             .expect("a state is always held");
@@ -68,29 +71,43 @@ impl<S: Sink> Receiver<S> {
         while let Some(oldest) = self.states.first_entry()
             && *oldest.key() < throwaway.min(old)
         {
-            oldest.remove();
+            self.weight -= oldest.remove().1;
         }
 
-        let crowded = self.states.len() >= MAX_STATES;
+        let crowded = self.states.len() >= MAX_STATES || self.weight >= MAX_WEIGHT;
         let has_room =
             (diff.is_empty() || sink.is_ready()) && (!crowded || now >= self.next_trickle);
         if !has_room && new != StateNumber::FINAL {
             return Ok(Outcome::Ignored);
         }
-        let state = sink.apply(&self.states[&old], diff)?;
-        self.states.insert(new, state);
+        let state = sink.apply(&self.states[&old].0, diff)?;
+        let weight = S::weight(&state);
         if crowded {
             self.next_trickle = now + TRICKLE;
-            // The peer builds on the oldest state or on a recent one.
-            if let Some(&middle) = self.states.keys().nth(MAX_STATES / 2) {
-                self.states.remove(&middle);
-            }
+            self.forget_middle(weight);
         }
+        self.states.insert(new, (state, weight));
+        self.weight += weight;
         Ok(if self.newest().0 == new {
             Outcome::Newest
         } else {
             Outcome::Ignored
         })
+    }
+
+    /// Frees one state, and more until they weigh `weight`. The peer builds on the oldest state or
+    /// on a recent one.
+    fn forget_middle(&mut self, weight: usize) {
+        let goal = self.weight.saturating_sub(weight);
+        while self.states.len() > 2
+            && let Some(&middle) = self.states.keys().nth(self.states.len() / 2)
+            && let Some((_, freed)) = self.states.remove(&middle)
+        {
+            self.weight -= freed;
+            if self.weight <= goal {
+                break;
+            }
+        }
     }
 }
 
@@ -111,6 +128,10 @@ mod tests {
 
         fn apply(&mut self, base: &Vec<u8>, diff: &[u8]) -> Result<Vec<u8>, Malformed> {
             Ok([base, diff].concat())
+        }
+
+        fn weight(state: &Vec<u8>) -> usize {
+            (state.len() / 10) << 20
         }
 
         fn is_ready(&self) -> bool {
@@ -161,16 +182,18 @@ mod tests {
     }
 
     #[test]
-    fn holds_a_bounded_number_of_states_yet_keeps_moving() {
-        let mut sink = Text { ready: true };
-        let mut receiver = Receiver::new(&sink);
-        for new in 1..3000 {
-            let now = Time::ZERO + Duration::from_secs(new);
-            receiver
-                .apply(now, &mut sink, &instruction(0, new, 0, "a"))
-                .unwrap();
+    fn holds_a_bounded_number_and_weight_of_states_yet_keeps_moving() {
+        for (diff, held) in [("light", MAX_STATES), ("a mebibyte", 1 + 256)] {
+            let mut sink = Text { ready: true };
+            let mut receiver = Receiver::new(&sink);
+            for new in 1..3000 {
+                let now = Time::ZERO + Duration::from_secs(new);
+                receiver
+                    .apply(now, &mut sink, &instruction(0, new, 0, diff))
+                    .unwrap();
+            }
+            assert_eq!(receiver.states.len(), held);
+            assert!(receiver.newest().0 >= StateNumber(3000 - 15));
         }
-        assert_eq!(receiver.states.len(), MAX_STATES);
-        assert!(receiver.newest().0 >= StateNumber(3000 - 15));
     }
 }

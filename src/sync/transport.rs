@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::farewell::Farewell;
 use super::fragment::{Fragmenter, Reassembler};
 use super::instruction::Instruction;
+use super::intake::Intake;
 use super::receiver::{Outcome, Receiver};
 use super::sender::Sender;
 use super::window::LARGE;
@@ -51,6 +52,7 @@ pub struct Transport<L: Endpoint + ?Sized, S: Source, R: Sink> {
     receiver: Receiver<R>,
     fragmenter: Fragmenter,
     reassembler: Reassembler,
+    intake: Intake,
     close_deadline: Option<Time>,
     key_exhausted: bool,
 }
@@ -66,6 +68,7 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
             remote,
             fragmenter: Fragmenter::default(),
             reassembler: Reassembler::default(),
+            intake: Intake::default(),
             close_deadline: None,
             key_exhausted: false,
         }
@@ -85,7 +88,10 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
         let Some(message) = self.reassembler.add(now, fragment)? else {
             return Ok(false);
         };
-        let instruction = Instruction::decode(&message)?;
+        let instruction = match R::IS_RATIONED {
+            true => self.intake.decode(now, &message)?,
+            false => Instruction::decode(&message)?,
+        };
         let link = self.link.conditions();
         if let Some(link) = &link {
             self.sender
@@ -156,6 +162,7 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
         self.receiver = Receiver::new(&remote);
         self.remote = remote;
         self.reassembler = Reassembler::default();
+        self.intake = Intake::default();
         let (old, fragmenter) = (
             mem::replace(&mut self.link, link),
             mem::take(&mut self.fragmenter),

@@ -24,6 +24,7 @@ mod row;
 mod screen;
 mod style;
 mod unicode;
+mod weight;
 
 pub use cell::Cell;
 pub use color::{Color, Colors, Rgb};

@@ -115,6 +115,20 @@ fn a_root_daemon_lends_no_privileged_port() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_host_out_of_ptys_refuses_the_new_session_and_keeps_the_rest() {
+    let machine = Machine::new();
+    machine.0.sh(
+        "mount -t devpts -o newinstance,max=2,ptmxmode=666 devpts /dev/pts
+         mount --bind /dev/pts/ptmx /dev/ptmx",
+    );
+    let _daemon = machine.system_daemon();
+    let sessions = [(); 2].map(|()| machine.start("alice", &[]).id);
+    assert_fails(&mut machine.server("bob", &["new"]), "kernel.pty.max");
+    assert_eq!(ids(&mut machine.server("alice", &[])), sessions);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn multipath_listens_everywhere_unless_the_user_named_an_address() {
     let machine = Machine::new();
     let bound = |args: &[&str], ssh_address: &str| {

@@ -174,6 +174,17 @@ fn a_flood_a_deaf_shell_and_a_stopped_keeper_leave_the_rest_working() {
 
 #[test]
 #[ignore = "needs tmux"]
+fn no_descriptor_of_the_daemon_or_another_session_reaches_a_shell() {
+    let user = User::new();
+    let _daemon = user.daemon(&[]);
+    let _other = user.start(&["-@", OFFER, "--", "cat"]).connect();
+    // The only one beyond the standard three is the folder that `ls` reads.
+    let session = user.start(&["-@", OFFER, "--", "ls", "-m", "/dev/fd/"]);
+    session.connect().wait_for_line("0, 1, 2, 3");
+}
+
+#[test]
+#[ignore = "needs tmux"]
 fn workers_each_get_their_own_sessions_datagrams() {
     let user = User::new();
     let daemon = user.daemon(&["--workers", "3"]);

@@ -4,6 +4,7 @@ mod accounts;
 mod client;
 mod daemon;
 mod fixture;
+mod limits;
 mod scrollback;
 mod shell;
 mod standalone;

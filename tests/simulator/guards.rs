@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use mpmosh::multipath::{Path, PathStats};
+use mpmosh::internals::login::{Terms, Wire};
+use mpmosh::multipath::{Path, PathStats, Scheduler};
 
 use crate::network::{Direction, Packet, dual_stack, ms, secs, two_links};
 use crate::world::{Mode, World};
@@ -116,7 +117,7 @@ fn a_late_address_request_gets_no_reply_and_moves_no_flow() {
 
 #[test]
 fn an_unproven_address_gets_at_most_three_times_what_came_from_it() {
-    for mode in [Mode::Adaptive, Mode::Paper] {
+    for mode in MODES {
         let mut links = two_links();
         links[1].reaches.clear();
         let mut world = World::warm(mode, links, 0);
@@ -142,9 +143,31 @@ fn an_unproven_address_gets_at_most_three_times_what_came_from_it() {
         }
         assert!(
             (1..=3 * received).contains(&sent_elsewhere(&world)),
-            "{mode:?}"
+            "{mode:?}: {} for {received}",
+            sent_elsewhere(&world)
         );
     }
+}
+
+#[test]
+fn a_client_probes_no_announced_address_that_is_not_a_remote_hosts() {
+    let bad = [
+        "0.0.0.0",
+        "255.255.255.255",
+        "224.0.0.1",
+        "127.0.0.1",
+        "::1",
+        "ff02::1",
+    ];
+    // The login's list reaches the client unfiltered, which a server's reply would not.
+    let terms = Terms {
+        addresses: bad.iter().map(|ip| ip.parse().unwrap()).collect(),
+        ..Terms::default()
+    };
+    let mut world = World::on(&Wire::Multipath(terms), Scheduler::Adaptive, two_links(), 0);
+    world.run(secs(2));
+    let probed: HashSet<_> = world.events.iter().map(|event| event.path.remote).collect();
+    assert_eq!(probed, HashSet::from_iter(world.network.server_addresses()));
 }
 
 #[test]

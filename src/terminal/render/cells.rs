@@ -15,6 +15,11 @@ const LONG_BLANK: u16 = 10;
 /// The longest cluster that stock Mosh keeps, in bytes.
 const MAX_STOCK_CLUSTER: usize = 32;
 
+/// A picture that takes more bytes than this loses its styles from there on, and then its rows.
+/// With the clipboard, which counts here, and a slice of history, it still fits in a message.
+const MAX_STYLED: usize = 2400 << 10;
+const MAX_PAINTED: usize = 3200 << 10;
+
 impl Writer<'_> {
     /// Brings the reader's cells and cursor from `old`, of the same size, to those of `new`.
     pub fn paint(&mut self, old: &[Row], new: &Screen) {
@@ -56,7 +61,15 @@ impl Writer<'_> {
             .filter(|&row| unwraps(row))
             .for_each(|row| self.clear_row(row));
 
+        let clipboard = new.properties.clipboard.as_ref();
+        let taken = clipboard.map_or(0, |copy| copy.base64().len());
+        let start = self.out.len();
+        let end = start + MAX_PAINTED - taken;
+        self.plain_from = start + MAX_STYLED - taken;
         for row in rows {
+            if self.out.len() >= end {
+                break;
+            }
             let old = if unwraps(row) { &blank } else { scrolled(row) };
             let wrap_into =
                 row > 0 && self.head.place == Place::PastEnd(row - 1) && new.is_wrapped(row - 1);
@@ -72,6 +85,7 @@ impl Writer<'_> {
                 painter.paint(wrap_into);
             }
         }
+        self.plain_from = usize::MAX;
         self.move_along(new.row(new.cursor.row), new.cursor);
     }
 }

@@ -16,6 +16,8 @@ pub(in crate::terminal) struct Writer<'a> {
     pub(super) reader: Reader,
     pub head: Head,
     pub(super) out: &'a mut Vec<u8>,
+    /// From this length of `out` on, cells are painted without their style and link.
+    pub(super) plain_from: usize,
 }
 
 /// What is known of the reader's cursor and pen.
@@ -47,7 +49,12 @@ impl Head {
 
 impl<'a> Writer<'a> {
     pub fn new(reader: Reader, head: Head, out: &'a mut Vec<u8>) -> Writer<'a> {
-        Writer { reader, head, out }
+        Writer {
+            reader,
+            head,
+            out,
+            plain_from: usize::MAX,
+        }
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) {
@@ -121,6 +128,11 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn take_pen_of(&mut self, cell: &Cell) {
+        let cell = if self.out.len() < self.plain_from {
+            cell
+        } else {
+            &BLANK
+        };
         if self.head.pen.has_same_pen(cell) {
             return;
         }
