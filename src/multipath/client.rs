@@ -1,8 +1,8 @@
 //! The end that calls. It gathers addresses, builds flows from them, probes, and chooses.
 
-use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
+use std::{fmt, io};
 
 use mpmosh_sys::SendFailure;
 
@@ -246,6 +246,14 @@ impl Client {
 
     fn primary_index(&self) -> Option<usize> {
         self.connection.position(self.context.roles.primary?)
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("paths", &self.paths())
+            .finish_non_exhaustive()
     }
 }
 

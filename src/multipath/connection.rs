@@ -120,7 +120,6 @@ impl Connection {
         let message = self.data(Arc::from(payload));
         let len = self.cipher.sealed_len(&message);
         let adaptive = self.is_adaptive();
-        self.next_number += 1;
 
         let mut queued = false;
         for flow in self
@@ -137,11 +136,8 @@ impl Connection {
                 flow.enqueue_size_probes(now, round);
             }
         }
-        if queued {
-            Ok(())
-        } else {
-            Err(SendError::QueueFull)
-        }
+        self.next_number += u64::from(queued);
+        queued.then_some(()).ok_or(SendError::QueueFull)
     }
 
     pub(super) fn poll_transmit(

@@ -1,8 +1,8 @@
 //! The end that answers. It learns of flows from the client, and uses those that the client does.
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::{fmt, io};
 
 use mpmosh_sys::SendFailure;
 
@@ -99,6 +99,14 @@ fn claimed(roles: Roles, flow: FlowId, claim: Claim) -> Roles {
             primary: spare,
             spare: None,
         },
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server")
+            .field("paths", &self.paths())
+            .finish_non_exhaustive()
     }
 }
 

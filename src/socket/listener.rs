@@ -1,9 +1,9 @@
 //! The end that listens: the engine's server, and its sockets.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 
-use mpmosh_sys::{Backend, Handle, Outgoing, udp};
+use mpmosh_sys::{Backend, Handle, Outgoing, dual_stack, udp};
 
 use super::Invitation;
 use super::driver::{DATAGRAMS, Side};
@@ -13,9 +13,6 @@ use crate::multipath::pairing::is_link_local;
 use crate::multipath::stats::Events;
 use crate::multipath::{Endpoint, Family, LocalAddress, MAX_DATAGRAM};
 use crate::multipath::{Server, ServerEndpoint, Time};
-
-/// How often to let the system pick an IPv6 port, in the hope that IPv4 has it free too.
-const PICKS: usize = 16;
 
 pub(super) struct Listener {
     server: Server,
@@ -94,22 +91,10 @@ impl Side for Listener {
 
 /// One socket, or for `[::]` one of each family that the host has, on the same port.
 fn bind(address: SocketAddr) -> io::Result<Vec<UdpSocket>> {
-    if address.ip() != Ipv6Addr::UNSPECIFIED {
-        return Ok(vec![udp::bind(address)?]);
+    match address.ip() == Ipv6Addr::UNSPECIFIED {
+        true => dual_stack::bind(address.port()),
+        false => Ok(vec![udp::bind(address)?]),
     }
-    let bind_v4 = |port| udp::bind((Ipv4Addr::UNSPECIFIED, port).into());
-    let is_taken = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
-    for _ in 0..PICKS {
-        let v6 = match udp::bind(address) {
-            Err(error) if !is_taken(&error) => return Ok(vec![bind_v4(address.port())?]),
-            v6 => v6?,
-        };
-        match bind_v4(v6.local_addr()?.port()) {
-            Err(error) if is_taken(&error) && address.port() == 0 => {}
-            v4 => return Ok(vec![v4?, v6]),
-        }
-    }
-    Err(io::ErrorKind::AddrInUse.into())
 }
 
 /// The addresses that mean the same on another host, or failing those the ones for this host.

@@ -12,6 +12,8 @@ mod clock;
 mod cmsg;
 #[doc(hidden)]
 pub mod datapath;
+#[doc(hidden)]
+pub mod dual_stack;
 mod environment;
 mod failure;
 pub mod interfaces;

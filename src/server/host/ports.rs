@@ -5,14 +5,10 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::num::NonZeroU8;
 
 use anyhow::{Context, Result, anyhow, bail};
-use mpmosh_sys::{Family, udp};
-use rustix::io::Errno;
+use mpmosh_sys::{Family, dual_stack, udp};
 use rustix::net::sockopt::set_socket_recv_buffer_size;
 
 use crate::login::PortRange;
-
-/// How often to let the system pick a port for one family, in the hope that the other has it free.
-const PICKS: usize = 16;
 
 /// Room for a datagram from each of thousands of clients while a worker is not running.
 const SHARED_RECEIVE_BYTES: usize = 4 << 20;
@@ -49,8 +45,7 @@ impl Endpoint {
 
 /// Binds the first free port of `range`: on `ip`, or else on each family that this host has.
 pub fn bind(ip: Option<IpAddr>, range: PortRange) -> Result<(Endpoint, Vec<UdpSocket>)> {
-    let picks = if range.first == 0 { PICKS } else { 1 };
-    for port in (0..picks).flat_map(|_| range.first..=range.last) {
+    for port in range.first..=range.last {
         match bind_port(Endpoint { ip, port }) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
             outcome => return outcome.map_err(|error| explain(error, Endpoint { ip, port })),
@@ -98,34 +93,14 @@ pub fn bind_shared(
     Ok((endpoint, sets))
 }
 
-fn bind_port(mut endpoint: Endpoint) -> io::Result<(Endpoint, Vec<UdpSocket>)> {
-    let mut bind_on = |ip| {
-        let socket = udp::bind(SocketAddr::new(ip, endpoint.port))?;
-        endpoint.port = socket.local_addr()?.port();
-        io::Result::Ok(socket)
+fn bind_port(Endpoint { ip, port }: Endpoint) -> io::Result<(Endpoint, Vec<UdpSocket>)> {
+    let sockets = match ip {
+        Some(ip) => vec![udp::bind(SocketAddr::new(ip, port))?],
+        None => dual_stack::bind(port)?,
     };
-    let [v4, v6] = [Family::V4, Family::V6].map(Family::unspecified);
-    let (ip, sockets) = match endpoint.ip {
-        Some(ip) => (Some(ip), vec![bind_on(ip)?]),
-        None => match (bind_on(v4), bind_on(v6)) {
-            (Ok(first), Ok(second)) => (None, vec![first, second]),
-            (Ok(socket), Err(error)) if lacks_family(&error) => (Some(v4), vec![socket]),
-            (Err(error), Ok(socket)) if lacks_family(&error) => (Some(v6), vec![socket]),
-            (Err(error), _) | (_, Err(error)) => return Err(error),
-        },
-    };
-    Ok((Endpoint { ip, ..endpoint }, sockets))
-}
-
-fn lacks_family(error: &io::Error) -> bool {
-    Errno::from_io_error(error).is_some_and(|errno| {
-        [
-            Errno::AFNOSUPPORT,
-            Errno::PROTONOSUPPORT,
-            Errno::ADDRNOTAVAIL,
-        ]
-        .contains(&errno)
-    })
+    let bound = sockets[0].local_addr()?;
+    let (ip, port) = ((sockets.len() == 1).then(|| bound.ip()), bound.port());
+    Ok((Endpoint { ip, port }, sockets))
 }
 
 fn explain(error: io::Error, Endpoint { ip, port }: Endpoint) -> anyhow::Error {
