@@ -96,11 +96,17 @@ pub mod internals {
         pub use crate::client::session::*;
         pub use crate::client::{EscapeKey, InterfaceRules, Prediction, Settings};
     }
+    pub mod control {
+        pub use crate::server::control::*;
+    }
     pub mod login {
         pub use crate::login::*;
     }
     pub mod server {
         pub use crate::server::session::*;
+    }
+    pub mod stock {
+        pub use crate::stock::*;
     }
     pub mod terminal {
         pub use crate::terminal::*;

@@ -6,7 +6,8 @@
 
 mod admin;
 mod args;
-mod control;
+#[doc(hidden)]
+pub mod control;
 mod discovery;
 mod environment;
 mod host;

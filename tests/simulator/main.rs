@@ -3,6 +3,7 @@
 mod chaos;
 mod desk;
 mod failover;
+mod fuzz;
 mod guards;
 mod network;
 mod paper;

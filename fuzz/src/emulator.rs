@@ -1,0 +1,76 @@
+//! The emulator, its diffs, and the display that draws their result.
+
+use mpmosh::internals::terminal::Dialect::{Native, Stock};
+use mpmosh::internals::terminal::{Display, DisplayOptions, Emulator, Position, Screen, Size};
+
+use super::script::Script;
+
+/// It is never part of UTF-8, so the rest of an input is plain output.
+const NEXT_FRAME: u8 = 0xff;
+
+/// Each frame is a byte that says what happens between frames, and then the application's output.
+pub fn emulator(input: &[u8]) {
+    // The second takes the output a byte at a time.
+    let mut emulators = [(); 2].map(|()| Emulator::new(Size::new(10, 4)));
+    let mut old = emulators[0].screen().clone();
+    let mut display = Display::new(DisplayOptions::default());
+    display.open(&mut Vec::new());
+
+    for frame in input.split(|&byte| byte == NEXT_FRAME) {
+        let mut script = Script(frame);
+        let change = script.byte();
+        for emulator in &mut emulators {
+            match u16::from(change) {
+                0 => emulator.set_dialect(Stock),
+                1 => emulator.set_dialect(Native),
+                2 => emulator.keep_history(Some(20)),
+                size @ 128.. => emulator.resize(Size::new(size % 16 * 2 + 1, size / 16 - 7)),
+                _ => {}
+            }
+        }
+        let ([whole, cut], output) = (&mut emulators, script.0);
+        whole.write(output);
+        output.chunks(1).for_each(|byte| cut.write(byte));
+        assert_eq!(whole.screen(), cut.screen(), "the cuts matter");
+        assert_eq!(whole.take_replies(), cut.take_replies());
+
+        let new = whole.screen();
+        check_diffs(&old, new);
+        display.draw(new, &mut Vec::new());
+
+        // A server may send anything as a diff.
+        for dialect in [Native, Stock] {
+            let mut mirror = old.clone();
+            mirror.apply(output, dialect);
+            check_cells(&mirror);
+        }
+        old = new.clone();
+    }
+}
+
+fn check_diffs(old: &Screen, new: &Screen) {
+    check_cells(new);
+    for dialect in [Native, Stock] {
+        let (mut diff, mut mirror) = (Vec::new(), old.clone());
+        new.diff(old, dialect, &mut diff);
+        mirror.resize(new.size());
+        mirror.apply(&diff, dialect);
+        let diff = String::from_utf8(diff).expect("a diff is UTF-8");
+        match dialect {
+            Native => assert_eq!(&mirror, new, "after {diff:?}"),
+            Stock => assert_eq!(mirror.cursor(), new.cursor(), "after {diff:?}"),
+        }
+    }
+}
+
+/// No cell holds a control character, and no wide one is parted from its right half.
+fn check_cells(screen: &Screen) {
+    for row in 0..screen.size().rows() {
+        let cell = |column| screen.cell(Position { row, column });
+        assert_ne!(cell(0).width(), 0);
+        for column in 0..screen.size().columns() {
+            assert_eq!(cell(column).width() == 2, cell(column + 1).width() == 0);
+            assert!(!cell(column).text().contains(char::is_control));
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! The bodies of the fuzz targets. Each takes any bytes, and panics if it finds a fault.
+//!
+//! `tests/simulator/fuzz.rs` runs them too, on the files in `inputs` and on seeded variations.
+
+mod control;
+mod emulator;
+mod link;
+mod login;
+mod script;
+mod session;
+mod wire;
+
+pub use self::control::control;
+pub use self::emulator::emulator;
+pub use self::login::login;
+pub use self::session::{fragments, instructions};
+pub use self::wire::{addresses, multipath, stock};
