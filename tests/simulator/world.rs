@@ -24,7 +24,10 @@ pub enum Mode {
 }
 
 pub struct World {
+    /// The network's time, and both ends' until their clocks jump.
     pub now: Time,
+    pub client_ahead: Duration,
+    pub server_ahead: Duration,
     pub network: Network,
     pub client: Client,
     pub server: Server,
@@ -76,6 +79,8 @@ impl World {
         server.set_addresses(addresses.into());
         Self {
             now,
+            client_ahead: Duration::ZERO,
+            server_ahead: Duration::ZERO,
             network,
             client,
             server,
@@ -101,6 +106,14 @@ impl World {
         world
     }
 
+    pub fn client_now(&self) -> Time {
+        self.now + self.client_ahead
+    }
+
+    pub fn server_now(&self) -> Time {
+        self.now + self.server_ahead
+    }
+
     pub fn link(&mut self, index: usize) -> &mut Link {
         &mut self.network.links[index]
     }
@@ -111,9 +124,8 @@ impl World {
 
     /// Tells the client of changes to its addresses.
     pub fn refresh_addresses(&mut self) {
-        self.client
-            .link()
-            .set_sources(self.now, self.network.sources());
+        let now = self.client_now();
+        self.client.link().set_sources(now, self.network.sources());
     }
 
     /// The link that the client sends its data on.
@@ -128,7 +140,7 @@ impl World {
     pub fn send(&mut self, keys: &[u8]) {
         self.typed.extend(keys);
         self.typed_at.resize(self.typed.len(), self.now);
-        self.client.send_keys(self.now, keys);
+        self.client.send_keys(self.client_now(), keys);
     }
 
     /// Types at the benchmarks' pace, and returns each key's echo time, in order.
@@ -146,7 +158,7 @@ impl World {
     /// The command writes `output`.
     pub fn print(&mut self, output: &[u8]) {
         self.reference.write(output);
-        self.server.handle_output(self.now, output);
+        self.server.handle_output(self.server_now(), output);
     }
 
     /// The command fills all but the top row with text that does not compress well.
@@ -188,14 +200,7 @@ impl World {
     /// Does all that is due, moves to the next thing before `end`, and does that too.
     fn step(&mut self, end: Time) -> bool {
         self.settle();
-        let client = self
-            .client
-            .next_deadline()
-            .filter(|_| self.outcome.is_none());
-        let server = self
-            .server
-            .next_deadline()
-            .filter(|_| self.reason.is_none());
+        let [client, server] = self.deadlines();
         for (who, deadline) in [("client", client), ("server", server)] {
             assert!(
                 deadline.is_none_or(|due| due > self.now),
@@ -211,29 +216,41 @@ impl World {
         self.now < end
     }
 
+    /// Those of the client and the server while they last, in the network's time.
+    fn deadlines(&self) -> [Option<Time>; 2] {
+        let client = (self.client.next_deadline()).filter(|_| self.outcome.is_none());
+        let server = (self.server.next_deadline()).filter(|_| self.reason.is_none());
+        [(client, self.client_now()), (server, self.server_now())]
+            .map(|(due, own_now)| Some(self.now + (due? - own_now)))
+    }
+
     fn settle(&mut self) {
         // A deadline that is due gets another turn, as it would in a real loop.
         for _ in 0..4 {
             self.serve();
             self.flush_client();
             while let Some(mut packet) = self.network.receive(self.now) {
-                let (now, path, ecn) = (self.now, packet.path, packet.ecn);
+                let (path, ecn) = (packet.path, packet.ecn);
                 if packet.direction == Direction::Up {
                     self.server
-                        .handle_datagram(now, path, ecn, &mut packet.bytes);
+                        .handle_datagram(self.server_now(), path, ecn, &mut packet.bytes);
                     self.serve();
                 } else {
                     if self
                         .client
-                        .handle_datagram(now, path, ecn, &mut packet.bytes)
+                        .handle_datagram(self.client_now(), path, ecn, &mut packet.bytes)
                     {
                         self.note_echoes();
                     }
                     self.flush_client();
                 }
             }
-            let deadlines = [self.client.next_deadline(), self.server.next_deadline()];
-            if deadlines.into_iter().flatten().all(|due| due > self.now) {
+            if self
+                .deadlines()
+                .into_iter()
+                .flatten()
+                .all(|due| due > self.now)
+            {
                 break;
             }
         }
@@ -243,7 +260,7 @@ impl World {
         if self.reason.is_some() {
             return;
         }
-        while let Some(action) = self.server.poll_action(self.now) {
+        while let Some(action) = self.server.poll_action(self.server_now()) {
             match action {
                 Action::Input(keys) => self.unread.extend(keys),
                 Action::Resize(size) => self.reference.resize(size),
@@ -253,18 +270,18 @@ impl World {
         }
         if self.reading && !self.unread.is_empty() {
             let keys = std::mem::take(&mut self.unread);
-            self.executed.extend(&keys);
             assert!(
-                self.typed.starts_with(&self.executed),
+                self.typed[self.executed.len()..].starts_with(&keys),
                 "a key was lost, doubled or moved"
             );
+            self.executed.extend(&keys);
             let last = char::from(keys[keys.len() - 1]);
             self.print(format!("\x1b[H{} {last}\x1b[K", self.executed.len()).as_bytes());
         }
         self.server.set_input_backlog(self.unread.len());
 
         let mut buffer = [0; MAX_DATAGRAM];
-        while let Some(transmit) = self.server.poll_transmit(self.now, &mut buffer) {
+        while let Some(transmit) = self.server.poll_transmit(self.server_now(), &mut buffer) {
             self.network
                 .send_down(self.now, transmit, &buffer[..transmit.len]);
         }
@@ -274,8 +291,8 @@ impl World {
         if self.outcome.is_some() {
             return;
         }
-        let mut buffer = [0; MAX_DATAGRAM];
-        while let Some(transmit) = self.client.poll_transmit(self.now, &mut buffer) {
+        let (now, mut buffer) = (self.client_now(), [0; MAX_DATAGRAM]);
+        while let Some(transmit) = self.client.poll_transmit(now, &mut buffer) {
             if !self
                 .network
                 .send_up(self.now, transmit, &buffer[..transmit.len])
@@ -283,13 +300,13 @@ impl World {
                 let error = io::ErrorKind::NetworkUnreachable.into();
                 self.client
                     .link()
-                    .handle_send_error(self.now, transmit.path, &error);
+                    .handle_send_error(now, transmit.path, &error);
             }
         }
         self.network.oldest_port = self.client.link().oldest_port();
         self.events
             .extend(std::iter::from_fn(|| self.client.link().poll_event()));
-        self.outcome = self.client.outcome(self.now);
+        self.outcome = self.client.outcome(now);
     }
 
     fn note_echoes(&mut self) {
