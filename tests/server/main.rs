@@ -5,6 +5,7 @@ mod client;
 mod daemon;
 mod fixture;
 mod limits;
+mod recovery;
 mod scrollback;
 mod shell;
 mod standalone;
