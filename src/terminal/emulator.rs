@@ -61,6 +61,14 @@ impl Emulator {
         self.parser.advance(&mut self.interpreter, output);
     }
 
+    /// Takes the start of the output, and returns how many bytes that was.
+    ///
+    /// A byte can cost as much as the screen is large, so this stops after about a million cells'
+    /// work, to let the caller attend to others. Ordinary output comes nowhere near that.
+    pub fn write_some(&mut self, output: &[u8]) -> usize {
+        output.len() - self.parser.take_turn(&mut self.interpreter, output).len()
+    }
+
     /// Changes the size. If the cursor's row would be cut off, rows leave at the top instead.
     pub fn resize(&mut self, size: Size) {
         self.interpreter.resize(size);

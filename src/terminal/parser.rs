@@ -14,6 +14,9 @@ const MAX_OSC: usize = (2 << 20) + 16;
 /// The most codes in an SGR that goes round `vte`.
 const MAX_PLAIN_SGR: usize = 16;
 
+/// The effort of one turn, in cells: those of the largest screen.
+const TURN: usize = 1_000_000;
+
 const BEL: u8 = 0x07;
 const CAN: u8 = 0x18;
 const SUB: u8 = 0x1a;
@@ -47,7 +50,25 @@ pub(super) enum Terminator {
 
 impl Parser {
     pub fn advance(&mut self, interpreter: &mut Interpreter, mut bytes: &[u8]) {
-        while let Some(&first) = bytes.first() {
+        while !bytes.is_empty() {
+            bytes = self.take_turn(interpreter, bytes);
+        }
+    }
+
+    /// Goes on until `bytes` end or have taken a turn's effort, and returns the rest.
+    pub fn take_turn<'a>(
+        &mut self,
+        interpreter: &mut Interpreter,
+        mut bytes: &'a [u8],
+    ) -> &'a [u8] {
+        // Most steps touch at most one row's cells and each row's pointer. Others add their own.
+        let size = interpreter.screen.size();
+        let step = usize::from(size.columns() + size.rows());
+        interpreter.effort = 0;
+        while let Some(&first) = bytes.first()
+            && interpreter.effort < TURN
+        {
+            interpreter.effort += step;
             let used = match self.state {
                 State::Text if !self.partial.is_empty() => self.complete(interpreter, first),
                 State::Text => self.text(interpreter, bytes),
@@ -61,6 +82,7 @@ impl Parser {
             };
             bytes = &bytes[used..];
         }
+        bytes
     }
 
     // Each step below returns how many bytes it used.
@@ -124,6 +146,8 @@ impl Parser {
             self.state = match byte {
                 ESC => State::Escape,
                 _ if self.feed(interpreter, byte) => State::Text,
+                // A control works even here, and may be costly.
+                ..b' ' => State::Sequence,
                 _ => continue,
             };
             return index + 1;

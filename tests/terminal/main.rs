@@ -4,6 +4,7 @@ mod alacritty;
 mod diffs;
 mod display;
 mod emulation;
+mod limits;
 mod oracle;
 mod output;
 mod programs;

@@ -94,6 +94,7 @@ impl Interpreter {
         {
             let columns = self.screen.size().columns();
             backlog.push_rows(&self.screen.rows[..count.into()], columns);
+            self.count_rows(count);
         }
     }
 
@@ -139,6 +140,7 @@ impl Interpreter {
         self.screen
             .row_mut(to)
             .copy(span.start, &source, span, columns);
+        self.count_rows(1);
     }
 
     fn move_cells(&mut self, span: Range<u16>, to: u16) {
@@ -177,6 +179,7 @@ impl Interpreter {
         } else {
             rows.iter_mut()
                 .for_each(|row| row.fill(span.clone(), &erased, columns));
+            self.effort += rows.len() * usize::from(columns);
         }
     }
 }

@@ -40,6 +40,8 @@ pub(super) struct Interpreter {
     pub flags: Flags,
     pub replies: Replies,
     pub backlog: Option<Backlog>,
+    /// Roughly how many cells have been worked on in this turn.
+    pub effort: usize,
     margins: Margins,
     tab_stops: TabStops,
     charsets: Charsets,
@@ -95,6 +97,7 @@ impl Interpreter {
             flags: Flags::default(),
             replies: Replies::default(),
             backlog: None,
+            effort: 0,
             tab_stops: TabStops::default(),
             charsets: Charsets::default(),
             placement: Placement::default(),
@@ -220,6 +223,7 @@ impl Interpreter {
         self.save_rows(self.screen.used_rows());
         let blank = Screen::new(self.screen.size());
         let old = mem::replace(self, Interpreter::new(blank, self.source));
+        self.effort = old.effort;
         if let Source::Application(_) = self.source {
             // The title stays, as in xterm, and what has happened cannot be undone.
             self.screen.properties = old.screen.properties;
@@ -251,6 +255,11 @@ impl Interpreter {
         self.screen.rows.fill(row);
         self.margins = Margins::whole(self.screen.size());
         self.place_cursor(Position::default());
+    }
+
+    /// Counts the effort of going through every cell of so many rows.
+    fn count_rows(&mut self, rows: u16) {
+        self.effort += usize::from(rows) * usize::from(self.columns());
     }
 
     fn columns(&self) -> u16 {

@@ -99,6 +99,7 @@ impl Interpreter {
             return;
         };
         let total = usize::from(count.min(MAX_REPEAT) * width);
+        self.effort += total;
         self.lay_out(total, width, |pen, offset| {
             match width == 2 && offset % 2 == 1 {
                 true => pen.right_half(),

@@ -87,6 +87,8 @@ impl Interpreter {
                 self.screen.modes.set(mode, on);
             }
             47 => self.show_alternate(on),
+            // No server's diff has side margins, between which one byte can move every cell.
+            69 if matches!(self.source, Source::Diff(_)) => {}
             69 => {
                 self.flags.side_margins = on;
                 if !on {
