@@ -28,11 +28,12 @@ impl Processes {
         total
     }
 
-    /// Their memory in KiB, where each of a page's users counts for an equal share of it.
-    pub fn pss(&self) -> f64 {
+    /// Their memory in KiB, by a `field` of `smaps_rollup`. In `Pss:`, each of a page's users
+    /// counts for an equal share of it.
+    pub fn memory(&self, field: &str) -> f64 {
         let of = |pid| {
             let text = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
-            let line = text.lines().find_map(|line| line.strip_prefix("Pss:"))?;
+            let line = text.lines().find_map(|line| line.strip_prefix(field))?;
             line.strip_suffix("kB")?.trim().parse::<f64>().ok()
         };
         let sizes = self.0.iter().map(|pid| of(pid).expect("a server has gone"));

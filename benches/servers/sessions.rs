@@ -30,7 +30,7 @@ pub fn memory(contender: Contender, figures: &mut Figures) {
     let mut record = |case: &str, clients: &mut Clients| {
         clients.run_for(SECOND);
         let (server, count) = (clients.server, clients.len());
-        let pss = clients.meanwhile(|| server.processes(count).pss()) / count as f64;
+        let pss = clients.meanwhile(|| server.processes(count).memory("Pss:")) / count as f64;
         figures.set(format!("memory/{contender}/{case}/kib"), pss);
     };
     serve(contender, |clients| {

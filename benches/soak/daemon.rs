@@ -1,0 +1,153 @@
+//! A daemon, and its sessions with a real client each.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::process::{Child, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+use std::{fmt, fs};
+
+use mpmosh::internals::login::{Offer, Wire, parse_id, read_reply};
+use mpmosh::multipath::SessionId;
+use mpmosh_testbed::{Host, PATIENCE, Typist, output_of, wait_until};
+
+const USER: &str = "alice";
+pub const PORT: u16 = 60000;
+
+/// Scrolls some lines into the history, then echoes each key and records it in the file `$0`.
+const SCRIPT: &str = r#"stty -icanon -echo; seq 200; printf '\342\234\223'; exec tee "$0""#;
+
+/// Killed when dropped.
+pub struct Daemon<'a> {
+    process: Child,
+    server: &'a Host,
+    client: &'a Host,
+    ip: IpAddr,
+    logins: AtomicU32,
+}
+
+impl<'a> Daemon<'a> {
+    /// Runs on `server`, which `client` reaches at `ip`.
+    pub fn start(server: &'a Host, client: &'a Host, ip: IpAddr) -> Self {
+        let mut command = server.command_as(USER, "mpmosh-server");
+        command.args(["daemon", "--max-sessions-per-user", "4096"]);
+        command.args(["--port", &PORT.to_string()]);
+        let process = command.stderr(Stdio::null()).spawn().unwrap();
+        let socket = server.folder().join("run/daemon.sock");
+        wait_until("the daemon to listen", || socket.exists());
+        Self {
+            process,
+            server,
+            client,
+            ip,
+            logins: AtomicU32::new(0),
+        }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// How many sessions have been started.
+    pub fn logins(&self) -> u32 {
+        self.logins.load(Ordering::Relaxed)
+    }
+
+    /// A new session, on the stock wire if there is no `offer`.
+    pub fn log_in(&self, offer: Option<Offer>) -> Session {
+        let number = self.logins.fetch_add(1, Ordering::Relaxed);
+        let record = self.server.home(USER).join(number.to_string());
+        let mut new = self.server.command_as(USER, "mpmosh-server");
+        new.arg("new");
+        new.args(offer.iter().flat_map(|it| ["-@".into(), it.to_string()]));
+        new.args(["--", "sh", "-c", SCRIPT]).arg(&record);
+        let output = new.output().unwrap();
+        let banner = String::from_utf8_lossy(&output.stderr);
+        let reply = read_reply(&output.stdout[..], |_| ()).unwrap();
+        let reply = reply.expect(&banner);
+        let (_, id) = banner.rsplit_once(", id = ").expect(&banner);
+
+        let mut client = self.client.command_as(USER, "mpmosh-client");
+        if let Wire::Multipath(terms) = &reply.wire {
+            client.args(["--terms", &terms.to_string()]);
+        }
+        client.args([self.ip.to_string(), reply.port.to_string()]);
+        client.env("MOSH_KEY", &*reply.key.reveal());
+        Session {
+            id: parse_id(&id[..8]).unwrap(),
+            record,
+            started: Instant::now(),
+            typist: Typist::start(client.env("MOSH_PREDICTION_DISPLAY", "never")),
+        }
+    }
+
+    pub fn kill(&self, SessionId(id): SessionId) {
+        let mut command = self.server.command_as(USER, "mpmosh-server");
+        output_of(command.args(["kill", &format!("{id:08x}")]));
+    }
+}
+
+impl Drop for Daemon<'_> {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+/// Dropping it kills the client.
+pub struct Session {
+    pub id: SessionId,
+    pub typist: Typist,
+    record: PathBuf,
+    started: Instant,
+}
+
+impl Session {
+    /// Waits for the echoes of the keys typed from `start` on.
+    pub fn echoes_since(&self, start: Instant) -> Echoes {
+        let keys = self.typist.keystrokes_since(start, PATIENCE);
+        Echoes(keys.into_iter().map(|key| key.echo).collect())
+    }
+
+    /// All the echoes. Panics unless the command has had each key once, and in order.
+    pub fn check(&self) -> Echoes {
+        let echoes = self.echoes_since(self.started);
+        // The typist's keys are the ideographs in order.
+        let typed = String::from_iter(('\u{4e00}'..).take(echoes.0.len()));
+        wait_until("the command to have had just the keys typed", || {
+            fs::read_to_string(&self.record).is_ok_and(|executed| executed == typed)
+        });
+        echoes
+    }
+}
+
+/// How long each key took to come back, if it did.
+#[derive(Default)]
+pub struct Echoes(pub Vec<Option<Duration>>);
+
+impl Echoes {
+    /// Those of the cells that it prints as.
+    pub const HEADINGS: &str = "Keys | Lost | Median echo | 99th percentile | Longest";
+
+    pub fn lost(&self) -> usize {
+        self.0.iter().filter(|echo| echo.is_none()).count()
+    }
+}
+
+impl FromIterator<Echoes> for Echoes {
+    fn from_iter<T: IntoIterator<Item = Echoes>>(parts: T) -> Self {
+        Self(parts.into_iter().flat_map(|part| part.0).collect())
+    }
+}
+
+impl fmt::Display for Echoes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} | {}", self.0.len(), self.lost())?;
+        let mut times = Vec::from_iter(self.0.iter().flatten());
+        times.sort();
+        [50, 99, 100].iter().try_for_each(|percent| {
+            let time = times[(times.len() * percent).div_ceil(100) - 1];
+            write!(f, " | {:.1} ms", time.as_secs_f64() * 1e3)
+        })
+    }
+}
