@@ -15,7 +15,7 @@ use super::script::Script;
 const LAST_FRAGMENT: u16 = 1 << 15;
 
 /// The fields of a diff's entries that either end knows, and one that neither does.
-const ENTRY_FIELDS: &[u32] = &[2, 2, 2, 3, 7, 16, 17, 17, 18, 18, 19, 20];
+const ENTRY_FIELDS: &[u32] = &[2, 2, 2, 3, 7, 16, 17, 17, 18, 18, 19, 20, 21];
 
 /// Sends the fragments of one message in any order, among any others. Its keys must come once.
 pub fn fragments(input: &[u8]) {
@@ -106,7 +106,8 @@ struct ClientEnd(client::Session, Display);
 
 impl ClientEnd {
     fn draw(&mut self) {
-        let screen = self.1.fit(self.0.screen(), window());
+        self.1.set_primary(self.0.primary(), window());
+        let screen = self.1.fit(self.0.screen(), window(), 0);
         self.1.draw(&screen, &mut Vec::new());
     }
 }
@@ -114,7 +115,7 @@ impl ClientEnd {
 impl End for ClientEnd {
     fn receive(&mut self, now: Time, (path, mut datagram): Datagram) {
         if (self.0).handle_datagram(now, path, Ecn::Capable, &mut datagram) {
-            self.1.add_history(self.0.take_history());
+            self.1.add_history(self.0.take_history(true));
             self.draw();
         }
     }
@@ -217,6 +218,7 @@ fn diff(script: &mut Script) -> Vec<u8> {
         match script.byte() % 16 {
             0 => return script.bytes().to_vec(),
             1 | 2 => return nested(1, &number(tag, script.number())),
+            _ if tag == 20 => fields.extend(script.bytes()),
             count => {
                 for _ in 0..count % 5 {
                     fields.extend(match (tag, u32::from(script.byte() % 8) + 1) {
