@@ -143,11 +143,15 @@ impl Interpreter {
                 // Each would only overwrite the one before.
                 done = total - usize::from(width);
             }
-            let count = (total - done).min(room(self).into());
+            let mut count = (total - done).min(room(self).into());
             if count == 0 {
                 return;
             }
             if self.flags.insert {
+                // Inserting begins only at the left margin, which the run may be about to cross.
+                if self.screen.cursor.column < self.margins.columns.start {
+                    count = width.into();
+                }
                 self.insert_characters(count as u16);
             }
             let (Position { row, column }, columns) = (self.screen.cursor, self.columns());
