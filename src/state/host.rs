@@ -107,6 +107,12 @@ impl Host {
         self.feed = self.emulator.backlog().map(Feed::new);
     }
 
+    /// Goes on with an earlier host's terminal. No state may have been sent yet.
+    pub fn restore(&mut self, emulator: Emulator) {
+        self.emulator = emulator;
+        self.welcome(self.dialect, self.feed.is_some());
+    }
+
     /// Whether the client lacks more history than a final state could bring.
     pub fn is_behind(&self) -> bool {
         self.history()

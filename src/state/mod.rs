@@ -5,6 +5,7 @@
 mod echo;
 mod history;
 mod host;
+pub mod keepsake;
 mod user;
 
 pub use echo::EchoAck;

@@ -22,6 +22,25 @@ impl Emulator {
         }
     }
 
+    /// A terminal like the one that gave these parts. It lacks only that one's tab stops, character
+    /// sets, saved cursors and titles, and any sequence that it was in the middle of.
+    pub fn restore(
+        screen: Screen,
+        primary: Option<Screen>,
+        settings: &[u8],
+        backlog: Option<Backlog>,
+    ) -> Emulator {
+        let mut emulator = Emulator::new(screen.size());
+        if let Some(mut primary) = primary {
+            primary.resize(screen.size());
+            emulator.interpreter.screen = primary.contents();
+            emulator.write(b"\x1b[?1049h");
+        }
+        emulator.write(settings);
+        (emulator.interpreter.screen, emulator.interpreter.backlog) = (screen, backlog);
+        emulator
+    }
+
     /// Lays out further text as a client of `dialect` will. A stock client cannot hold a joined
     /// emoji in one cell, so without this it would be sent only the first part.
     pub fn set_dialect(&mut self, dialect: Dialect) {
@@ -82,6 +101,16 @@ impl Emulator {
     /// The cells and cursor of the primary screen, while the alternate one shows.
     pub fn hidden_primary(&self) -> Option<Screen> {
         self.interpreter.hidden_primary()
+    }
+
+    /// What sets the pen, the margins and the modes that are no part of the screen.
+    pub fn settings(&self) -> Vec<u8> {
+        self.interpreter.settings()
+    }
+
+    /// The numbers of the DEC modes that a full-screen program relies on, while one runs.
+    pub fn program_modes(&self) -> impl Iterator<Item = u16> {
+        self.interpreter.program_modes()
     }
 
     /// The answers to the application's queries since the last call, to be written to the pty.

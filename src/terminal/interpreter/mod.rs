@@ -6,6 +6,7 @@ mod edit;
 mod osc;
 mod print;
 mod replies;
+mod settings;
 mod switches;
 
 use std::mem;

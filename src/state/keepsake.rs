@@ -1,0 +1,162 @@
+//! A session's terminal as bytes, which its keeper holds between one host and the next.
+
+use prost::Message;
+
+use super::history::EncodedLine;
+use super::{Resize, read_entry, write_entry};
+use crate::login::BacklogSize;
+use crate::terminal::{Backlog, Dialect, Emulator, Line, Screen};
+
+/// No keepsake is longer than this.
+pub const MAX_LEN: usize = 8 << 20;
+
+/// The most that a line's entry adds to its text.
+const LINE_FRAMING: usize = 16;
+
+/// The first entry. Each of the others is a line of the backlog.
+#[derive(Message)]
+struct Head {
+    #[prost(message, required, tag = "1")]
+    size: Resize,
+    /// A native diff from a blank screen, like the next.
+    #[prost(bytes = "vec", tag = "2")]
+    screen: Vec<u8>,
+    #[prost(bytes = "vec", optional, tag = "3")]
+    primary: Option<Vec<u8>>,
+    #[prost(bytes = "vec", tag = "4")]
+    settings: Vec<u8>,
+    #[prost(uint32, optional, tag = "5")]
+    max_lines: Option<u32>,
+    /// How many lines came before those that follow.
+    #[prost(uint32, tag = "6")]
+    skipped: u32,
+}
+
+/// Leaves out the oldest lines if they do not fit, and is empty if the screens do not.
+pub fn pack(emulator: &Emulator) -> Vec<u8> {
+    let repaint = |screen: &Screen| {
+        let mut bytes = Vec::new();
+        screen.repaint(Dialect::Native, &mut bytes);
+        bytes
+    };
+    let none = Backlog::new(0);
+    let backlog = emulator.backlog().unwrap_or(&none);
+    let mut head = Head {
+        size: emulator.screen().size().into(),
+        screen: repaint(emulator.screen()),
+        primary: emulator.hidden_primary().as_ref().map(repaint),
+        settings: emulator.settings(),
+        max_lines: emulator.backlog().map(|it| it.max_lines() as u32),
+        skipped: u32::MAX,
+    };
+    let mut len = head.encoded_len() + LINE_FRAMING;
+    if len > MAX_LEN {
+        return Vec::new();
+    }
+    let fits = |line: &&Line| {
+        len += line.text.len() + LINE_FRAMING;
+        len <= MAX_LEN
+    };
+    let first = backlog.end() - backlog.since(0).rev().take_while(fits).count() as u64;
+    head.skipped = u32::try_from(first - backlog.erased()).unwrap_or(u32::MAX);
+
+    let mut keepsake = Vec::new();
+    write_entry(&head, &mut keepsake);
+    for line in backlog.since(first) {
+        write_entry(&EncodedLine::from(line), &mut keepsake);
+    }
+    keepsake
+}
+
+/// Any bytes are safe. They are the user's, and a daemon reads them.
+pub fn unpack(mut keepsake: &[u8]) -> Option<Emulator> {
+    let head: Head = read_entry(&mut keepsake).ok()??;
+    let size = head.size.into();
+    let paint = |diff: Vec<u8>| {
+        let mut screen = Screen::new(size);
+        screen.apply(&diff, Dialect::Native);
+        screen
+    };
+    let backlog = head.max_lines.map(|lines| {
+        let mut backlog = Backlog::new(BacklogSize::MAX.lines().min(lines as usize));
+        backlog.skip_to(head.skipped.into());
+        while let Ok(Some(line)) = read_entry::<EncodedLine>(&mut keepsake) {
+            backlog.push(line.into());
+        }
+        backlog
+    });
+    let (screen, primary) = (paint(head.screen), head.primary.map(paint));
+    Some(Emulator::restore(screen, primary, &head.settings, backlog))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::terminal::Size;
+
+    fn emulate(output: &str) -> Emulator {
+        let mut emulator = Emulator::new(Size::new(6, 4));
+        emulator.keep_history(Some(3));
+        emulator.write(output.as_bytes());
+        emulator
+    }
+
+    /// What a client would be sent, and what a command would get for the up arrow.
+    fn seen(emulator: &mut Emulator) -> impl PartialEq + std::fmt::Debug + use<> {
+        let mut keys = Vec::new();
+        emulator.translate_keys(b"\x1bOA", &mut keys);
+        let backlog = emulator.backlog().unwrap();
+        let lines = Vec::from_iter(backlog.since(0).cloned());
+        let skipped = backlog.start() - backlog.erased();
+        (emulator.screen().clone(), skipped, lines, keys)
+    }
+
+    #[test]
+    fn a_terminal_goes_on_as_if_nothing_had_happened() {
+        for before in [
+            "",
+            "\x1b[3Ja\n\n\n\n\n\n\nlong 漢字 line\x1b]2;title\x07\x1b[?2004h\x1b[1;31m",
+            "$ vi\r\n\x1b[?1049h\x1b[?1;1002h\x1b=\x1b[2;3r\x1b[?6h\x1b[44mtext",
+            "abc\r\x1b[4;20h\x1b[?7l\x1b[?69h\x1b[1;4s",
+        ] {
+            let mut old = emulate(before);
+            let mut new = unpack(&pack(&old)).unwrap();
+            for after in ["", "more text\n\n\n\x1b[Hx", "\x1b[?1049lend\n\n\n\n"] {
+                old.write(after.as_bytes());
+                new.write(after.as_bytes());
+                assert_eq!(seen(&mut new), seen(&mut old), "{before:?}, {after:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_oldest_lines_make_way_and_are_counted() {
+        let mut backlog = Backlog::new(BacklogSize::MAX.lines());
+        for _ in 0..10 {
+            backlog.push(Line {
+                text: vec![b'x'; 1 << 20].into(),
+                columns: 2000,
+                wrapped: true,
+            });
+        }
+        let screen = Screen::new(Size::new(1, 1));
+        let keepsake = pack(&Emulator::restore(screen, None, b"", Some(backlog)));
+        let emulator = unpack(&keepsake).unwrap();
+        let backlog = emulator.backlog().unwrap();
+        assert_eq!((backlog.start(), backlog.end()), (3, 10));
+    }
+
+    #[test]
+    fn a_damaged_keepsake_gives_a_working_terminal_or_none() {
+        let intact = pack(&emulate("1\n\n\n\n\n漢\x1b[?1049h\x1b[2;3rvi"));
+        for (at, byte) in (0..intact.len()).flat_map(|at| [0, 1, b'9', 0xff].map(|it| (at, it))) {
+            let mut keepsake = intact.clone();
+            keepsake[at] = byte;
+            if let Some(mut emulator) = unpack(&keepsake) {
+                emulator.resize(Size::new(5, 2));
+                emulator.write(b"x\n\n\x1b[?1049l\x1bcok");
+                assert_eq!(emulator.screen().text(), "ok", "{byte} at {at}");
+            }
+        }
+    }
+}
