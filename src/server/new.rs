@@ -40,7 +40,8 @@ pub fn run(args: &New) -> Result<()> {
             }
         }
     }
-    let Placed { pty, opened, host } = placement::place(&open, args.verbose, core_limit, open_pty)?;
+    let Placed { pty, opened, host } =
+        placement::place(&open, &[], args.verbose, core_limit, open_pty)?;
 
     let mut keeper = Stage::Keeper.command();
     keeper.args(&args.command).current_dir("/");

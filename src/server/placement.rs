@@ -25,18 +25,25 @@ pub struct Placed {
 /// Offers each host in turn what `pty` gives.
 pub fn place(
     open: &Open,
+    keepsake: &[u8],
     verbose: u8,
     core_limit: CoreLimit,
     pty: impl Fn() -> Result<Pty>,
 ) -> Result<Placed> {
-    let offer = |daemon| Ok(hand_over(daemon, open, pty()?).map(Some));
+    let offer = |daemon| Ok(hand_over(daemon, open, keepsake, pty()?).map(Some));
     match discovery::first_grant(discovery::daemons(), offer)? {
         Some(placed) => Ok(placed),
-        None => place_standalone(open, pty()?, verbose, core_limit),
+        None => place_standalone(open, keepsake, pty()?, verbose, core_limit),
     }
 }
 
-fn place_standalone(open: &Open, pty: Pty, verbose: u8, core_limit: CoreLimit) -> Result<Placed> {
+fn place_standalone(
+    open: &Open,
+    keepsake: &[u8],
+    pty: Pty,
+    verbose: u8,
+    core_limit: CoreLimit,
+) -> Result<Placed> {
     if let Err(error) = Folder::create() {
         warn!("`list` and `kill` will not find this session: {error:#}");
     }
@@ -50,14 +57,19 @@ fn place_standalone(open: &Open, pty: Pty, verbose: u8, core_limit: CoreLimit) -
         host.stderr(Stdio::null());
     }
     spawn_detached(host, core_limit).context("cannot start the session's process")?;
-    match hand_over(Connection(near), open, pty) {
+    match hand_over(Connection(near), open, keepsake, pty) {
         Err(control::Error::Refused(reason)) => bail!(reason),
         other => other.context("the session's process failed; `new -v` shows its log"),
     }
 }
 
 /// Takes `pty` for good: a host that fails may still hold a copy of it.
-fn hand_over(host: Connection, open: &Open, pty: Pty) -> Result<Placed, control::Error> {
-    let (opened, host) = host.open(open.clone(), pty.master.as_fd())?;
+fn hand_over(
+    host: Connection,
+    open: &Open,
+    keepsake: &[u8],
+    pty: Pty,
+) -> Result<Placed, control::Error> {
+    let (opened, host) = host.open(open.clone(), keepsake, pty.master.as_fd())?;
     Ok(Placed { pty, opened, host })
 }

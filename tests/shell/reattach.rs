@@ -195,6 +195,74 @@ fn a_shell_outlives_its_daemon_however_that_ends() {
 
 #[test]
 #[ignore = "needs root, sshd and tmux"]
+fn a_daemon_that_stops_leaves_the_screen_modes_and_history_with_the_keeper() {
+    let mut desk = Desk::new();
+    let daemon = start_daemon(&desk);
+    desk.log_in("mpmosh --session work server");
+    // More history than the keeper's connection takes at once, under a program that never redraws.
+    desk.enter(r"seq -f %070.0f 4000; printf '\e[?1049h\e[?1000hdrawn\n'; read; tput rmcup");
+    desk.wait_for_line("drawn");
+    stop(&desk, daemon, "TERM");
+
+    desk.reopen(100, 30);
+    wait_until("the keeper to answer", || sessions(&desk).len() == 1);
+    desk.launch("mpmosh --session work server");
+    desk.wait_for_line("drawn");
+    wait_until("the modes", || {
+        desk.format("#{alternate_on} #{mouse_any_flag}") == "1 1"
+    });
+    desk.enter("");
+    let numbers = String::from_iter((1..=4000).map(|number| format!("\n{number:070}")));
+    wait_until("the history", || {
+        desk.history()
+            .contains(&format!("{numbers}\n{REMOTE_PROMPT}"))
+    });
+}
+
+#[test]
+#[ignore = "needs root, sshd, tmux and less"]
+fn after_a_crash_a_full_screen_program_redraws_and_has_its_modes() {
+    let mut desk = Desk::new();
+    let daemon = start_daemon(&desk);
+    desk.log_in("mpmosh --session work server");
+    desk.enter("seq -f row%.0f 99 | less");
+    desk.wait_for_line("row23");
+    stop(&desk, daemon, "KILL");
+
+    desk.reopen(80, 24);
+    wait_until("the keeper to answer", || sessions(&desk).len() == 1);
+    desk.launch("mpmosh --session work server");
+    desk.wait_for_line("row23");
+    desk.press(&["Down"]);
+    desk.wait_for_line("row24");
+    desk.press(&["q"]);
+    desk.wait_for_line(REMOTE_PROMPT);
+    assert!(!desk.history().contains("row"));
+}
+
+#[test]
+#[ignore = "needs root, sshd and tmux"]
+fn the_time_without_contact_goes_on_counting_without_a_host() {
+    for signal in ["TERM", "KILL"] {
+        let desk = Desk::new();
+        let daemon = start_daemon(&desk);
+        desk.log_in("mpmosh server");
+        desk.press(&["C-^", "d"]);
+        desk.status();
+        let silence = || sessions(&desk).first()?["last_contact_seconds"].as_f64();
+        wait_until("a second to pass", || silence() > Some(1.0));
+        stop(&desk, daemon, signal);
+        let mut first = None;
+        wait_until("the keeper to answer", || {
+            first = silence();
+            first.is_some()
+        });
+        assert!(first > Some(0.9), "{signal}: {first:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs root, sshd and tmux"]
 fn a_session_without_a_host_can_be_killed() {
     let desk = Desk::new();
     let daemon = start_daemon(&desk);

@@ -5,6 +5,8 @@ use std::io::{self, Read, Write};
 use prost::Message;
 use zeroize::Zeroizing;
 
+use crate::state::keepsake;
+
 /// The longest message, without its length.
 const MAX_MESSAGE: usize = 8192;
 
@@ -30,6 +32,17 @@ pub fn read<M: Message + Default>(mut stream: impl Read) -> io::Result<M> {
     let mut body = Zeroizing::new(vec![0; bounded(u16::from_be_bytes(header).into())?]);
     stream.read_exact(&mut body)?;
     Ok(M::decode(&body[..])?)
+}
+
+/// Reads the keepsake that a message has announced. It has no frame.
+pub fn read_keepsake(mut stream: impl Read, len: u32) -> io::Result<Vec<u8>> {
+    if len as usize > keepsake::MAX_LEN {
+        let why = format!("a keepsake of {len} bytes is over the limit");
+        return Err(io::Error::new(io::ErrorKind::InvalidData, why));
+    }
+    let mut bytes = vec![0; len as usize];
+    stream.read_exact(&mut bytes)?;
+    Ok(bytes)
 }
 
 /// Takes the first message off `bytes` if all of it is there.

@@ -94,6 +94,9 @@ pub struct Resume {
     pub id: u32,
     #[prost(uint64, tag = "2")]
     pub age_ms: u64,
+    /// A keepsake of this many bytes follows the request.
+    #[prost(uint32, tag = "3")]
+    pub keepsake_len: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -192,7 +195,7 @@ pub struct PathEnds {
 /// From a host to a keeper. If the connection closes without a hang-up, the shell lives on.
 #[derive(Clone, PartialEq, Message)]
 pub struct ToKeeper {
-    #[prost(oneof = "Order", tags = "1, 2, 3, 4")]
+    #[prost(oneof = "Order", tags = "1, 2, 3, 4, 5, 6")]
     pub order: Option<Order>,
 }
 
@@ -205,9 +208,30 @@ pub enum Order {
     #[prost(string, tag = "2")]
     Contact(String),
     #[prost(message, tag = "3")]
-    Silence(()),
+    Silence(Silence),
     #[prost(message, tag = "4")]
     HangUp(()),
+    /// The host is stopping, and a keepsake of this many bytes follows.
+    #[prost(uint32, tag = "5")]
+    Keep(u32),
+    #[prost(message, tag = "6")]
+    Modes(Modes),
+}
+
+/// The client is away.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Silence {
+    /// How long ago it was last heard.
+    #[prost(uint64, tag = "1")]
+    pub ms: u64,
+}
+
+/// What a full-screen program will need after a crash. Empty while none runs.
+#[derive(Clone, PartialEq, Message)]
+pub struct Modes {
+    /// The numbers of DEC private modes.
+    #[prost(uint32, repeated, tag = "1")]
+    pub on: Vec<u32>,
 }
 
 /// From a keeper to its host.

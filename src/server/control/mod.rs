@@ -23,9 +23,16 @@ pub const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Connection(pub UnixStream);
 
 impl Connection {
-    /// Hands over a pty. Returns the session, and the connection for its keeper.
-    pub fn open(self, open: Open, master: BorrowedFd<'_>) -> Result<(Opened, OwnedFd), Error> {
-        let sent = unix::send_with_fd(&self.0, &hello(Request::Open(open))?, master);
+    /// Hands over a pty, and the keepsake that `open` announces. Returns the session, and the
+    /// connection for its keeper.
+    pub fn open(
+        self,
+        open: Open,
+        keepsake: &[u8],
+        master: BorrowedFd<'_>,
+    ) -> Result<(Opened, OwnedFd), Error> {
+        let sent = unix::send_with_fd(&self.0, &hello(Request::Open(open))?, master)
+            .and_then(|()| io::Write::write_all(&mut &self.0, keepsake));
         let Reply::Opened(opened) = self.first_reply(sent)? else {
             return Err(Error::Confused);
         };

@@ -11,6 +11,7 @@ use mpmosh_sys::{Backend, Event, MAX_DATAGRAM, Outgoing, Time};
 use rustix::process::Uid;
 
 use super::census::Seat;
+use super::handover::Handover;
 use super::ports::Endpoint;
 use super::roster::Next;
 use super::source::{Sockets, Source};
@@ -18,9 +19,10 @@ use super::terminal::Terminal;
 use super::ticket::Ticket;
 use crate::login::{Identity, Wanted};
 use crate::server::control::{
-    List, MAX_COMMAND, Open, Opened, Order, PathEnds, Report, Resume, Summary,
+    List, MAX_COMMAND, Open, Opened, Order, PathEnds, Report, Resume, Silence, Summary,
 };
 use crate::server::session::{Action, Session, Timeouts};
+use crate::terminal::Emulator;
 
 /// After this long without its client, a session is mentioned at its owner's next login.
 const DETACHED_AFTER: Duration = Duration::from_secs(30);
@@ -38,6 +40,8 @@ pub struct Newcomer {
     pub master: OwnedFd,
     pub master_copy: OwnedFd,
     pub keeper: UnixStream,
+    /// What an earlier host left with the keeper.
+    pub emulator: Option<Emulator>,
 }
 
 /// What becomes of the shell when a host gives up a session.
@@ -56,6 +60,7 @@ pub struct Hosted {
     owns_sockets: bool,
     /// Let go of as soon as the session begins to end.
     terminal: Option<Terminal>,
+    handover: Option<Handover>,
     ending: Option<Ending>,
     /// What the session was opened with, less what concerned only that login.
     record: Open,
@@ -96,6 +101,9 @@ impl Hosted {
         if open.resume.is_some() {
             session.resume(now);
         }
+        if let Some(emulator) = new.emulator {
+            session.restore(emulator, &ticket.wire);
+        }
         let record = Open {
             name: identity.name.map(|name| name.to_string()),
             command: open.command.chars().take(MAX_COMMAND).collect(),
@@ -114,6 +122,7 @@ impl Hosted {
             sockets,
             owns_sockets,
             terminal: Some(terminal),
+            handover: None,
             ending: None,
             record,
             adopted: now,
@@ -124,6 +133,9 @@ impl Hosted {
     pub fn close(self, backend: &mut dyn Backend) {
         if let Some(terminal) = self.terminal {
             terminal.close(backend);
+        }
+        if let Some(handover) = self.handover {
+            handover.close(backend);
         }
         if self.owns_sockets {
             self.sockets.remove(backend);
@@ -208,7 +220,7 @@ impl Hosted {
         let mut finished = false;
         while let Some(action) = self.session.poll_action(now) {
             finished |= matches!(action, Action::Finished(_));
-            self.perform(backend, action);
+            self.perform(now, backend, action);
         }
         while let Some(transmit) = self.session.poll_transmit(now, buffer) {
             let datagram = Outgoing::new(
@@ -223,6 +235,7 @@ impl Hosted {
             return Next::Close;
         }
         let drain = self.terminal.as_ref().and_then(Terminal::next_deadline);
+        let drain = drain.or(self.handover.as_ref().map(Handover::next_deadline));
         Next::Wake(self.session.next_deadline().into_iter().chain(drain).min())
     }
 
@@ -276,6 +289,11 @@ impl Hosted {
             .unwrap_or(now - self.adopted)
     }
 
+    fn silence(&self, now: Time) -> Silence {
+        let ms = self.idle(now).as_millis() as u64;
+        Silence { ms }
+    }
+
     fn handle_report(&mut self, now: Time, report: Report) {
         match (report, &mut self.terminal) {
             (Report::Exited(code), Some(terminal)) => terminal.handle_exit(now, Some(code)),
@@ -286,6 +304,10 @@ impl Hosted {
     }
 
     fn tend_terminal(&mut self, now: Time, backend: &mut dyn Backend) {
+        if let Some(handover) = self.handover.take_if(|it| it.poll(now, backend)) {
+            handover.close(backend);
+            self.session.release(now);
+        }
         let Some(mut terminal) = self.terminal.take() else {
             return;
         };
@@ -297,21 +319,25 @@ impl Hosted {
             self.session.handle_exit(now, code);
             return;
         }
+        let emulator = self.session.emulator();
+        terminal.share_modes(backend, emulator);
         match self.ending {
             Some(Ending::HangUp) => {
                 terminal.close(backend);
                 self.session.shut_down(now);
             }
-            Some(Ending::Release) => {
-                terminal.release(backend);
-                self.session.release(now);
+            Some(Ending::Release) if terminal.settle(now, backend) => {
+                self.handover = Some(terminal.hand_over(now, backend, self.silence(now), emulator));
             }
-            None => self.terminal = Some(terminal),
+            Some(Ending::Release) | None => self.terminal = Some(terminal),
         }
     }
 
-    fn perform(&mut self, backend: &mut dyn Backend, action: Action) {
+    fn perform(&mut self, now: Time, backend: &mut dyn Backend, action: Action) {
         let id = self.seat.id.0;
+        if let (Action::Contact(_), Some(terminal)) = (&action, &mut self.terminal) {
+            terminal.tell_modes(backend, self.session.emulator());
+        }
         match (action, &self.terminal) {
             (Action::Finished(reason), _) => info!("session {id:08x} ended: {reason}"),
             (_, None) => {}
@@ -322,10 +348,11 @@ impl Hosted {
                 }
             }
             (Action::Start, Some(terminal)) => {
-                terminal.order(backend, Order::Start(self.record.clone()))
+                terminal.order(backend, Order::Start(self.record.clone()));
             }
             (Action::Contact(ip), Some(terminal)) => {
-                let order = ip.map_or(Order::Silence(()), |ip| Order::Contact(ip.to_string()));
+                let away = Order::Silence(self.silence(now));
+                let order = ip.map_or(away, |ip| Order::Contact(ip.to_string()));
                 terminal.order(backend, order);
             }
         }

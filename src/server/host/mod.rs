@@ -7,6 +7,7 @@
 mod calls;
 mod census;
 mod desk;
+mod handover;
 mod hosted;
 mod mailbox;
 mod ports;

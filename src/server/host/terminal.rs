@@ -7,9 +7,12 @@ use std::time::Duration;
 
 use mpmosh_sys::{Backend, Handle, Time, pty};
 
+use super::handover::Handover;
 use super::source::Source;
 use crate::multipath::SessionId;
-use crate::server::control::{FromKeeper, Order, Report, ToKeeper, frame};
+use crate::server::control::{FromKeeper, Modes, Order, Report, Silence, ToKeeper, frame};
+use crate::state::keepsake;
+use crate::terminal::Emulator;
 
 /// How often to look whether a dead shell's output has all been read, while a background job keeps
 /// the pty from ending.
@@ -30,6 +33,11 @@ pub struct Terminal {
     partial_report: Vec<u8>,
     output_ended: bool,
     exit: Option<Exit>,
+    /// What the keeper was last told. Absent until a client has come: an order must not overtake
+    /// the answer that gives that client its key.
+    modes: Option<Modes>,
+    /// Once the pty is paused for good, when any read that was under way will have come.
+    settled: Option<Time>,
 }
 
 /// The shell has exited, but not all that it wrote may have reached us.
@@ -60,6 +68,8 @@ impl Terminal {
             partial_report: Vec::new(),
             output_ended: false,
             exit: None,
+            modes: None,
+            settled: None,
         })
     }
 
@@ -75,16 +85,58 @@ impl Terminal {
         backend.remove(self.keeper);
     }
 
+    /// Stops reading the pty. Returns whether all that was read has come.
+    pub fn settle(&mut self, now: Time, backend: &mut dyn Backend) -> bool {
+        backend.set_reading(self.pty, false);
+        *self.settled.get_or_insert(now + DRAIN_CHECK) <= now
+    }
+
+    /// Lets go of the pty, and leaves the keeper what the next host will need.
+    pub fn hand_over(
+        self,
+        now: Time,
+        backend: &mut dyn Backend,
+        silence: Silence,
+        emulator: &Emulator,
+    ) -> Handover {
+        backend.remove(self.pty);
+        self.order(backend, Order::Silence(silence));
+        let keepsake = keepsake::pack(emulator);
+        if self.order(backend, Order::Keep(keepsake.len() as u32)) {
+            backend.write(self.keeper, &keepsake);
+        }
+        Handover::new(now, self.keeper)
+    }
+
+    /// Keeps the keeper up with a full-screen program's modes, which seldom change.
+    pub fn share_modes(&mut self, backend: &mut dyn Backend, emulator: &Emulator) {
+        let on = || emulator.program_modes().map(u32::from);
+        let is_current = |told: &Modes| on().eq(told.on.iter().copied());
+        if !self.modes.as_ref().is_none_or(is_current) {
+            self.tell_modes(backend, emulator);
+        }
+    }
+
+    /// Tells it of them as they are.
+    pub fn tell_modes(&mut self, backend: &mut dyn Backend, emulator: &Emulator) {
+        let on = emulator.program_modes().map(u32::from).collect();
+        let modes = self.modes.insert(Modes { on }).clone();
+        self.order(backend, Order::Modes(modes));
+    }
+
     pub fn resize(&self, columns: u16, rows: u16) -> io::Result<()> {
         pty::resize(&self.master, columns, rows)
     }
 
-    pub fn order(&self, backend: &mut dyn Backend, order: Order) {
+    /// Returns whether the order was queued.
+    pub fn order(&self, backend: &mut dyn Backend, order: Order) -> bool {
         if backend.unwritten(self.keeper) < MAX_UNREAD_ORDERS
             && let Ok(frame) = frame::encode(&ToKeeper { order: Some(order) })
         {
             backend.write(self.keeper, &frame);
+            return true;
         }
+        false
     }
 
     /// The reports that `bytes` from the keeper complete.
@@ -134,6 +186,7 @@ impl Terminal {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        self.exit.as_ref().map(|exit| exit.next_check)
+        let check = self.exit.as_ref().map(|exit| exit.next_check);
+        check.into_iter().chain(self.settled).min()
     }
 }

@@ -10,13 +10,14 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, Child, Command, ExitStatus};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use mpmosh_sys::pty::Pty;
 use mpmosh_sys::{Time, utmp};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
-use super::control::{FromKeeper, Open, Order, Report, ToKeeper, frame};
+use super::control::{FromKeeper, Modes, Open, Order, Report, ToKeeper, frame};
 use super::signals::{self, Signals};
 use super::stage::Stage;
 
@@ -39,6 +40,7 @@ pub fn run(command: Vec<OsString>) -> Result<()> {
         stage,
         shell: None,
         utmp,
+        legacy: Legacy::default(),
     };
 
     while keeper.serve(&host)? == Departure::HostLost {
@@ -57,6 +59,17 @@ struct Keeper<'a> {
     stage: Command,
     shell: Option<Shell>,
     utmp: utmp::Entry<'a>,
+    legacy: Legacy,
+}
+
+/// What the host has said that matters once it is gone.
+#[derive(Default)]
+struct Legacy {
+    /// If the client is away: when the host said so, and for how long it had been by then.
+    silence: Option<(Time, Duration)>,
+    modes: Modes,
+    /// Empty unless the host stopped in good order.
+    keepsake: Vec<u8>,
 }
 
 struct Shell {
@@ -98,8 +111,20 @@ impl Keeper<'_> {
             };
             match order {
                 Some(Order::Start(record)) => self.start(record).context("cannot start a shell")?,
-                Some(Order::Contact(ip)) => self.utmp.set_host(utmp_host(Some(&ip))),
-                Some(Order::Silence(())) => self.utmp.set_host(utmp_host(None)),
+                Some(Order::Contact(ip)) => {
+                    self.legacy.silence = None;
+                    self.utmp.set_host(utmp_host(Some(&ip)));
+                }
+                Some(Order::Silence(silence)) => {
+                    let so_far = Duration::from_millis(silence.ms);
+                    self.legacy.silence = Some((mpmosh_sys::now(), so_far));
+                    self.utmp.set_host(utmp_host(None));
+                }
+                Some(Order::Modes(modes)) => self.legacy.modes = modes,
+                Some(Order::Keep(len)) => match frame::read_keepsake(host, len) {
+                    Ok(keepsake) => self.legacy.keepsake = keepsake,
+                    Err(_) => return Ok(Departure::HostLost),
+                },
                 Some(Order::HangUp(())) => return Ok(Departure::SessionOver),
                 None => {}
             }

@@ -9,15 +9,17 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use mpmosh_sys::process::forbid_core_dumps;
 use mpmosh_sys::pty::{self, Pty};
-use mpmosh_sys::{Time, now, unix};
+use mpmosh_sys::{now, unix};
 use rustix::process::geteuid;
 
-use super::{Keeper, Shell};
+use super::{Keeper, Legacy, Shell};
 use crate::server::control::answering::{Outcome, answer};
 use crate::server::control::{Listener, Open, Report, Request, Resume, Summary};
 use crate::server::discovery::Folder;
 use crate::server::placement::{self, Placed};
 use crate::server::signals;
+use crate::state::keepsake;
+use crate::terminal::{Emulator, Size};
 
 /// What a request did with the session.
 enum Fate {
@@ -31,9 +33,11 @@ pub(super) fn await_owner(keeper: &mut Keeper<'_>) -> Result<Option<UnixStream>>
     let Some(Shell { record, .. }) = &keeper.shell else {
         return Ok(None);
     };
-    let since = now();
-    let give_up = record.network_timeout().map(|timeout| since + timeout);
-    let obeys_sigusr1 = since + Duration::from_secs(record.signal_timeout_secs);
+    let (told, so_far) = *keeper.legacy.silence.get_or_insert((now(), Duration::ZERO));
+    let silence = || so_far + (now() - told);
+    let after = |timeout: Duration| told + timeout.saturating_sub(so_far);
+    let give_up = record.network_timeout().map(after);
+    let obeys_sigusr1 = after(Duration::from_secs(record.signal_timeout_secs));
     let listener = Listener::bind(&Folder::create()?.standalone())?;
     loop {
         let fds = [listener.as_fd(), keeper.signals.get_read().as_fd()];
@@ -55,12 +59,22 @@ pub(super) fn await_owner(keeper: &mut Keeper<'_>) -> Result<Option<UnixStream>>
                 unix::peer_user(&caller)? == geteuid(),
                 "that session is someone else's"
             );
-            serve(request, shell, keeper.pty, since, &mut fate)
+            serve(
+                request,
+                shell,
+                keeper.pty,
+                &keeper.legacy,
+                silence(),
+                &mut fate,
+            )
         });
         match fate {
             Fate::Unchanged => {}
             Fate::Killed => return Ok(None),
-            Fate::Hosted(host) => return Ok(Some(host)),
+            Fate::Hosted(host) => {
+                (keeper.legacy.silence, keeper.legacy.keepsake) = (None, Vec::new());
+                return Ok(Some(host));
+            }
         }
     }
 }
@@ -69,7 +83,8 @@ fn serve(
     request: Request,
     shell: &mut Shell,
     pty: &Pty,
-    since: Time,
+    legacy: &Legacy,
+    silence: Duration,
     fate: &mut Fate,
 ) -> Result<Outcome> {
     let (record, id) = (&shell.record, shell.record.resume.unwrap_or_default().id);
@@ -79,7 +94,7 @@ fn serve(
         name: record.name.clone(),
         command: record.command.clone(),
         age_ms: (now() - shell.started).as_millis() as u64,
-        silence_ms: Some((now() - since).as_millis() as u64),
+        silence_ms: Some(silence.as_millis() as u64),
         ..Summary::default()
     };
     let identity = record.identity(id);
@@ -90,6 +105,10 @@ fn serve(
             Ok(Outcome::Sessions(vec![summary]))
         }
         Request::Attach(login) if login.wanted().is_some_and(|wanted| wanted.is(&identity)) => {
+            let keepsake = match &legacy.keepsake[..] {
+                [] => &start_afresh(pty, &legacy.modes.on)?,
+                kept => kept,
+            };
             let open = Open {
                 offer: login.offer,
                 ip: login.ip,
@@ -97,13 +116,14 @@ fn serve(
                 resume: Some(Resume {
                     id,
                     age_ms: summary.age_ms,
+                    keepsake_len: keepsake.len() as u32,
                 }),
                 ..record.clone()
             };
-            let Placed { opened, host, .. } = rehost(&open, pty)?;
+            let Placed { opened, host, .. } = rehost(&open, keepsake, pty)?;
             shell.record.resume = Some(Resume {
                 id: opened.id,
-                age_ms: 0,
+                ..Resume::default()
             });
             *fate = Fate::Hosted(host.into());
             Ok(Outcome::Opened(opened))
@@ -113,16 +133,26 @@ fn serve(
     }
 }
 
-fn rehost(open: &Open, pty: &Pty) -> Result<Placed> {
+/// The screen went with the old host. This has programs draw it again, which takes a change of
+/// size, and returns the keepsake of a blank terminal in their `modes`.
+fn start_afresh(pty: &Pty, modes: &[u32]) -> Result<Vec<u8>> {
+    let old = rustix::termios::tcgetwinsize(&pty.master)?;
+    let size = Size::new(old.ws_col.saturating_add(1), old.ws_row);
+    pty::resize(&pty.master, size.columns(), size.rows())?;
+    let mut emulator = Emulator::new(size);
+    for mode in modes {
+        emulator.write(format!("\x1b[?{mode}h").as_bytes());
+    }
+    Ok(keepsake::pack(&emulator))
+}
+
+fn rehost(open: &Open, keepsake: &[u8], pty: &Pty) -> Result<Placed> {
     let core_limit = forbid_core_dumps()?;
-    // The screen went with the old host. Programs draw it again if the client's size is a change.
-    let size = rustix::termios::tcgetwinsize(&pty.master)?;
-    pty::resize(&pty.master, size.ws_col.saturating_add(1), size.ws_row)?;
     let copy = || {
         Ok(Pty {
             master: pty.master.try_clone()?,
             slave: pty.slave.try_clone()?,
         })
     };
-    placement::place(open, 0, core_limit, copy)
+    placement::place(open, keepsake, 0, core_limit, copy)
 }

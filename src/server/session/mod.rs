@@ -14,7 +14,7 @@ use crate::multipath::{ServerEndpoint, Time, Transmit};
 use crate::state::{EchoAck, Host, Parting, UserFeed};
 use crate::stock;
 use crate::sync::{Dropped, Ending, Farewell, Pacing, Sink, Transport, Urgency};
-use crate::terminal::{Dialect, Size};
+use crate::terminal::{Dialect, Emulator, Size};
 
 /// How long a new session waits for its client.
 const FIRST_CONTACT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -129,6 +129,17 @@ impl Session {
     pub fn resume(&mut self, now: Time) {
         self.phase = Phase::Running;
         self.last_heard = Some(now);
+    }
+
+    /// Gives a new session, made for `wire`, the terminal that an earlier host had.
+    pub fn restore(&mut self, emulator: Emulator, wire: &Wire) {
+        self.transport.local.restore(emulator);
+        self.size_backlog(wire);
+    }
+
+    /// The terminal that the command writes to.
+    pub fn emulator(&self) -> &Emulator {
+        &self.transport.local.emulator
     }
 
     /// Whether the session has yet to begin to end.
