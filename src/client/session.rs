@@ -238,8 +238,13 @@ impl Session {
     pub fn take_history(&mut self, can_join: bool) -> Scrolled {
         let state = self.transport.remote_state().1;
         let can_join = can_join && state.screen.size() == self.size;
-        let top = state.history;
-        self.transport.remote.transcript.take(top, can_join)
+        let (top, is_covered) = (state.history, state.screen.is_alternate());
+        let transcript = &mut self.transport.remote.transcript;
+        match is_covered {
+            // To print is to leave the alternate screen for a moment, which may flicker.
+            true => transcript.take_at_once(top, can_join),
+            false => transcript.take(top, can_join),
+        }
     }
 
     /// The rest of those lines, when the session is over.

@@ -167,6 +167,17 @@ fn a_wrapped_line_across_the_top_is_in_place_when_a_full_screen_program_starts()
 }
 
 #[test]
+fn history_interrupts_a_full_screen_program_only_once() {
+    let mut desk = Desk::new(one_link(40, 64_000), 0);
+    desk.print(&format!("{}\x1b[?1049hvi", seq(1..=1500)));
+    let batches = (0..200).filter_map(|_| {
+        desk.world.run(ms(50));
+        Some(desk.world.client.take_history(true).lines.len()).filter(|&count| count > 0)
+    });
+    assert_eq!(Vec::from_iter(batches), [1500 - 23]);
+}
+
+#[test]
 fn full_screen_programs_may_come_and_go_at_any_moment() {
     for seed in 0..SEEDS {
         let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));

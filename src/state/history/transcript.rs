@@ -63,14 +63,20 @@ impl Transcript {
             let unfinished = waiting.since(0).rev().take_while(|line| line.wrapped);
             waiting.end() - unfinished.count() as u64
         };
-        let mut scrolled = self.take_until(end);
-        scrolled.missing = usize::try_from(top.saturating_sub(self.taken)).unwrap_or(usize::MAX);
-        scrolled
+        self.take_until(end, top)
+    }
+
+    /// The same, but no line while more are on their way and there is room to wait for them.
+    pub fn take_at_once(&mut self, top: u64, can_join: bool) -> Scrolled {
+        match self.waiting.end() >= top || self.waiting.is_half_full() {
+            true => self.take(top, can_join),
+            false => self.take_until(self.waiting.start(), top),
+        }
     }
 
     /// All that is left when no more will come, with a marker for what never did.
     pub fn take_rest(&mut self, top: u64) -> Scrolled {
-        let mut scrolled = self.take_until(self.waiting.end());
+        let mut scrolled = self.take_until(self.waiting.end(), 0);
         if top > self.taken {
             if let Some(last) = scrolled.lines.last_mut() {
                 last.wrapped = false;
@@ -82,7 +88,7 @@ impl Transcript {
         scrolled
     }
 
-    fn take_until(&mut self, end: u64) -> Scrolled {
+    fn take_until(&mut self, end: u64, top: u64) -> Scrolled {
         let erase = self.waiting.erased() > self.taken;
         self.taken = self.taken.max(self.waiting.erased());
         let mut lines = Vec::new();
@@ -95,7 +101,7 @@ impl Transcript {
         Scrolled {
             erase,
             lines,
-            missing: 0,
+            missing: usize::try_from(top.saturating_sub(self.taken)).unwrap_or(usize::MAX),
         }
     }
 
