@@ -197,6 +197,6 @@ impl Pair {
             self.client
                 .handle_datagram(now, down.path, down.ecn, datagram);
         }
-        self.lines += self.client.take_history().lines.len();
+        self.lines += self.client.take_history(true).lines.len();
     }
 }
