@@ -312,7 +312,7 @@ impl Sink for HostMirror {
     }
 
     fn weight(state: &Self::Snapshot) -> usize {
-        state.screen.weight()
+        state.screen.weight() + state.primary.weight()
     }
 }
 

@@ -4,6 +4,9 @@
 
 use crate::terminal::{Dialect, Emulator, Screen, Size};
 
+/// A longer diff might not fit in a message beside the screen's, so the client keeps what it has.
+const MAX_DIFF: usize = 256 << 10;
+
 /// A state's hidden primary screen. It counts only while that state shows the alternate one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Primary(Option<Box<Screen>>);
@@ -21,6 +24,11 @@ impl Primary {
         hidden.unwrap_or(shown)
     }
 
+    /// See [`Screen::weight`].
+    pub fn weight(&self) -> usize {
+        self.0.as_deref().map_or(0, Screen::weight)
+    }
+
     /// What makes this one, unless the state that has `from` and shows `shown` has it already.
     pub fn diff(&self, from: &Self, shown: Option<&Screen>) -> Option<Vec<u8>> {
         let hidden = self.0.as_deref().filter(|_| self != from)?;
@@ -28,7 +36,11 @@ impl Primary {
         let base = from.under(shown.unwrap_or(&blank)).contents();
         let mut diff = Vec::new();
         hidden.diff(&base, Dialect::Native, &mut diff);
-        Some(diff)
+        Some(if diff.len() > MAX_DIFF {
+            Vec::new()
+        } else {
+            diff
+        })
     }
 
     /// Applies such a diff, which leads to a screen of `size`.
@@ -37,5 +49,24 @@ impl Primary {
         hidden.resize(size);
         hidden.apply(diff, Dialect::Native);
         self.0 = Some(Box::new(hidden.contents()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_screen_too_rich_to_send_is_left_out() {
+        for (cells, is_sent) in [(10, true), (200, false)] {
+            let mut emulator = Emulator::new(Size::new(80, 24));
+            emulator.keep_history(Some(1));
+            for cell in 0..cells {
+                emulator.write(format!("\x1b]8;;{cell:u<2000}\x07x").as_bytes());
+            }
+            emulator.write(b"\x1b[?1049h");
+            let diff = Primary::of(&emulator).diff(&Primary::default(), None);
+            assert_eq!(!diff.unwrap().is_empty(), is_sent);
+        }
     }
 }
