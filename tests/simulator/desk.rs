@@ -12,7 +12,7 @@ use alacritty_terminal::vte::ansi::{Color, NamedColor, Processor};
 use mpmosh::internals::client::{
     Console, EscapeKey, InterfaceRules, Prediction, Session, Settings,
 };
-use mpmosh::internals::login::{Capability, Terms, Wire};
+use mpmosh::internals::login::{BacklogSize, Capability, Terms, Wire};
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::{Key, Scheduler};
 
@@ -31,8 +31,13 @@ pub struct Desk {
 
 impl Desk {
     pub fn new(links: Vec<Link>, seed: u64) -> Self {
+        Self::with_backlog(links, seed, BacklogSize::DEFAULT)
+    }
+
+    pub fn with_backlog(links: Vec<Link>, seed: u64, size: BacklogSize) -> Self {
         let wire = Wire::Multipath(Terms {
             capabilities: [Capability::Scrollback].into(),
+            backlog: Some(size),
             ..Terms::default()
         });
         let world = World::on(&wire, Scheduler::Adaptive, links, seed);

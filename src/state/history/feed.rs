@@ -65,8 +65,10 @@ impl Feed {
     /// The mark of the state after `last`.
     pub fn next(&self, backlog: &Backlog, last: Mark) -> Mark {
         let unsent = self.needed(backlog).max(last.sent);
-        let is_outrun =
-            || unsent < backlog.start() && reach(backlog, last.top, self.slice) < backlog.end();
+        // Since `last`, more has come than the backlog holds, or than a slice would carry.
+        let floods =
+            || last.top < backlog.start() || reach(backlog, last.top, self.slice) < backlog.end();
+        let is_outrun = || unsent < backlog.start() && floods();
         let sent = if self.allowance == 0 {
             self.free_reach(backlog)
         } else if self.has_more(backlog, last) && !is_outrun() {
