@@ -138,6 +138,8 @@ impl Display {
     pub fn fit(&mut self, screen: &Screen, size: Size, spare: u16) -> Screen {
         let mut screen = screen.clone();
         if let Some(page) = &mut self.page {
+            // A program that hides the cursor is likely to draw on its top row again.
+            let spare = if screen.modes.cursor_hidden { 0 } else { spare };
             page.crop(&mut screen, size.rows().saturating_sub(spare));
             // If the terminal took other rows than these, the cursor's must still stay in sight.
             if !screen.is_alternate() {

@@ -290,6 +290,35 @@ fn a_flood_that_outruns_the_backlog_leaves_one_marker() {
 }
 
 #[test]
+fn a_backlog_that_fits_in_a_slice_leaves_one_marker_too() {
+    let mut desk = Desk::with_backlog(two_links(), 0, "100".parse().unwrap());
+    for burst in 0..40 {
+        desk.print(&seq(burst * 150 + 1..=burst * 150 + 150));
+        desk.run(ms(10));
+    }
+    desk.run(secs(1));
+    let lines = desk.local.lines();
+    assert!(
+        lines[2].contains("[mpmosh: 5877 lines skipped]"),
+        "{lines:?}"
+    );
+    assert!(lines[3..].iter().eq(seq(5878..=6000).lines()));
+}
+
+#[test]
+fn the_bar_costs_a_program_that_repaints_the_primary_screen_no_row() {
+    let mut desk = Desk::new(two_links(), 0);
+    for (frame, key) in ["", "\x1e", "^"].into_iter().enumerate() {
+        desk.print(&format!("\x1b[?25l\x1b[Hframe {frame}\x1b[24Hfoot"));
+        desk.run(ms(100));
+        desk.press(key);
+        desk.run(ms(100));
+        assert_eq!(desk.local.lines().concat().contains(". quits"), frame == 1);
+    }
+    assert_eq!(desk.local.lines()[2], "frame 2");
+}
+
+#[test]
 fn a_command_that_ends_at_once_loses_no_line() {
     for (links, count) in [(two_links(), 50), (one_link(300, 32_000), 700)] {
         let mut desk = Desk::new(links, 0);
