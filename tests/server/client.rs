@@ -1,15 +1,15 @@
 //! The real client on a terminal that the test reads only when it likes, and that sends no signal.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
-use std::process::Child;
-use std::thread::sleep;
+use std::process::{Child, Command};
+use std::thread::{self, sleep};
 use std::time::Duration;
 
 use mpmosh::internals::terminal::{Emulator, Size};
 use mpmosh_sys::pty::{self, Pty};
-use mpmosh_testbed::wait_until;
+use mpmosh_testbed::{output_of, wait_until};
 use rustix::process::Signal;
 use rustix::termios::{Action, tcflow};
 
@@ -27,10 +27,15 @@ struct Terminal {
 impl Terminal {
     /// Runs `script` in the user's home, once it has said that it is ready.
     fn start(script: &str) -> Self {
-        let (user, Pty { master, slave }) = (User::new(), Pty::open().unwrap());
+        Self::start_with(User::new(), &[], script)
+    }
+
+    fn start_with(user: User, flags: &[&str], script: &str) -> Self {
+        let Pty { master, slave } = Pty::open().unwrap();
         pty::resize(&master, 80, 24).unwrap();
         rustix::io::ioctl_fionbio(&master, true).unwrap();
         let mut mpmosh = user.command(env!("CARGO_BIN_EXE_mpmosh"));
+        mpmosh.args(flags);
         mpmosh.args(["--local", "-n", "-p0", "--server", SERVER, "--", "sh", "-c"]);
         mpmosh.arg(format!("cd; stty -echo; echo ready; read go; {script}"));
         let mut terminal = Self {
@@ -155,6 +160,19 @@ fn a_signal_ends_a_client_whose_terminal_stays_blocked() {
         signal(terminal.client.id(), Signal::TERM);
         terminal.wait_for_exit();
     }
+}
+
+#[test]
+fn a_log_that_is_a_pipe_is_opened_once() {
+    let user = User::new();
+    let log = user.home().join("log");
+    output_of(Command::new("mkfifo").arg(&log));
+    let flag = format!("--log={}", log.display());
+    let reader = thread::spawn(|| fs::read_to_string(log).unwrap());
+    let mut terminal = Terminal::start_with(user, &[&flag], "true");
+    terminal.press_enter();
+    terminal.wait_for_exit();
+    assert!(reader.join().unwrap().contains(r#""event":"added""#));
 }
 
 fn numbers(count: u32) -> Vec<String> {

@@ -6,3 +6,4 @@ mod lifecycle;
 mod login;
 mod reattach;
 mod screen;
+mod scrollback;
