@@ -1,5 +1,8 @@
 //! tmux's history of a session whose links are not kind to it.
 
+use std::thread::sleep;
+use std::time::Duration;
+
 use mpmosh_testbed::wait_until;
 
 use crate::desk::{Desk, REMOTE_PROMPT};
@@ -50,8 +53,14 @@ fn a_window_that_shrinks_while_history_lags_repeats_nothing() {
     desk.enter("seq -f 'n%.0f is a line long enough to make the history slow' 4000");
     desk.wait_for_text("n4000 is");
     desk.cut_all();
+    // No frame may be drawn between tmux's resizing of the screen and of the pty.
+    wait_until("the packets under way to be drawn", || {
+        let before = desk.history();
+        sleep(Duration::from_secs(1));
+        desk.history() == before
+    });
     assert!(!desk.history().contains("n3900"), "the history did not lag");
-    desk.resize(60, 12);
+    desk.resize(80, 12);
     desk.wait_for("a new frame", |screen| screen.contains("n4000 is"));
     for link in desk.net.links() {
         link.set_rtt_ms(20);
