@@ -154,6 +154,7 @@ impl Pair {
 
     fn print(&mut self, output: &str) {
         self.server.handle_output(self.now, output.as_bytes());
+        while !self.server.catch_up(self.now) {}
     }
 
     /// Prints `output`, and runs until the client has it.

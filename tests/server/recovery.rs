@@ -1,4 +1,5 @@
-//! Each process of a session is stopped while keys, output and junk pile up, and then continued.
+//! Sessions fall behind and catch up: because one of their processes is stopped while keys, output
+//! and junk pile up, or because their output is costly.
 
 use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
@@ -55,6 +56,20 @@ fn a_stopped_client_catches_up() {
     running.survives_a_stop_of(client);
 }
 
+#[test]
+#[ignore = "needs setsid"]
+fn costly_output_is_all_shown_before_the_session_ends() {
+    // Between side margins, each line feed moves every cell.
+    let script = r#"printf '\342\234\223'; read _
+        printf '\033[?69h\033[2s\033[24;2H'; printf '\033D%.0s' $(seq 3000)
+        printf '\342\234\227'"#;
+    let user = User::new();
+    let mut running = Running::with_script(&user, script);
+    running.typist.send("\r");
+    running.typist.wait_for('✗');
+    user.wait_until_gone();
+}
+
 struct Running<'a> {
     user: &'a User,
     session: Session,
@@ -63,7 +78,11 @@ struct Running<'a> {
 
 impl<'a> Running<'a> {
     fn start(user: &'a User) -> Self {
-        let session = user.start(&["-@", OFFER, "--", "sh", "-c", SCRIPT]);
+        Self::with_script(user, SCRIPT)
+    }
+
+    fn with_script(user: &'a User, script: &str) -> Self {
+        let session = user.start(&["-@", OFFER, "--", "sh", "-c", script]);
         let mut client = Command::new(env!("CARGO_BIN_EXE_mpmosh-client"));
         client.args(["--terms", session.terms.as_ref().unwrap()]);
         client.args(["127.0.0.1", &session.port.to_string()]);

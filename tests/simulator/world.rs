@@ -159,6 +159,7 @@ impl World {
     pub fn print(&mut self, output: &[u8]) {
         self.reference.write(output);
         self.server.handle_output(self.server_now(), output);
+        while !self.server.catch_up(self.server_now()) {}
     }
 
     /// The command fills all but the top row with text that does not compress well.

@@ -308,13 +308,15 @@ impl Hosted {
             handover.close(backend);
             self.session.release(now);
         }
+        let caught_up = self.session.catch_up(now);
         let Some(mut terminal) = self.terminal.take() else {
             return;
         };
+        terminal.set_reading(backend, caught_up);
         // Read before this flush adds to it, so it counts only what the pty has turned down.
         self.session
             .set_input_backlog(backend.unwritten(terminal.pty));
-        if let Some(code) = terminal.poll_exit(now) {
+        if caught_up && let Some(code) = terminal.poll_exit(now) {
             terminal.close(backend);
             self.session.handle_exit(now, code);
             return;
@@ -326,7 +328,7 @@ impl Hosted {
                 terminal.close(backend);
                 self.session.shut_down(now);
             }
-            Some(Ending::Release) if terminal.settle(now, backend) => {
+            Some(Ending::Release) if terminal.settle(now, backend) && caught_up => {
                 self.handover = Some(terminal.hand_over(now, backend, self.silence(now), emulator));
             }
             Some(Ending::Release) | None => self.terminal = Some(terminal),

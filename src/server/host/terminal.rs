@@ -85,6 +85,11 @@ impl Terminal {
         backend.remove(self.keeper);
     }
 
+    /// Pauses or resumes reading the pty, unless it has [stopped](Self::settle) for good.
+    pub fn set_reading(&self, backend: &mut dyn Backend, on: bool) {
+        backend.set_reading(self.pty, on && self.settled.is_none());
+    }
+
     /// Stops reading the pty. Returns whether all that was read has come.
     pub fn settle(&mut self, now: Time, backend: &mut dyn Backend) -> bool {
         backend.set_reading(self.pty, false);

@@ -77,6 +77,8 @@ pub struct Session {
     awaiting_echo: bool,
     /// Keys and the emulator's replies, for the pty.
     input: Vec<u8>,
+    /// Output that the emulator has yet to take.
+    unread: Vec<u8>,
     resized: Option<Size>,
     /// Where the driver was last told that the client is.
     contact: Option<IpAddr>,
@@ -100,6 +102,7 @@ impl Session {
             last_key: None,
             awaiting_echo: false,
             input: Vec::new(),
+            unread: Vec::new(),
             resized: None,
             contact: None,
         };
@@ -168,10 +171,14 @@ impl Session {
         self.transport.link.handle_send_error(now, path, error);
     }
 
-    /// Takes what the command wrote.
+    /// Takes what the command wrote. If that is costly to emulate, some is left for
+    /// [`catch_up`](Self::catch_up).
     pub fn handle_output(&mut self, now: Time, output: &[u8]) {
+        if !self.unread.is_empty() {
+            return self.unread.extend(output);
+        }
         let emulator = &mut self.transport.local.emulator;
-        emulator.write(output);
+        self.unread = output[emulator.write_some(output)..].into();
         let replies = emulator.take_replies();
         let hold = emulator
             .in_synchronized_update()
@@ -188,6 +195,16 @@ impl Session {
         };
         self.transport.hold(hold);
         self.transport.on_change(now, urgency);
+    }
+
+    /// Emulates a little more of any output that was left, and returns whether that was all.
+    /// Until it was, the next deadline is now, and no more output should be read.
+    pub fn catch_up(&mut self, now: Time) -> bool {
+        let unread = std::mem::take(&mut self.unread);
+        if !unread.is_empty() {
+            self.handle_output(now, &unread);
+        }
+        self.unread.is_empty()
     }
 
     /// Ends the session because the command did. Call it after its last output.
@@ -258,6 +275,7 @@ impl Session {
     pub fn next_deadline(&self) -> Option<Time> {
         [
             self.transport.next_deadline(),
+            self.unread.first().map(|_| Time::ZERO),
             self.echo_ack.as_ref().and_then(EchoAck::next_deadline),
             self.contact.and(self.silent_for(AWAY_AFTER)),
             self.time_limit().map(|(limit, _)| limit),
