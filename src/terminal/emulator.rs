@@ -36,7 +36,8 @@ impl Emulator {
             emulator.interpreter.screen = primary.contents();
             emulator.write(b"\x1b[?1049h");
         }
-        emulator.write(settings);
+        // True settings take far less than this allows.
+        emulator.write_some(settings);
         (emulator.interpreter.screen, emulator.interpreter.backlog) = (screen, backlog);
         emulator
     }
