@@ -101,6 +101,13 @@ fn leave(daemon: &Daemon, mut session: Session, rng: &mut Rng) {
     session.typist.send(keys);
     let program = format!("/proc/{}/exe", session.typist.pid());
     wait_until("the client to exit", || fs::read_link(&program).is_err());
+
+    // In an outage, a client that quits says that its session may be left, and how to end it.
+    sleep(KEY_INTERVAL);
+    if session.typist.tail().contains("mpmosh-server kill") {
+        eprintln!("A client quit without reaching the server.");
+        daemon.kill(session.id);
+    }
 }
 
 /// A fault of up to 4 s, then as long without one.

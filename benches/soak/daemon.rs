@@ -9,7 +9,7 @@ use std::{fmt, fs};
 
 use mpmosh::internals::login::{Offer, Wire, parse_id, read_reply};
 use mpmosh::multipath::SessionId;
-use mpmosh_testbed::{Host, PATIENCE, Typist, output_of, wait_until};
+use mpmosh_testbed::{Host, PATIENCE, Typist, wait_until};
 
 const USER: &str = "alice";
 pub const PORT: u16 = 60000;
@@ -81,9 +81,11 @@ impl<'a> Daemon<'a> {
         }
     }
 
+    /// Ends a session, if it is still there.
     pub fn kill(&self, SessionId(id): SessionId) {
         let mut command = self.server.command_as(USER, "mpmosh-server");
-        output_of(command.args(["kill", &format!("{id:08x}")]));
+        command.args(["kill", &format!("{id:08x}")]);
+        command.output().unwrap();
     }
 }
 
