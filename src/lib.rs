@@ -99,6 +99,9 @@ pub mod internals {
     pub mod control {
         pub use crate::server::control::*;
     }
+    pub mod keepsake {
+        pub use crate::state::keepsake::*;
+    }
     pub mod login {
         pub use crate::login::*;
     }

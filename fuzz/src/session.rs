@@ -14,6 +14,9 @@ use super::script::Script;
 
 const LAST_FRAGMENT: u16 = 1 << 15;
 
+/// After a message that does not inflate, a server looks at no other for up to this long.
+const PARDON: Duration = Duration::from_secs(2);
+
 /// The fields of a diff's entries that either end knows, and one that neither does.
 const ENTRY_FIELDS: &[u32] = &[2, 2, 2, 3, 7, 16, 17, 17, 18, 18, 19, 20, 21];
 
@@ -45,6 +48,7 @@ pub fn fragments(input: &[u8]) {
         };
         peer.send(&mut server, &payload);
     }
+    peer.now += PARDON;
     (0..chunks.len()).for_each(|index| peer.send(&mut server, &piece(index)));
     assert_eq!(server.1, KEYS);
 }
@@ -90,6 +94,7 @@ impl End for ServerEnd {
 
     fn write(&mut self, now: Time, output: &[u8]) {
         self.0.handle_output(now, output);
+        while !self.0.catch_up(now) {}
     }
 
     fn transmit(&mut self, now: Time) -> Vec<Datagram> {
@@ -162,6 +167,9 @@ impl Peer {
             let count = chunks.len();
             for (index, chunk) in chunks.enumerate() {
                 self.send(end, &fragment(id, index, index + 1 == count, chunk));
+            }
+            if step == 8 {
+                self.now += PARDON;
             }
         }
     }

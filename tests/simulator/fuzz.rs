@@ -28,6 +28,7 @@ test_each!(
     emulator,
     fragments,
     instructions,
+    keepsake,
     login,
     multipath,
     stock
