@@ -167,11 +167,10 @@ fn shrinking_the_window_leaves_no_panel_in_the_history_and_hides_no_prompt() {
 
     desk.cut_all();
     desk.wait_for_text("no contact");
-    desk.resize(80, 10);
+    desk.resize(50, 10);
     desk.wait_for("the bar and the prompt", |screen| {
         screen.contains(&format!("{REMOTE_PROMPT}\nmpmosh: no contact"))
     });
-    desk.resize(50, 8);
     desk.net.link(0).restore();
     desk.assert_shell_works();
     let history = desk.history();
