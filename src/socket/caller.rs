@@ -6,9 +6,9 @@ use std::io;
 use mpmosh_sys::Backend;
 
 use super::Invitation;
-use super::driver::{DATAGRAMS, Side};
 use super::host::HostAddresses;
 use super::pool::Pool;
+use super::side::{DATAGRAMS, Side};
 use crate::multipath::addresses::is_worth_trying;
 use crate::multipath::stats::Events;
 use crate::multipath::{Change, Client, ClientConfig, ClientEndpoint, Endpoint};

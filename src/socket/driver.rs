@@ -4,32 +4,16 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, mpsc};
 use std::{io, thread};
 
-use mpmosh_sys::{Backend, Event, Token, now};
+use mpmosh_sys::{Backend, Event, Time, Token, now};
 
 use super::Socket;
 use super::host::HostAddresses;
 use super::shared::{Shared, State};
+use super::side::Side;
 use crate::backend::{self, Choice};
-use crate::multipath::stats::Events;
-use crate::multipath::{Endpoint, Time};
 
-pub(super) const DATAGRAMS: Token = Token(0);
 const ADDRESSES: Token = Token(1);
 const BELL: Token = Token(2);
-
-/// One end of a connection, with its sockets.
-pub(super) trait Side: Send + 'static {
-    fn endpoint(&mut self) -> &mut dyn Endpoint;
-
-    /// Takes note of the host's addresses, at first and on every change.
-    fn set_host(&mut self, now: Time, backend: &mut dyn Backend, host: &HostAddresses);
-
-    /// Queues all that the endpoint has to send.
-    fn transmit(&mut self, now: Time, backend: &mut dyn Backend);
-
-    /// What has happened to the paths, if this end judges them.
-    fn events(&mut self) -> Option<&mut Events>;
-}
 
 /// Starts a driver for the side that `open` makes, and passes on whatever else it makes.
 ///

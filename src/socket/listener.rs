@@ -6,8 +6,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use mpmosh_sys::{Backend, Handle, Outgoing, dual_stack, udp};
 
 use super::Invitation;
-use super::driver::{DATAGRAMS, Side};
 use super::host::HostAddresses;
+use super::side::{DATAGRAMS, Side};
 use crate::multipath::addresses::MAX_ADDRESSES;
 use crate::multipath::pairing::is_link_local;
 use crate::multipath::stats::Events;

@@ -14,6 +14,7 @@ mod listener;
 mod options;
 pub(crate) mod pool;
 mod shared;
+mod side;
 
 #[cfg(feature = "async")]
 pub use asynchronous::AsyncSocket;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use mpmosh_sys::now;
 
-use super::driver::Side;
+use super::side::Side;
 use crate::multipath::{Delivery, PathEvent, SendError, Time};
 
 /// Payloads that arrive while this many wait to be received are dropped.
