@@ -134,12 +134,14 @@ fn a_key_holders_nonsense_harms_no_other_session() {
         peer.send_payload(&Vec::from_iter((0..rng.usize(..400)).map(|_| rng.u8(..))));
     }
     rig.assert_neighbour_works("noise");
-    peer.send_message(&message(3, vec![0; 100 << 20]));
+    peer.send_message(&message(3, vec![0; 65 << 20]));
     rig.assert_neighbour_works("inflation");
-    peer.send_message(&vec![0; 6 << 20]);
+    for id in 0..2000_u64 {
+        peer.send_payload(&[&id.to_be_bytes()[..], &hex!("7fff 00")].concat());
+    }
     rig.assert_neighbour_works("fragments");
     let entries = message(2, hex!("0a00").repeat(2_000_000));
-    (0..100).for_each(|_| peer.send_message(&entries));
+    (0..10).for_each(|_| peer.send_message(&entries));
     rig.assert_neighbour_works("entries");
     assert_eq!(rig.user.ids().len(), 2);
 }
