@@ -28,16 +28,12 @@ impl<L: Endpoint + ?Sized> Farewell<L> {
         farewell
     }
 
-    /// Returns whether `datagram` came from the old peer. It is left as it was for others to try.
-    pub fn handle_datagram(&mut self, now: Time, path: Path, ecn: Ecn, datagram: &[u8]) -> bool {
-        let is_ours = self
-            .link
-            .handle_datagram(now, path, ecn, &mut datagram.to_vec())
-            .is_ok();
+    /// Repeats the last word if `datagram` came from the old peer.
+    pub fn handle_datagram(&mut self, now: Time, path: Path, ecn: Ecn, datagram: &mut [u8]) {
+        let is_ours = self.link.handle_datagram(now, path, ecn, datagram).is_ok();
         if is_ours && now - self.last_said >= MIN_PAUSE {
             self.say(now);
         }
-        is_ours
     }
 
     /// Writes the next datagram to send into `out`.

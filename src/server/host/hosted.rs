@@ -209,6 +209,18 @@ impl Hosted {
         }
     }
 
+    /// When its user last typed.
+    pub fn last_key(&self) -> Option<Time> {
+        self.session.last_key()
+    }
+
+    /// Reads no more of the shell's output until the next flush.
+    pub fn pause(&self, backend: &mut dyn Backend) {
+        if let Some(terminal) = &self.terminal {
+            backend.set_reading(terminal.pty, false);
+        }
+    }
+
     /// Queues all that the session has to write and send.
     pub fn flush(
         &mut self,

@@ -12,6 +12,7 @@ mod hosted;
 mod mailbox;
 mod ports;
 mod roster;
+mod share;
 mod source;
 mod terminal;
 mod ticket;

@@ -7,6 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use log::error;
 use mpmosh_sys::Time;
 
+use super::share::{Line, Load};
 use crate::multipath::SessionId;
 
 /// What a session needs after a flush.
@@ -21,23 +22,29 @@ pub struct Roster<S> {
     /// Each session's deadline, with its ID.
     timers: BTreeSet<(Time, u32)>,
     touched: Vec<SessionId>,
+    busy: Line,
     ended: Vec<S>,
+    clock: fn() -> Time,
 }
 
 struct Slot<S> {
     /// Boxed, since a table has spare slots.
     session: Box<S>,
     deadline: Option<Time>,
-    is_touched: bool,
+    /// Whether it is among the touched, or in the line of the busy.
+    is_owed_visit: bool,
+    load: Load,
 }
 
 impl<S> Roster<S> {
-    pub fn new() -> Self {
+    pub fn new(clock: fn() -> Time) -> Self {
         Self {
             slots: HashMap::new(),
             timers: BTreeSet::new(),
             touched: Vec::new(),
+            busy: Line::default(),
             ended: Vec::new(),
+            clock,
         }
     }
 
@@ -45,7 +52,8 @@ impl<S> Roster<S> {
         let slot = Slot {
             session: Box::new(session),
             deadline: None,
-            is_touched: false,
+            is_owed_visit: false,
+            load: Load::default(),
         };
         self.slots.insert(id, slot);
     }
@@ -56,8 +64,14 @@ impl<S> Roster<S> {
 
     /// Runs `work` on a session, if there is such a one. A panic ends that session alone.
     pub fn guard<T>(&mut self, id: SessionId, work: impl FnOnce(&mut S) -> T) -> Option<T> {
-        let session = &mut self.slots.get_mut(&id)?.session;
+        let Slot { session, load, .. } = self.slots.get_mut(&id)?;
+        let start = (self.clock)();
         let outcome = catch_unwind(AssertUnwindSafe(|| work(session))).ok();
+        let now = (self.clock)();
+        load.add(now, now - start);
+        if load.is_busy(now) {
+            self.busy.charge(now, id, now - start);
+        }
         if outcome.is_none() {
             error!(
                 "session {:08x} hit a bug and was ended; please report it",
@@ -70,7 +84,7 @@ impl<S> Roster<S> {
 
     /// Like [`guard`](Self::guard), and has the next flush visit the session.
     pub fn touch<T>(&mut self, id: SessionId, work: impl FnOnce(&mut S) -> T) -> Option<T> {
-        if !mem::replace(&mut self.slots.get_mut(&id)?.is_touched, true) {
+        if !mem::replace(&mut self.slots.get_mut(&id)?.is_owed_visit, true) {
             self.touched.push(id);
         }
         self.guard(id, work)
@@ -82,8 +96,16 @@ impl<S> Roster<S> {
         }
     }
 
-    /// Runs `flush` once on each session that was touched or whose deadline has come.
-    pub fn flush(&mut self, now: Time, mut flush: impl FnMut(&mut S) -> Next) {
+    /// Notes that a session's user has typed.
+    pub fn note_key(&mut self, now: Time, id: SessionId) {
+        if !self.is_busy(now, id) {
+            self.busy.note_key(now, id);
+        }
+    }
+
+    /// Finds the sessions that the next flush owes a visit: those touched, and those whose deadline
+    /// has come. The busy among them are put in line, and `pause` is run on each.
+    pub fn gather(&mut self, now: Time, mut pause: impl FnMut(&mut S)) {
         while let Some(&(deadline, id)) = self.timers.first()
             && deadline <= now
         {
@@ -91,9 +113,23 @@ impl<S> Roster<S> {
             self.touch(SessionId(id), |_| ());
         }
         let mut touched = mem::take(&mut self.touched);
-        for id in touched.drain(..) {
+        touched.retain(|&id| {
+            let is_busy = self.is_busy(now, id);
+            if is_busy {
+                self.busy.join(id);
+                self.guard(id, &mut pause);
+            }
+            !is_busy
+        });
+        self.touched = touched;
+    }
+
+    /// Runs `flush` once on each session that was gathered, and then on one from the line.
+    pub fn flush(&mut self, now: Time, mut flush: impl FnMut(&mut S) -> Next) {
+        let mut touched = mem::take(&mut self.touched);
+        for id in touched.drain(..).chain(self.busy.next(now)) {
             if let Some(slot) = self.slots.get_mut(&id) {
-                slot.is_touched = false;
+                slot.is_owed_visit = false;
             }
             match self.guard(id, &mut flush) {
                 Some(Next::Wake(deadline)) => self.schedule(id, deadline),
@@ -110,7 +146,14 @@ impl<S> Roster<S> {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        self.timers.first().map(|&(deadline, _)| deadline)
+        let timer = self.timers.first().map(|&(deadline, _)| deadline);
+        let line = self.busy.next_deadline((self.clock)());
+        timer.into_iter().chain(line).min()
+    }
+
+    fn is_busy(&self, now: Time, id: SessionId) -> bool {
+        let slot = self.slots.get(&id);
+        slot.is_some_and(|slot| slot.load.is_busy(now))
     }
 
     fn schedule(&mut self, id: SessionId, deadline: Option<Time>) {
@@ -136,9 +179,16 @@ impl<S> Roster<S> {
 
 #[cfg(test)]
 mod tests {
+    use std::cell::Cell;
     use std::time::Duration;
 
     use super::*;
+
+    thread_local!(static NOW: Cell<Time> = const { Cell::new(Time::ZERO) });
+
+    fn spend(micros: u64) {
+        NOW.set(NOW.get() + Duration::from_micros(micros));
+    }
 
     fn at(seconds: u32) -> Time {
         Time::ZERO + Duration::from_secs(seconds.into())
@@ -146,7 +196,7 @@ mod tests {
 
     /// Session `n` is the number `n`, and wants a flush at second `n`.
     fn roster() -> Roster<u32> {
-        let mut roster = Roster::new();
+        let mut roster = Roster::new(|| NOW.get());
         (1..=100).for_each(|n| roster.insert(SessionId(n), n));
         roster.touch_all(|_| ());
         roster.flush(at(0), |&mut n| Next::Wake(Some(at(n))));
@@ -155,6 +205,7 @@ mod tests {
 
     fn flushed(roster: &mut Roster<u32>, now: Time) -> Vec<u32> {
         let mut visited = Vec::new();
+        roster.gather(now, |_| ());
         roster.flush(now, |&mut n| {
             visited.push(n);
             Next::Wake(None)
@@ -171,6 +222,41 @@ mod tests {
         assert_eq!(flushed(&mut roster, at(2)), [70, 3, 2, 1]);
         assert_eq!(roster.next_deadline(), Some(at(4)));
         assert!(flushed(&mut roster, at(3)).is_empty());
+    }
+
+    #[test]
+    fn the_busy_are_served_one_a_turn_and_after_the_rest() {
+        let mut roster = roster();
+        for id in [10, 11, 12] {
+            roster.touch(SessionId(id), |_| spend(10_000));
+        }
+        for turn in [[1, 10], [1, 11], [1, 12], [1, 10]] {
+            for id in [10, 1] {
+                roster.touch(SessionId(id), |_| spend(100));
+            }
+            assert_eq!(flushed(&mut roster, NOW.get()), turn);
+        }
+        spend(2_000_000);
+        for id in [10, 11] {
+            roster.touch(SessionId(id), |_| spend(100));
+        }
+        assert_eq!(flushed(&mut roster, NOW.get()), [10, 11, 2]);
+    }
+
+    #[test]
+    fn a_flood_gets_all_of_the_time_unless_another_session_types() {
+        let share = |typist| {
+            let (mut roster, start) = (roster(), NOW.get());
+            roster.note_key(start, SessionId(typist));
+            for _ in 0..2000 {
+                roster.touch(SessionId(50), |_| spend(100));
+                while !flushed(&mut roster, NOW.get()).contains(&50) {
+                    NOW.set(roster.next_deadline().unwrap());
+                }
+            }
+            (200.0 / (NOW.get() - start).as_millis() as f32 * 10.0).round()
+        };
+        assert_eq!([share(50), share(60)], [10.0, 5.0]);
     }
 
     #[test]

@@ -64,7 +64,7 @@ impl Worker {
             backend,
             jobs,
             addresses: Vec::new(),
-            sessions: Roster::new(),
+            sessions: Roster::new(mpmosh_sys::now),
             stopping: None,
             buffer: [0; MAX_DATAGRAM],
         };
@@ -87,9 +87,15 @@ impl Worker {
         while let Some((token, event)) = self.backend.next_event() {
             let source = Source::from(token);
             has_mail |= source == Source::Mail;
-            if let Some(id) = source.session(&event) {
-                self.sessions
-                    .touch(id, |hosted| hosted.handle_event(now, source, event));
+            let Some(id) = source.session(&event) else {
+                continue;
+            };
+            let has_keys = self.sessions.touch(id, |hosted| {
+                hosted.handle_event(now, source, event);
+                hosted.last_key() == Some(now)
+            });
+            if has_keys == Some(true) {
+                self.sessions.note_key(now, id);
             }
         }
         while has_mail && let Ok(job) = self.jobs.try_recv() {
@@ -98,6 +104,7 @@ impl Worker {
 
         let now = mpmosh_sys::now();
         let (backend, buffer) = (&mut *self.backend, &mut self.buffer);
+        self.sessions.gather(now, |hosted| hosted.pause(backend));
         self.sessions
             .flush(now, |hosted| hosted.flush(now, backend, buffer));
         self.sessions

@@ -112,15 +112,15 @@ impl Session {
 
     /// Takes a datagram from the network.
     pub fn handle_datagram(&mut self, now: Time, path: Path, ecn: Ecn, datagram: &mut [u8]) {
-        if self
-            .farewells
-            .iter_mut()
-            .any(|old| old.handle_datagram(now, path, ecn, datagram))
-        {
-            return;
-        }
+        // Trying a key spoils the datagram for the next.
+        let intact = (!self.farewells.is_empty()).then(|| datagram.to_vec());
         match self.transport.handle_datagram(now, path, ecn, datagram) {
-            Err(Dropped::Rejected(_)) => return,
+            Err(Dropped::Rejected(_)) => {
+                for (old, intact) in self.farewells.iter_mut().zip(intact.iter().cycle()) {
+                    old.handle_datagram(now, path, ecn, &mut intact.clone());
+                }
+                return;
+            }
             Err(Dropped::Malformed(error)) => log::debug!("from {}: {error}", path.remote),
             Ok(true) => self.on_user_state(now),
             Ok(false) => {}
@@ -284,6 +284,11 @@ impl Session {
         .flatten()
         .chain(self.farewells.iter().filter_map(Farewell::next_deadline))
         .min()
+    }
+
+    /// When the user last typed.
+    pub fn last_key(&self) -> Option<Time> {
+        self.last_key
     }
 
     /// The state of the connection.
