@@ -8,6 +8,9 @@ use super::{Bytes, Resize, read_entry, write_entry};
 use crate::sync::{Malformed, Sink, Source, StateNumber};
 use crate::terminal::{Backlog, Dialect, Emulator, Screen, Size};
 
+/// The snapshots that await acknowledgement have at most this many cells: four of the largest.
+const MAX_HELD_CELLS: usize = 4 * Size::MAX.columns() as usize * Size::MAX.rows() as usize;
+
 #[derive(Message)]
 struct Entry {
     #[prost(message, optional, tag = "2")]
@@ -133,6 +136,11 @@ impl Source for Host {
             history: self.feed.as_ref().map(Feed::initial).unwrap_or_default(),
             ..HostState::default()
         }
+    }
+
+    fn max_snapshots(&self) -> usize {
+        let size = self.emulator.screen().size();
+        MAX_HELD_CELLS / (usize::from(size.columns()) * usize::from(size.rows()))
     }
 
     fn allow(&mut self, bytes: usize) {

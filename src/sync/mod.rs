@@ -45,6 +45,11 @@ pub trait Source {
     /// State 0.
     fn initial(&self) -> Self::Snapshot;
 
+    /// How many snapshots like the next one are worth their memory. At least 4.
+    fn max_snapshots(&self) -> usize {
+        usize::MAX
+    }
+
     /// The next snapshot may take on about this many bytes of data that could also wait.
     fn allow(&mut self, _bytes: usize) {}
 

@@ -247,7 +247,7 @@ impl<S: Source> Sender<S> {
         let carries_data = retry || urgency.is_some();
         if !carries_data && !link.keeps_alive && !self.closing {
             // Stock Mosh takes only a new number as a sign of life.
-            self.push(now, self.last().state.clone());
+            self.push(now, source, self.last().state.clone());
         }
 
         let (old, new, diff) = match (retry, urgency) {
@@ -319,7 +319,7 @@ impl<S: Source> Sender<S> {
         }
         let unchanged = || self.closing.then(|| last.state.clone());
         let state = source.snapshot(&last.state).or_else(unchanged);
-        let pushed = state.map(|state| self.push(now, state));
+        let pushed = state.map(|state| self.push(now, source, state));
         self.look_for_more(now, source);
         pushed.and(Some(urgency))
     }
@@ -330,16 +330,17 @@ impl<S: Source> Sender<S> {
         }
     }
 
-    fn push(&mut self, now: Time, state: S::Snapshot) {
+    fn push(&mut self, now: Time, source: &S, state: S::Snapshot) {
         let number = if self.closing {
             StateNumber::FINAL
         } else {
             self.last().number.next()
         };
-        if self.sent.len() >= MAX_SENT
-            && let Some(forgotten) = self.sent.remove(MAX_SENT / 2)
+        let most = MAX_SENT.min(source.max_snapshots());
+        while self.sent.len() >= most
+            && let Some(forgotten) = self.sent.remove(most / 2)
         {
-            self.sent[MAX_SENT / 2].bytes += forgotten.bytes;
+            self.sent[most / 2].bytes += forgotten.bytes;
         }
         self.sent.push_back(Sent {
             number,
@@ -440,4 +441,45 @@ impl<S: Source> Sender<S> {
 /// The time between frames on a link with this round trip.
 pub fn frame_interval(srtt: Duration) -> Duration {
     (srtt / 2).clamp(MIN_INTERVAL, MAX_INTERVAL)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A number that goes up with every look, and allows so many snapshots.
+    struct Counter(usize);
+
+    impl Source for Counter {
+        type Snapshot = u8;
+
+        fn initial(&self) -> u8 {
+            0
+        }
+
+        fn max_snapshots(&self) -> usize {
+            self.0
+        }
+
+        fn snapshot(&mut self, last: &u8) -> Option<u8> {
+            Some(last + 1)
+        }
+
+        fn diff(&self, _: &u8, to: &u8) -> Vec<u8> {
+            vec![*to]
+        }
+    }
+
+    #[test]
+    fn unacknowledged_states_are_bounded_and_the_ends_are_kept() {
+        let mut sender = Sender::new(Time::ZERO, &Counter(0), Pacing::SERVER);
+        for (allowed, held, newest) in [(1000, MAX_SENT, 100), (4, 4, 200)] {
+            for _ in 0..100 {
+                sender.on_change(Time::ZERO, Urgency::Immediate);
+                sender.advance(Time::ZERO, &mut Counter(allowed));
+            }
+            let ends = (sender.sent[0].state, sender.last().state);
+            assert_eq!((sender.sent.len(), ends), (held, (0, newest)));
+        }
+    }
 }

@@ -15,9 +15,12 @@ use prost::encoding::bytes;
 
 use crate::fixture::{Daemon, OFFER, SERVER, Session, User};
 
-/// 64 MiB of data, and 60 s. Going past either ends the daemon.
+/// 256 MiB of data, and 60 s. Going past either ends the daemon.
 const CAPPED_DAEMON: &str =
-    r#"ulimit -d 65536; ulimit -t 60; exec "$0" daemon --ip 127.0.0.1 --port 0"#;
+    r#"ulimit -d 262144; ulimit -t 60; exec "$0" daemon --ip 127.0.0.1 --port 0"#;
+
+/// A diff that asks for 2^31 - 1 columns and as many rows.
+const HUGE_WINDOW: [u8; 16] = hex!("0a0e 1a0c 28ffffffff07 30ffffffff07");
 
 /// A capped daemon, and a session in it that must not notice the others.
 struct Rig {
@@ -121,9 +124,8 @@ fn a_key_holders_nonsense_harms_no_other_session() {
     let session = rig.user.start(&["-@", OFFER, "--", "sh", "-c", script]);
     let mut peer = KeyHolder::new(&session);
 
-    let huge_window = message(1, hex!("0a0e 1a0c 28ffffffff07 30ffffffff07").into());
     wait_until("the command to start", || {
-        peer.send_message(&huge_window);
+        peer.send_message(&message(1, HUGE_WINDOW.into()));
         let size = std::fs::read_to_string(rig.user.home().join("size"));
         size.is_ok_and(|size| size == "500 2000\n")
     });
@@ -144,6 +146,30 @@ fn a_key_holders_nonsense_harms_no_other_session() {
     (0..10).for_each(|_| peer.send_message(&entries));
     rig.assert_neighbour_works("entries");
     assert_eq!(rig.user.ids().len(), 2);
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn costly_output_holds_up_no_other_session_and_none_is_lost() {
+    let rig = Rig::new();
+    // Between side margins, each line feed moves every cell.
+    let script = r"
+        stty -opost; printf '\033#8\033[?69h\033[2;1999s\033[500;2H'; >filled
+        yes '' | head -n $1; printf '\033cdone'";
+    let start = |feeds| {
+        rig.user
+            .start(&["-@", OFFER, "--", "sh", "-c", script, "sh", feeds])
+    };
+    start("1000").connect().wait_for_line("done");
+    let filled = rig.user.home().join("filled");
+    std::fs::remove_file(&filled).unwrap();
+
+    let mut peer = KeyHolder::new(&start("1000000000"));
+    wait_until("the flood", || {
+        peer.send_message(&message(1, HUGE_WINDOW.into()));
+        filled.exists()
+    });
+    rig.assert_neighbour_works("this");
 }
 
 #[test]
