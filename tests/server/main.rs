@@ -4,6 +4,7 @@ mod accounts;
 mod client;
 mod daemon;
 mod fixture;
+mod keys;
 mod limits;
 mod recovery;
 mod scrollback;

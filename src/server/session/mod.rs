@@ -418,3 +418,39 @@ fn open_link(key: &Key, wire: &Wire) -> (Box<Link>, Dialect) {
         ),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::login::Terms;
+    use crate::multipath::{Client, ClientConfig, Delivery, Endpoint};
+    use crate::sync::Malformed;
+
+    #[test]
+    fn a_client_that_sends_costly_messages_is_made_to_wait() {
+        let (key, wire) = (Key::generate(), Wire::Multipath(Terms::default()));
+        let address = "203.0.113.1:9".parse().unwrap();
+        let copy = key.reveal().parse().unwrap();
+        let mut client = Client::new(copy, &[address], ClientConfig::default());
+        let mut session = Session::new(Time::ZERO, key, &wire, Timeouts::default());
+
+        let outcomes = [0, 0, 1].map(|second| {
+            let now = Time::ZERO + Duration::from_secs(second);
+            client
+                .send(now, b"message:\x80\0not zlib", Delivery::Normal)
+                .unwrap();
+            let mut buffer = [0; MAX_DATAGRAM];
+            let sent = client.poll_transmit(now, &mut buffer).unwrap();
+            let (path, datagram) = (Path::to(address), &mut buffer[..sent.len]);
+            session
+                .transport
+                .handle_datagram(now, path, sent.ecn, datagram)
+        });
+        let expected = [
+            Malformed::Compression,
+            Malformed::TooFast,
+            Malformed::Compression,
+        ];
+        assert_eq!(outcomes, expected.map(|cause| Err(cause.into())));
+    }
+}
