@@ -75,6 +75,8 @@ mod stock;
 mod sync;
 #[cfg(feature = "programs")]
 mod terminal;
+#[cfg(feature = "programs")]
+mod text;
 
 /// The programs' modules, for this repository's tests and benchmarks. Not an API.
 #[cfg(feature = "internals")]

@@ -5,6 +5,8 @@ use std::sync::OnceLock;
 
 use log::{LevelFilter, Log, Metadata, Record};
 
+use crate::text::spell_controls;
+
 /// Logs warnings and errors, and one more level for each step of `verbosity`.
 pub fn init(program: &'static str, verbosity: usize) {
     static LOGGER: OnceLock<Stderr> = OnceLock::new();
@@ -26,20 +28,11 @@ impl Log for Stderr {
         let line = format!(
             "{}: {}\n",
             self.program,
-            printable(&record.args().to_string())
+            spell_controls(&record.args().to_string())
         );
         // The terminal may be long gone.
         let _ = io::stderr().write_all(line.as_bytes());
     }
 
     fn flush(&self) {}
-}
-
-/// Spells out whatever could steer a terminal: root reads what other users wrote.
-pub fn printable(text: &str) -> String {
-    let spell = |c: char| match c {
-        '\'' | '"' | '\\' => c.to_string(),
-        _ => c.escape_debug().to_string(),
-    };
-    text.chars().map(spell).collect()
 }

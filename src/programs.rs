@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::text::strip_controls;
 use crate::{client, launcher, server};
 
 /// `mpmosh`. It is also the server when run under that name, as `--local` does.
@@ -24,7 +25,8 @@ pub fn mpmosh_client() -> ExitCode {
 
 /// `mpmosh-server`.
 pub fn mpmosh_server() -> ExitCode {
-    report(launcher::SERVER_NAME, server::main())
+    let outcome = server::run_stage().unwrap_or_else(|| with_arguments(server::main));
+    report(launcher::SERVER_NAME, outcome)
 }
 
 /// Runs `main` on the command line. A usage error exits with 1, as in stock Mosh, not clap's 2.
@@ -43,7 +45,7 @@ fn report(program: &str, outcome: anyhow::Result<ExitCode>) -> ExitCode {
     outcome.unwrap_or_else(|error| {
         for line in format!("{program}: {error:#}").lines() {
             // The terminal may be gone, which would make `eprintln!` panic.
-            let _ = writeln!(io::stderr(), "{}", launcher::printable(line));
+            let _ = writeln!(io::stderr(), "{}", strip_controls(line));
         }
         ExitCode::FAILURE
     })

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::session::Contact;
 use crate::multipath::Time;
 use crate::terminal::{Attributes, Color, Position, Screen, Style};
+use crate::text::elapsed;
 
 const CONNECTING_AFTER: Duration = Duration::from_millis(250);
 
@@ -97,14 +98,6 @@ pub fn cover(screen: &mut Screen, row: u16, text: &str, style: Style) {
     }
 }
 
-fn elapsed(duration: Duration) -> String {
-    match duration.as_secs() {
-        seconds @ ..60 => format!("{seconds} s"),
-        seconds @ 60..3600 => format!("{} min {} s", seconds / 60, seconds % 60),
-        seconds => format!("{} h {} min", seconds / 3600, seconds / 60 % 60),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -130,14 +123,14 @@ mod tests {
             "nothing yet from UDP port 60001."
         );
         assert_eq!(text(6499, Some(0), None), None);
-        assert_eq!(text(6500, Some(0), None).unwrap(), "no contact for 6 s.");
+        assert_eq!(text(6500, Some(0), None).unwrap(), "no contact for 6s.");
         assert_eq!(
             text(3_725_000, Some(0), Some(0)).unwrap(),
-            "no contact for 1 h 2 min."
+            "no contact for 1h02m."
         );
         assert_eq!(
             text(61_000, Some(60_000), Some(0)).unwrap(),
-            "the server has taken no input for 1 min 1 s."
+            "the server has taken no input for 1m01s."
         );
     }
 

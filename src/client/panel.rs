@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::path_log::health_name;
 use crate::multipath::{Change, FlowId, Health, Path, PathEvent, PathStats, Role};
+use crate::text::byte_count;
 
 const SPARKS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 const HISTORY: usize = 12;
@@ -132,16 +133,6 @@ fn sparkline(history: &VecDeque<Option<Duration>>) -> String {
         .collect()
 }
 
-/// A size in three or four characters and a unit.
-pub fn byte_count(bytes: u64) -> String {
-    match bytes {
-        ..1000 => format!("{bytes} B"),
-        1000..1_000_000 => format!("{:.1} kB", bytes as f64 / 1e3),
-        1_000_000..1_000_000_000 => format!("{:.1} MB", bytes as f64 / 1e6),
-        _ => format!("{:.1} GB", bytes as f64 / 1e9),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -183,8 +174,8 @@ mod tests {
         assert_eq!(
             lines(80),
             [
-                "state   via    local     remote        trend    rtt  loss    sent  got",
-                "in use  wlan0  10.0.0.2  198.51.100.1  ▂x█    80 ms   25%  1.5 kB  0 B",
+                "state   via    local     remote        trend    rtt  loss   sent  got",
+                "in use  wlan0  10.0.0.2  198.51.100.1  ▂x█    80 ms   25%  1.5kB   0B",
                 "and 1 that never answered",
             ]
         );
@@ -195,7 +186,7 @@ mod tests {
         assert_eq!(
             lines(60)[1..3],
             [
-                "in use  wlan0  ▂x█    80 ms   25%  1.5 kB  0 B",
+                "in use  wlan0  ▂x█    80 ms   25%  1.5kB   0B",
                 "  10.0.0.2 to 198.51.100.1"
             ]
         );

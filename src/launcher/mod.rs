@@ -19,7 +19,6 @@ use std::process::{Command, ExitCode, ExitStatus};
 use anyhow::{Context, Result, bail, ensure};
 
 pub use self::args::Args;
-pub use self::output::printable;
 
 use self::args::Bind;
 use self::client::Client;

@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::login::{Reply, read_reply};
+use crate::text::strip_controls;
 
 /// How often to check that a silent login still runs.
 const CHECK_EVERY: Timespec = Timespec {
@@ -27,7 +28,7 @@ pub enum Outcome {
 /// they use the terminal itself.
 pub fn run(login: Command, mut out: impl Write) -> Result<Outcome> {
     let mut login = Login::start(login)?;
-    let show = |line: &str| drop(writeln!(out, "{}", printable(line)));
+    let show = |line: &str| drop(writeln!(out, "{}", strip_controls(line)));
     // A larger buffer would keep a copy of the key.
     let reply = read_reply(BufReader::with_capacity(1, &mut login), show);
     // What follows the reply is the server's farewell.
@@ -40,25 +41,6 @@ pub fn run(login: Command, mut out: impl Write) -> Result<Outcome> {
             "{error}\nCheck that --server, if given, runs mpmosh-server or mosh-server."
         )),
     }
-}
-
-/// `line` without its control characters and sequences, tabs apart.
-pub fn printable(line: &str) -> String {
-    struct Text(String);
-
-    impl vte::Perform for Text {
-        fn print(&mut self, c: char) {
-            self.0.extend((!c.is_control()).then_some(c));
-        }
-
-        fn execute(&mut self, byte: u8) {
-            self.0.extend((byte == b'\t').then_some('\t'));
-        }
-    }
-
-    let mut text = Text(String::new());
-    vte::Parser::new().advance(&mut text, line.as_bytes());
-    text.0
 }
 
 /// A running login. Reading gives its standard output and error together.
@@ -106,22 +88,6 @@ impl Read for Login {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn control_sequences_vanish_and_text_stays() {
-        let line = "\x1b[1;31mcafé\x1b[m\t\x1b]0;title\x07ok\r\x7f\u{9b}\x1bPq";
-        assert_eq!(printable(line), "café\tok");
-    }
-
-    #[test]
-    fn no_control_gets_through() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        for _ in 0..500 {
-            let line = String::from_iter((0..rng.u8(..32)).map(|_| char::from(rng.u8(..))));
-            let is_text = |c: char| c == '\t' || !c.is_control();
-            assert!(printable(&line).chars().all(is_text), "{line:?}");
-        }
-    }
 
     #[test]
     fn a_login_ends_although_its_output_stays_open() {

@@ -8,13 +8,13 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use log::warn;
 use mpmosh_sys::account::Account;
-use rustix::process::Uid;
+use rustix::process::{Uid, geteuid};
 use serde_json::{Value, json};
 
 use super::control::{List, PATIENCE, Request, Summary};
 use super::discovery;
-use crate::logger::printable;
-use crate::multipath::SessionId;
+use crate::login::{SessionName, parse_id};
+use crate::text::{byte_count, elapsed, spell_controls};
 
 /// How many detached sessions a greeting names.
 const MAX_MENTIONED: usize = 10;
@@ -43,12 +43,24 @@ pub fn list(json: bool) -> Result<()> {
     }
 }
 
-pub fn kill(ids: &[SessionId]) -> Result<()> {
-    let unknown: Vec<_> = ids
-        .iter()
-        .filter(|id| ask_every_host(&Request::Kill(id.0), PATIENCE).is_empty())
-        .map(|id| format!("{:08x}", id.0))
-        .collect();
+/// Ends sessions, each given by a name that this user gave it, or else by its ID.
+pub fn kill(wanted: &[SessionName]) -> Result<()> {
+    let own = Vec::from_iter(
+        sessions()
+            .into_iter()
+            .filter(|it| it.uid == geteuid().as_raw()),
+    );
+    let ends = |word: &String| {
+        let named = own
+            .iter()
+            .find(|session| session.name.as_ref() == Some(word));
+        let id = named
+            .map(|session| session.id)
+            .or(parse_id(word).ok().map(|id| id.0));
+        id.is_some_and(|id| !ask_every_host(&Request::Kill(id), PATIENCE).is_empty())
+    };
+    let words = wanted.iter().map(SessionName::to_string);
+    let unknown: Vec<_> = words.filter(|word| !ends(word)).collect();
     ensure!(
         unknown.is_empty(),
         "you have no session {}\n`mpmosh-server list` shows yours.",
@@ -99,11 +111,12 @@ fn ask_every_host(request: &Request, patience: Duration) -> Vec<Summary> {
 
 fn table(sessions: &[Summary]) -> String {
     let mut users = UserNames::default();
+    let duration = |ms| elapsed(Duration::from_millis(ms));
     let mut rows = vec![HEADINGS.map(String::from)];
     rows.extend(sessions.iter().map(|session| {
         [
             format!("{:08x}", session.id),
-            printable(session.name.as_deref().unwrap_or("-")),
+            spell_controls(session.name.as_deref().unwrap_or("-")),
             users.of(session.uid).into(),
             port(session).map_or("-".into(), |port| port.to_string()),
             duration(session.age_ms),
@@ -111,9 +124,9 @@ fn table(sessions: &[Summary]) -> String {
                 .silence_ms
                 .map_or("never".into(), |ms| duration(ms) + " ago"),
             session.paths.len().to_string(),
-            bytes(session.bytes_received),
-            bytes(session.bytes_sent),
-            printable(&session.command),
+            byte_count(session.bytes_received),
+            byte_count(session.bytes_sent),
+            spell_controls(&session.command),
         ]
     }));
     let widths: [usize; HEADINGS.len()] =
@@ -139,7 +152,7 @@ fn to_json(sessions: &[Summary]) -> Value {
             "name": session.name,
             "user": users.of(session.uid),
             "uid": session.uid,
-            "command": printable(&session.command),
+            "command": spell_controls(&session.command),
             "port": port(session),
             "age_seconds": seconds(session.age_ms),
             "last_contact_seconds": session.silence_ms.map(seconds),
@@ -160,7 +173,7 @@ impl UserNames {
         self.0
             .entry(uid)
             .or_insert_with(|| match Account::of(Uid::from_raw_unchecked(uid)) {
-                Some(account) => printable(&account.name.to_string_lossy()),
+                Some(account) => spell_controls(&account.name.to_string_lossy()),
                 None => uid.to_string(),
             })
     }
@@ -169,24 +182,6 @@ impl UserNames {
 /// A session has none while its host is gone.
 fn port(session: &Summary) -> Option<u32> {
     Some(session.port).filter(|&port| port != 0)
-}
-
-fn duration(ms: u64) -> String {
-    match ms / 1000 {
-        s @ 0..60 => format!("{s}s"),
-        s @ 60..3600 => format!("{}m{:02}s", s / 60, s % 60),
-        s @ 3600..86_400 => format!("{}h{:02}m", s / 3600, s / 60 % 60),
-        s => format!("{}d{:02}h", s / 86_400, s / 3600 % 24),
-    }
-}
-
-fn bytes(count: u64) -> String {
-    match count {
-        0..1000 => format!("{count}B"),
-        1000..1_000_000 => format!("{:.1}kB", count as f64 / 1e3),
-        1_000_000..1_000_000_000 => format!("{:.1}MB", count as f64 / 1e6),
-        _ => format!("{:.1}GB", count as f64 / 1e9),
-    }
 }
 
 #[cfg(test)]

@@ -7,8 +7,7 @@ use std::path::PathBuf;
 
 use clap::{ArgAction, Parser};
 
-use crate::login::{PortRange, parse_id};
-use crate::multipath::SessionId;
+use crate::login::{PortRange, SessionName};
 
 /// The remote end of mpmosh and Mosh sessions
 #[derive(Debug, Parser)]
@@ -26,6 +25,7 @@ pub struct Args {
     subcommand: Option<Subcommand>,
 
     /// With no subcommand, the same as `new -i IP`
+    #[arg(value_parser = address)]
     ip: Option<IpAddr>,
 
     /// With no subcommand, the same as `new -p PORT`
@@ -56,9 +56,9 @@ pub enum Subcommand {
     },
     /// End sessions and hang up on their shells
     Kill {
-        /// A session's ID, as `list` shows it
-        #[arg(value_name = "ID", required = true, value_parser = parse_id)]
-        ids: Vec<SessionId>,
+        /// A session's ID or name, as `list` shows it
+        #[arg(value_name = "SESSION", required = true)]
+        sessions: Vec<SessionName>,
     },
 }
 
@@ -135,6 +135,12 @@ pub struct Daemon {
     /// Log more detail
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
+}
+
+/// The likelier mistake here is a misspelt subcommand.
+fn address(text: &str) -> Result<IpAddr, &'static str> {
+    text.parse()
+        .map_err(|_| "it is neither an IP address nor one of new, daemon, list and kill")
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {

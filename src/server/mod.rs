@@ -23,44 +23,39 @@ use std::env;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
 
 pub use self::args::Args;
 use self::args::Subcommand;
 use self::stage::{NAME, Stage};
 use crate::logger;
 
-/// Runs the program with this process's arguments.
-pub fn main() -> Result<ExitCode> {
-    logger::init(NAME, 0);
+/// Runs one of the program's own helper processes, if this process's arguments name one.
+pub fn run_stage() -> Option<Result<ExitCode>> {
     let mut words = env::args_os().skip(1);
-    match words.next().and_then(|word| Stage::named(&word)) {
-        Some(Stage::Standalone) => {
+    let stage = Stage::named(&words.next()?)?;
+    logger::init(NAME, 0);
+    let outcome = match stage {
+        Stage::Standalone => {
             logger::init(NAME, words.len());
-            host::run_standalone()?;
+            host::run_standalone()
         }
-        Some(Stage::Keeper) => keeper::run(words.collect())?,
-        Some(Stage::Shell) => return Ok(shell::exec(words.collect())),
-        None => match Args::try_parse() {
-            Ok(args) => run(args.into_subcommand())?,
-            Err(usage) => {
-                // Stock Mosh exits with 1, where clap would with 2.
-                let _ = usage.print();
-                return Ok(u8::from(usage.use_stderr()).into());
-            }
-        },
-    }
-    Ok(ExitCode::SUCCESS)
+        Stage::Keeper => keeper::run(words.collect()),
+        Stage::Shell => return Some(Ok(shell::exec(words.collect()))),
+    };
+    Some(outcome.map(|()| ExitCode::SUCCESS))
 }
 
-fn run(subcommand: Subcommand) -> Result<()> {
-    match subcommand {
-        Subcommand::New(args) => new::run(&args),
+/// Runs the program.
+pub fn main(args: Args) -> Result<ExitCode> {
+    logger::init(NAME, 0);
+    match args.into_subcommand() {
+        Subcommand::New(args) => new::run(&args)?,
         Subcommand::Daemon(args) => {
             logger::init(NAME, 1 + usize::from(args.verbose));
-            host::run_daemon(&args)
+            host::run_daemon(&args)?;
         }
-        Subcommand::List { json } => admin::list(json),
-        Subcommand::Kill { ids } => admin::kill(&ids),
+        Subcommand::List { json } => admin::list(json)?,
+        Subcommand::Kill { sessions } => admin::kill(&sessions)?,
     }
+    Ok(ExitCode::SUCCESS)
 }

@@ -32,6 +32,15 @@ fn a_session_is_listed_until_it_is_killed() {
 }
 
 #[test]
+fn a_session_can_be_killed_by_its_name() {
+    let user = User::new();
+    let start = |name| user.start(&["-@", &format!("{OFFER},cap=reattach,name={name}")]);
+    let [_, kept] = ["cafe", "work"].map(start);
+    output_of(&mut user.server(&["kill", "cafe"]));
+    assert_eq!(user.ids(), [kept.id]);
+}
+
+#[test]
 fn terms_are_printed_only_for_an_offer() {
     let user = User::new();
     assert_eq!(user.start(&[]).terms, None);
@@ -60,7 +69,11 @@ fn bad_settings_are_explained() {
     let user = User::new();
     assert_fails(&mut user.new_command(&["-p", "9:8"]), "a rising range");
     assert_fails(&mut user.new_command(&["-l", "LANG"]), "LANG=C.UTF-8");
-    assert_fails(&mut user.server(&["kill", "xyz"]), "hexadecimal");
+    assert_fails(
+        &mut user.server(&["kill", "xyz"]),
+        "you have no session xyz",
+    );
+    assert_fails(&mut user.server(&["lst"]), "one of new, daemon, list");
     assert_fails(
         user.new_command(&[]).env("MPMOSH_BACKEND", "abacus"),
         "abacus",

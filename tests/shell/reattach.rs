@@ -107,7 +107,7 @@ fn a_detached_session_is_listed_mentioned_and_only_its_owners() {
     assert_eq!(desk.status(), 0);
     desk.wait_for_text(&format!("mpmosh --attach {id} server"));
 
-    desk.launch("mpmosh --list server | grep -c bash");
+    desk.launch("mpmosh --list server | grep bash | grep -vc ' 0B '");
     desk.wait_for_line("1");
     for user in ["bob", "root"] {
         desk.launch(&format!(

@@ -82,6 +82,8 @@ pub struct Session {
     resized: Option<Size>,
     /// Where the driver was last told that the client is.
     contact: Option<IpAddr>,
+    /// The bytes sent to earlier clients, and received from them.
+    earlier_bytes: (u64, u64),
 }
 
 impl Session {
@@ -105,6 +107,7 @@ impl Session {
             unread: Vec::new(),
             resized: None,
             contact: None,
+            earlier_bytes: (0, 0),
         };
         session.size_backlog(wire);
         session
@@ -293,12 +296,12 @@ impl Session {
 
     /// The state of the connection.
     pub fn status(&self, now: Time) -> Status {
-        let paths = self.transport.link.paths();
+        let (paths, (sent, received)) = (self.transport.link.paths(), self.earlier_bytes);
         Status {
             silence: self.last_heard.map(|heard| now - heard),
             is_detached: self.is_detached,
-            bytes_sent: paths.iter().map(|path| path.bytes_sent).sum(),
-            bytes_received: paths.iter().map(|path| path.bytes_received).sum(),
+            bytes_sent: sent + paths.iter().map(|path| path.bytes_sent).sum::<u64>(),
+            bytes_received: received + paths.iter().map(|path| path.bytes_received).sum::<u64>(),
             paths,
         }
     }
@@ -337,6 +340,8 @@ impl Session {
     }
 
     fn replace_client(&mut self, now: Time, parting: Parting, link: Box<Link>, dialect: Dialect) {
+        let status = self.status(now);
+        self.earlier_bytes = (status.bytes_sent, status.bytes_received);
         self.transport.local.parting = Some(parting);
         let welcome = |host: &mut Host| host.welcome(dialect, self.scrollback);
         let farewell = self
