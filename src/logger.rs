@@ -19,20 +19,35 @@ struct Stderr {
     program: &'static str,
 }
 
+impl Stderr {
+    /// Root reads what other users wrote.
+    fn line(&self, record: &Record<'_>) -> String {
+        let message = spell_controls(&record.args().to_string());
+        format!("{}: {message}\n", self.program)
+    }
+}
+
 impl Log for Stderr {
     fn enabled(&self, _: &Metadata<'_>) -> bool {
         true
     }
 
     fn log(&self, record: &Record<'_>) {
-        let line = format!(
-            "{}: {}\n",
-            self.program,
-            spell_controls(&record.args().to_string())
-        );
         // The terminal may be long gone.
-        let _ = io::stderr().write_all(line.as_bytes());
+        let _ = io::stderr().write_all(self.line(record).as_bytes());
     }
 
     fn flush(&self) {}
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_is_one_line_of_text() {
+        let record = Record::builder().args(format_args!("a\nb\x1b[2J")).build();
+        let line = Stderr { program: "p" }.line(&record);
+        assert_eq!(line, "p: a\\nb\\u{1b}[2J\n");
+    }
 }
