@@ -1,8 +1,11 @@
 //! The output that costs the emulator most, in windows of three sizes.
 
+use std::process;
 use std::time::{Duration, Instant};
 
 use mpmosh::internals::terminal::{Emulator, Size};
+
+use crate::processes::Processes;
 
 /// As much as one read from a pty returns.
 const READ: usize = 4096;
@@ -58,6 +61,7 @@ pub fn run() {
         "| Time a byte | {headings} | Longest turn |\n{}|",
         "|---".repeat(5)
     );
+    let memory = memory(sizes);
     for &(name, prelude, body) in CASES {
         let costs = sizes.map(|size| measure(size, prelude, body));
         let [usual, large, largest] = costs.map(|(each, _)| each);
@@ -66,6 +70,21 @@ pub fn run() {
     }
     let [usual, large, largest] = sizes.map(resize);
     println!("| One resize of a full screen | {usual:.1?} | {large:.1?} | {largest:.1?} | |");
+    let [usual, large, largest] = memory;
+    println!("| KiB for a screen of the longest clusters | {usual} | {large} | {largest} | |");
+}
+
+/// This must come before other work, whose freed memory it would reuse.
+fn memory(sizes: [Size; 3]) -> [f64; 3] {
+    let cluster = format!("x{}", "\u{e0100}".repeat(16));
+    let used = || Processes(vec![process::id()]).memory("Anonymous:");
+    let filled = sizes.map(|size| {
+        let (before, mut emulator) = (used(), Emulator::new(size));
+        let cells = u32::from(size.columns()) * u32::from(size.rows());
+        (0..cells).for_each(|_| emulator.write(cluster.as_bytes()));
+        (used() - before, emulator)
+    });
+    filled.map(|(kib, _)| kib)
 }
 
 /// The mean time for a byte, and the longest for which the emulator kept its thread.

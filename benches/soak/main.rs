@@ -33,12 +33,12 @@ struct Options {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
+    /// The output that costs the emulator most
+    Emulator,
     /// Sessions come and go while links flap
     Churn,
     /// A stream of junk arrives at the daemon's port
     Junk,
-    /// The output that costs the emulator most
-    Emulator,
 }
 
 fn main() {
@@ -50,9 +50,9 @@ fn main() {
     };
     for part in parts {
         match part {
+            Part::Emulator => emulator::run(),
             Part::Churn => churn::run(Duration::from_secs(60 * options.minutes), options.sessions),
             Part::Junk => junk::run(),
-            Part::Emulator => emulator::run(),
         }
         println!();
     }
