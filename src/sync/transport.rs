@@ -54,6 +54,7 @@ pub struct Transport<L: Endpoint + ?Sized, S: Source, R: Sink> {
     reassembler: Reassembler,
     intake: Intake,
     close_deadline: Option<Time>,
+    max_close_tries: u32,
     key_exhausted: bool,
 }
 
@@ -70,6 +71,7 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
             reassembler: Reassembler::default(),
             intake: Intake::default(),
             close_deadline: None,
+            max_close_tries: MAX_CLOSE_TRIES,
             key_exhausted: false,
         }
     }
@@ -144,6 +146,11 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
         }
     }
 
+    /// Has closing use all of its time: on a short path, its tries are over in a brief outage.
+    pub fn insist(&mut self) {
+        self.max_close_tries = u32::MAX;
+    }
+
     /// Starts again from state 0 with another peer, and returns what takes leave of the old one.
     ///
     /// The old peer's final state is `local` as it is now. `renew` then readies it for the new one.
@@ -193,7 +200,7 @@ impl<L: Endpoint + ?Sized, S: Source, R: Sink> Transport<L, S, R> {
 
     /// How the transport ended, if it has. Transmit once more after that, for the last word.
     pub fn ending(&self, now: Time) -> Option<Ending> {
-        let gave_up = |deadline| now >= deadline || self.sender.retries() >= MAX_CLOSE_TRIES;
+        let gave_up = |deadline| now >= deadline || self.sender.retries() >= self.max_close_tries;
         if self.key_exhausted {
             Some(Ending::KeyExhausted)
         } else if self.acked() == StateNumber::FINAL || self.peer_has_closed() {

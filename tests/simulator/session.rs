@@ -19,9 +19,9 @@ fn the_last_output_and_the_exit_status_reach_the_client() {
         (0..2).for_each(|link| world.cut(link, true));
         world.print_noise();
         world.server.handle_exit(world.now, Some(7));
-        world.run(secs(1));
+        world.run(secs(6));
         (0..2).for_each(|link| world.cut(link, false));
-        world.run_until(secs(8), has_ended);
+        world.run_until(secs(4), has_ended);
 
         let status = (mode != Mode::Stock).then_some(7);
         assert_eq!(

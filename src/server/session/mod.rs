@@ -213,6 +213,8 @@ impl Session {
     /// Ends the session because the command did. Call it after its last output.
     pub fn handle_exit(&mut self, now: Time, code: Option<i32>) {
         self.transport.local.exit_code = code.map(|code| u8::try_from(code).unwrap_or(u8::MAX));
+        // A client that misses the news waits for ever.
+        self.transport.insist();
         match self.phase {
             Phase::Running if self.transport.local.is_behind() => self.phase = Phase::Draining,
             Phase::Draining => {}
