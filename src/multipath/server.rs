@@ -174,3 +174,46 @@ impl ServerEndpoint for Server {
         self.addresses = addresses;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::multipath::timestamps::Stamps;
+
+    /// What `server` makes of a packet of data on `flow`.
+    fn hear(server: &mut Server, key: &Key, flow: u16) -> Result<(), Rejected> {
+        let header = Header {
+            flow: FlowId(flow),
+            sequence: 0,
+            stamps: Stamps::from_bytes([0xff; 4]),
+            report: None,
+        };
+        let data = Message::Data {
+            number: None,
+            payload: b"",
+        };
+        let mut buffer = [0; MAX_DATAGRAM];
+        let len = Cipher::new(key, Direction::ToServer, None).seal(&header, &data, &mut buffer);
+        let path = Path::to("198.51.100.1:9".parse().unwrap());
+        let heard = server.handle_datagram(Time::ZERO, path, Ecn::Unaware, &mut buffer[..len]);
+        heard.map(drop)
+    }
+
+    #[test]
+    fn flows_past_the_limit_are_refused() {
+        let (mut server, key) = Server::new(None);
+        let refusals = (0..100).filter_map(|flow| hear(&mut server, &key, flow).err());
+        assert!(refusals.eq([Rejected::UnknownFlow; 100 - MAX_FLOWS]));
+        assert_eq!(server.paths().len(), MAX_FLOWS);
+    }
+
+    #[test]
+    fn a_flows_queue_is_bounded_until_it_goes_stale() {
+        let (mut server, key) = Server::new(None);
+        hear(&mut server, &key, 0).unwrap();
+        let mut send = |now| server.send(now, b"x", Delivery::Normal);
+        assert_eq!((0..1000).filter(|_| send(Time::ZERO).is_ok()).count(), 256);
+        assert_eq!(send(Time::ZERO), Err(SendError::QueueFull));
+        assert_eq!(send(Time::ZERO + std::time::Duration::from_secs(3)), Ok(()));
+    }
+}
