@@ -37,9 +37,11 @@ pub fn fragments(input: &[u8]) {
             0..3 => piece(usize::from(script.byte()) % chunks.len()),
             3..6 => {
                 let (id, index) = (script.byte() % 16, script.number() as usize);
-                fragment(id.into(), index, script.byte() > 200, script.bytes())
+                let is_last = script.byte() > 200;
+                // No zlib stream starts with a zero, so these never make a message that counts.
+                fragment(id.into(), index, is_last, &[&[0], script.bytes()].concat())
             }
-            6 => [&[0], script.bytes()].concat(),
+            6 => vec![0; usize::from(script.byte() % 12)],
             _ => {
                 // Together these must stay under the time for which a server awaits its client.
                 peer.now = (peer.now + script.pause()).min(Time::ZERO + Duration::from_secs(50));
