@@ -177,6 +177,8 @@ impl<S: Source> Sender<S> {
         ack: StateNumber,
         link: &Conditions,
     ) {
+        // Even if we have forgotten the state that the peer holds, that retry has no news for it.
+        self.long_retry.take_if(|(number, _)| *number <= ack);
         let Some(index @ 1..) = self.sent.iter().position(|sent| sent.number == ack) else {
             return;
         };

@@ -204,6 +204,15 @@ fn any_mix_of_faults_is_survived() {
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
 }
 
+/// In these, the server came to hold a state that the client had forgotten, and that was newer
+/// than the one to which the client's long retry led.
+#[test]
+fn seeds_that_have_failed_are_survived() {
+    for seed in [2353, 3242, 9029, 9743] {
+        run(seed);
+    }
+}
+
 #[test]
 fn a_few_seeds_bring_every_fault() {
     let (suffered, wrapped): (Vec<_>, Vec<_>) = (0..3).map(run).unzip();
