@@ -147,7 +147,7 @@ impl Pair {
             keys: 0,
             lines: 0,
         };
-        pair.run_until(|pair| pair.client.backlog() == 0);
+        pair.run_until(|pair| pair.client.queued_input() == 0);
         assert_eq!(pair.client.link().paths().len(), servers.len());
         pair
     }

@@ -17,8 +17,8 @@ use std::{env, fmt, io};
 
 use mpmosh_fallback::Fallback;
 pub use mpmosh_sys::{
-    Backend, Ecn, Event, Handle, InterfaceId, MAX_DATAGRAM, Outgoing, Path, Time, Token,
-    interfaces, now, udp,
+    Backend, Ecn, Event, Family, Handle, InterfaceId, Lifetime, LocalAddress, MAX_DATAGRAM,
+    Outgoing, Path, Time, Token, interfaces, now, udp,
 };
 use mpmosh_uring::Uring;
 

@@ -68,6 +68,8 @@ pub mod programs;
 #[cfg(feature = "programs")]
 mod server;
 #[cfg(feature = "programs")]
+mod signals;
+#[cfg(feature = "programs")]
 mod state;
 #[cfg(feature = "programs")]
 mod stock;

@@ -6,13 +6,14 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::login::SERVER_NAME;
 use crate::text::strip_controls;
 use crate::{client, launcher, server};
 
 /// `mpmosh`. It is also the server when run under that name, as `--local` does.
 pub fn mpmosh() -> ExitCode {
     let name = std::env::args_os().next().map(PathBuf::from);
-    if name.is_some_and(|name| name.ends_with(launcher::SERVER_NAME)) {
+    if name.is_some_and(|name| name.ends_with(SERVER_NAME)) {
         return mpmosh_server();
     }
     report("mpmosh", with_arguments(launcher::main))
@@ -26,7 +27,7 @@ pub fn mpmosh_client() -> ExitCode {
 /// `mpmosh-server`.
 pub fn mpmosh_server() -> ExitCode {
     let outcome = server::run_stage().unwrap_or_else(|| with_arguments(server::main));
-    report(launcher::SERVER_NAME, outcome)
+    report(SERVER_NAME, outcome)
 }
 
 /// Runs `main` on the command line. A usage error exits with 1, as in stock Mosh, not clap's 2.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 use std::{fmt, fs};
 
-use mpmosh::internals::login::{Offer, Wire, parse_id, read_reply};
+use mpmosh::internals::login::{Offer, Wire, read_reply};
 use mpmosh::multipath::SessionId;
 use mpmosh_testbed::{Host, PATIENCE, Typist, wait_until};
 
@@ -74,7 +74,7 @@ impl<'a> Daemon<'a> {
         client.args([self.ip.to_string(), reply.port.to_string()]);
         client.env("MOSH_KEY", &*reply.key.reveal());
         Session {
-            id: parse_id(&id[..8]).unwrap(),
+            id: id[..8].parse().unwrap(),
             record,
             started: Instant::now(),
             typist: Typist::start(client.env("MOSH_PREDICTION_DISPLAY", "never")),
@@ -82,9 +82,9 @@ impl<'a> Daemon<'a> {
     }
 
     /// Ends a session, if it is still there.
-    pub fn kill(&self, SessionId(id): SessionId) {
+    pub fn kill(&self, id: SessionId) {
         let mut command = self.server.command_as(USER, "mpmosh-server");
-        command.args(["kill", &format!("{id:08x}")]);
+        command.args(["kill", &id.to_string()]);
         command.output().unwrap();
     }
 }

@@ -9,7 +9,7 @@ use crate::text::elapsed;
 
 const CONNECTING_AFTER: Duration = Duration::from_millis(250);
 
-/// More than two heartbeats.
+/// More than two of Mosh's heartbeats.
 const SILENT_AFTER: Duration = Duration::from_millis(6500);
 const UNHEARD_AFTER: Duration = Duration::from_secs(10);
 

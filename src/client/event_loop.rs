@@ -1,15 +1,12 @@
 //! The client's one loop: the terminal, the network and signals, on a backend.
 
 use std::net::SocketAddr;
-use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use mpmosh_sys::{Backend, Event, Handle, Token, now};
 use rustix::process::Signal;
 use signal_hook::consts::*;
-use signal_hook::iterator::backend::SignalDelivery;
-use signal_hook::iterator::exfiltrator::SignalOnly;
 
 use super::console::Console;
 use super::escape::Command;
@@ -20,7 +17,8 @@ use super::tty::Tty;
 use super::{Resources, Settings};
 use crate::login::Wire;
 use crate::multipath::{ClientConfig, Time};
-use crate::terminal::ColorQuery;
+use crate::signals::{self, Signals};
+use crate::terminal::{ColorQuery, Size};
 
 const TERMINAL: Token = Token(0);
 const DATAGRAMS: Token = Token(1);
@@ -31,7 +29,7 @@ const SIGNALS: Token = Token(3);
 const QUIT_SIGNALS: [i32; 7] = [SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM];
 
 /// The keyboard is not read while this many bytes of it wait for the server.
-const MAX_BACKLOG: usize = 4 << 20;
+const MAX_QUEUED_INPUT: usize = 4 << 20;
 
 /// How long a client that has been sent a signal waits for a terminal that is not reading.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -42,7 +40,7 @@ pub struct EventLoop {
     console: Console,
     network: Network,
     log: Option<PathLog>,
-    signals: SignalDelivery<UnixStream, SignalOnly>,
+    signals: Signals,
     terminal: Handle,
     tty: Tty,
     /// What a closing terminal or a signal stands for.
@@ -64,14 +62,12 @@ impl EventLoop {
     /// Sets everything up, and leaves the terminal alone so that an error can be read.
     pub fn new(settings: Settings, Resources { mut backend, log }: Resources) -> Result<Self> {
         let now = now();
-        let (reader, writer) = UnixStream::pair()?;
-        backend.add_watch(reader.try_clone()?.into(), SIGNALS)?;
-        let wanted = QUIT_SIGNALS.iter().chain(&[SIGWINCH, SIGTSTP, SIGCONT]);
-        let signals = SignalDelivery::with_pipe(reader, writer, SignalOnly, wanted)?;
+        let signals = signals::catch(&[&QUIT_SIGNALS[..], &[SIGWINCH, SIGTSTP, SIGCONT]].concat())?;
+        backend.add_watch(signals.get_read().try_clone()?.into(), SIGNALS)?;
 
         let tty = Tty::open()?;
         let terminal = backend.add_stream(tty.stream()?, TERMINAL)?;
-        let size = tty.size();
+        let size = tty.size().unwrap_or(Size::new(80, 24));
         let is_named = settings
             .wire
             .identity()
@@ -130,7 +126,9 @@ impl EventLoop {
     fn turn(&mut self) -> Result<Option<Outcome>> {
         let now = now();
         // The signal may be yet to come, and a frame of the wrong size would spoil the history.
-        self.console.resize(now, self.tty.size(), &mut self.session);
+        if let Some(size) = self.tty.size() {
+            self.console.resize(now, size, &mut self.session);
+        }
         self.network
             .transmit(now, &mut *self.backend, &mut self.session);
         self.report_path_events();
@@ -144,8 +142,10 @@ impl EventLoop {
             self.console.draw(now, &mut self.session, names, &mut out);
             self.backend.write(self.terminal, &out);
         }
-        self.backend
-            .set_reading(self.terminal, self.session.backlog() < MAX_BACKLOG);
+        self.backend.set_reading(
+            self.terminal,
+            self.session.queued_input() < MAX_QUEUED_INPUT,
+        );
 
         let deadlines = [
             self.session.next_deadline(),
@@ -274,7 +274,14 @@ impl EventLoop {
         let mut deadline = Some(Time::ZERO);
         loop {
             self.backend.wait(deadline)?;
-            while self.backend.next_event().is_some() {}
+            let mut addresses_changed = false;
+            while let Some((token, _)) = self.backend.next_event() {
+                addresses_changed |= token == ADDRESSES;
+            }
+            if addresses_changed {
+                self.network
+                    .refresh(now(), &mut *self.backend, &mut self.session);
+            }
             for signal in self.signals.pending() {
                 self.is_hurried |= QUIT_SIGNALS.contains(&signal);
             }

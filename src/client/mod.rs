@@ -6,13 +6,14 @@ pub mod console;
 mod escape;
 mod event_loop;
 mod network;
+pub mod options;
 mod panel;
 mod path_log;
 mod prediction;
 pub mod session;
 mod settings;
 pub mod target;
-mod tty;
+pub mod tty;
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -25,7 +26,7 @@ use crate::login::Identity;
 use event_loop::EventLoop;
 use path_log::PathLog;
 use session::{CONNECT_TIMEOUT, Outcome, Parting};
-pub use settings::{EscapeKey, InterfaceRole, InterfaceRules, Prediction, Settings};
+pub use settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 
 /// What a client needs that may fail to open, and that is known before there is a session.
 pub struct Resources {
@@ -58,7 +59,7 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
                 Some(Identity {
                     name: Some(name), ..
                 }) => format!("--session {name}"),
-                Some(Identity { id, .. }) => format!("--attach {:08x}", id.0),
+                Some(Identity { id, .. }) => format!("--attach {id}"),
                 None => "--list".into(),
             };
             let remedy = format!("`mpmosh {flag} {host}` brings it back.");
@@ -83,8 +84,8 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
             let refusal = refusal.map(|error| format!(" (a send failed: {error})"));
             bail!(
                 "no reply from UDP port {port} of {ip} in {seconds} seconds{}\n\
-                 A firewall or NAT is probably blocking UDP. Let ports 60001 to 60999 through to \
-                 the server, or name an open port with -p.",
+                 A firewall or NAT is probably blocking UDP. Let that port through to the server \
+                 (sessions use 60000 to 60999), or name an open port with -p.",
                 refusal.unwrap_or_default()
             )
         }

@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result, ensure};
 use mpmosh_sys::{Backend, Token, interfaces};
 
+use super::InterfaceRules;
 use super::session::Session;
-use super::{InterfaceRole, InterfaceRules};
-use crate::multipath::{LocalAddress, MAX_DATAGRAM, Path, Time, Usage};
+use crate::multipath::{LocalAddress, MAX_DATAGRAM, Path, Time};
 use crate::socket::host::HostAddresses;
 use crate::socket::pool::Pool;
 
@@ -43,11 +43,7 @@ impl Network {
         if let Err(error) = self.host.refresh() {
             log::warn!("cannot list this machine's addresses: {error}");
         }
-        let sources = self.host.sources(|name| match self.rules.role(name) {
-            InterfaceRole::Preferred => Some(Usage::Preferred),
-            InterfaceRole::Backup => Some(Usage::Backup),
-            InterfaceRole::Unused => None,
-        });
+        let sources = self.host.sources(|name| self.rules.usage(name));
         session.link().set_sources(now, sources);
         self.pool.close_orphans(backend, self.host.all());
     }
@@ -114,9 +110,7 @@ pub fn check_rules(rules: &InterfaceRules) -> Result<()> {
     let addresses = interfaces::addresses().context("cannot list this machine's addresses")?;
     let names = names(&addresses);
     ensure!(
-        names
-            .iter()
-            .any(|name| rules.role(name) != InterfaceRole::Unused),
+        names.iter().any(|name| rules.usage(name).is_some()),
         "--only and --exclude leave no interface\nThese are up: {}.",
         names.join(", ")
     );

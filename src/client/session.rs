@@ -266,8 +266,8 @@ impl Session {
     }
 
     /// How many keys and other events the server has yet to acknowledge.
-    pub fn backlog(&self) -> usize {
-        self.transport.local.backlog()
+    pub fn queued_input(&self) -> usize {
+        self.transport.local.queued()
     }
 
     /// How well the two ends are in touch.

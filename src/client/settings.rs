@@ -8,7 +8,7 @@ use glob::Pattern;
 use mpmosh_sys::{Family, InterfaceId};
 
 use crate::login::Wire;
-use crate::multipath::{Key, Scheduler};
+use crate::multipath::{Key, Scheduler, Usage};
 
 /// A session to join, and how the user wants it run.
 #[derive(Debug)]
@@ -100,16 +100,16 @@ pub struct InterfaceRules {
 }
 
 impl InterfaceRules {
-    /// What the interface called `name` is for. The strictest rule wins, so `--backup` never lets
+    /// What the interface called `name` is for, if anything. The strictest rule wins, so `--backup` never lets
     /// in an interface that `--only` keeps out.
-    pub fn role(&self, name: &str) -> InterfaceRole {
+    pub fn usage(&self, name: &str) -> Option<Usage> {
         let listed = |globs: &[Pattern]| globs.iter().any(|glob| glob.matches(name));
         if listed(&self.exclude) || !(self.only.is_empty() || listed(&self.only)) {
-            InterfaceRole::Unused
+            None
         } else if listed(&self.backup) {
-            InterfaceRole::Backup
+            Some(Usage::Backup)
         } else {
-            InterfaceRole::Preferred
+            Some(Usage::Preferred)
         }
     }
 
@@ -117,17 +117,6 @@ impl InterfaceRules {
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
-}
-
-/// What an interface is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum InterfaceRole {
-    /// Carries data whenever the scheduler likes.
-    Preferred,
-    /// Carries data only while no preferred interface works.
-    Backup,
-    /// Carries nothing, not even probes.
-    Unused,
 }
 
 #[cfg(test)]
@@ -154,16 +143,16 @@ mod tests {
             backup: globs("*1"),
         };
         assert!(!rules.is_empty());
-        assert_eq!(rules.role("wlan0"), InterfaceRole::Preferred);
-        assert_eq!(rules.role("wwan1"), InterfaceRole::Backup);
-        assert_eq!(rules.role("wg1"), InterfaceRole::Unused);
-        assert_eq!(rules.role("eth1"), InterfaceRole::Unused);
+        assert_eq!(rules.usage("wlan0"), Some(Usage::Preferred));
+        assert_eq!(rules.usage("wwan1"), Some(Usage::Backup));
+        assert_eq!(rules.usage("wg1"), None);
+        assert_eq!(rules.usage("eth1"), None);
     }
 
     #[test]
     fn without_rules_every_interface_is_preferred() {
         let rules = InterfaceRules::default();
         assert!(rules.is_empty());
-        assert_eq!(rules.role("eth0"), InterfaceRole::Preferred);
+        assert_eq!(rules.usage("eth0"), Some(Usage::Preferred));
     }
 }

@@ -1,10 +1,11 @@
 //! The user's terminal as a device: its mode, its size, and getting both back whatever happens.
 
-use std::io;
+use std::io::{self, IsTerminal};
 use std::os::fd::OwnedFd;
+use std::process::Command;
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustix::fs::{Mode, OFlags};
 use rustix::termios::{self, OptionalActions, Termios};
 
@@ -46,12 +47,10 @@ impl Tty {
         self.device.try_clone()
     }
 
-    /// The window's size. A serial line may not know it.
-    pub fn size(&self) -> Size {
-        match termios::tcgetwinsize(&self.device) {
-            Ok(size) if size.ws_col > 0 && size.ws_row > 0 => Size::new(size.ws_col, size.ws_row),
-            _ => Size::new(80, 24),
-        }
+    /// The window's size. A serial line may not know it, and a terminal that has hung up has none.
+    pub fn size(&self) -> Option<Size> {
+        let size = termios::tcgetwinsize(&self.device).ok()?;
+        (size.ws_col > 0 && size.ws_row > 0).then(|| Size::new(size.ws_col, size.ws_row))
     }
 
     /// Passes every byte through untouched, in both directions.
@@ -78,6 +77,29 @@ impl Drop for Tty {
     }
 }
 
+/// Fails unless standard input is a terminal.
+pub fn require_terminal() -> Result<()> {
+    ensure!(
+        io::stdin().is_terminal(),
+        "standard input is not a terminal\n\
+         Run this from a terminal; for pipes and scripts, use ssh."
+    );
+    Ok(())
+}
+
+/// How many colours to tell the server of: terminfo's number, or 256 if it has none for `TERM`.
+pub fn terminal_colors() -> u16 {
+    ask_colors(Command::new("tput").arg("colors")).unwrap_or(256)
+}
+
+/// Runs a program that prints a number of colours. More than 256 count as 256, since a stock server
+/// takes any other number for 8.
+pub fn ask_colors(program: &mut Command) -> Option<u16> {
+    let output = program.output().ok().filter(|it| it.status.success())?;
+    let colors: i64 = str::from_utf8(&output.stdout).ok()?.trim().parse().ok()?;
+    colors.clamp(0, 256).try_into().ok()
+}
+
 /// Restores the terminal when the orderly way was cut short.
 fn rescue(saved: &Mutex<Option<Termios>>) {
     if restore_mode(saved) {
@@ -96,7 +118,7 @@ mod tests {
     use std::env;
     use std::fs::File;
     use std::io::Read;
-    use std::process::{Command, Stdio};
+    use std::process::Stdio;
 
     use mpmosh_sys::pty::Pty;
 

@@ -10,9 +10,9 @@ use clap::{Parser, ValueHint};
 
 use super::host::{Destination, FamilyChoice};
 use super::route::Discovery;
-use crate::client::args::Options;
+use crate::client::options::Options;
 use crate::client::target::numeric_address;
-use crate::login::{BacklogSize, PortRange, SessionName, Wanted, parse_id};
+use crate::login::{BacklogSize, PortRange, SessionName, Wanted};
 use crate::multipath::SessionId;
 
 /// A remote shell that stays responsive when a network path fails
@@ -98,7 +98,7 @@ pub struct Args {
     session: Option<SessionName>,
 
     /// Take over your session with this ID
-    #[arg(long, value_name = "ID", value_parser = parse_id, help_heading = "Reattaching")]
+    #[arg(long, value_name = "ID", help_heading = "Reattaching")]
     #[arg(conflicts_with = "session")]
     attach: Option<SessionId>,
 

@@ -7,8 +7,9 @@ use std::process::{Command, ExitCode};
 use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::client::Resources;
-use crate::client::args::{Options, ask_colors, terminal_colors};
+use crate::client::options::Options;
 use crate::client::target::Target;
+use crate::client::tty::{ask_colors, terminal_colors};
 
 /// A client, checked before the login so that no server is started in vain.
 #[derive(Debug)]

@@ -27,12 +27,9 @@ use self::output::Outcome;
 use self::route::Route;
 use self::script::Request;
 use self::ssh::Ssh;
-use crate::client::args::require_terminal;
 use crate::client::target::{Target, numeric_host};
-use crate::login::{Capability, Offer, Reply, SESSION_VARIABLE, Wanted, Wire, parse_id};
-
-/// The server program's name.
-pub const SERVER_NAME: &str = "mpmosh-server";
+use crate::client::tty::require_terminal;
+use crate::login::{Capability, Offer, Reply, SERVER_NAME, SESSION_VARIABLE, Wanted, Wire};
 
 /// How ssh exits when it, rather than the remote command, has failed.
 const SSH_FAILED: i32 = 255;
@@ -69,7 +66,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let mut offer = Offer {
         inside: wanted
             .as_ref()
-            .and_then(|_| parse_id(&env::var(SESSION_VARIABLE).ok()?).ok()),
+            .and_then(|_| env::var(SESSION_VARIABLE).ok()?.parse().ok()),
         wanted,
         backlog: args.scrollback,
         bind_ssh: args.bind_server == Some(Bind::Ssh),

@@ -39,13 +39,6 @@ impl fmt::Display for SessionName {
 )]
 pub struct InvalidName;
 
-/// Reads an ID in the form that lists show.
-pub fn parse_id(text: &str) -> Result<SessionId, &'static str> {
-    u32::from_str_radix(text, 16)
-        .map(SessionId)
-        .map_err(|_| "an ID is eight hexadecimal digits, as the list of sessions shows it")
-}
-
 /// What a session is known by for as long as its shell lives.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {

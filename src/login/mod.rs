@@ -11,7 +11,10 @@ mod reply;
 mod terms;
 
 pub use backlog_size::BacklogSize;
-pub use identity::{Identity, SESSION_VARIABLE, SessionName, Wanted, parse_id};
+pub use identity::{Identity, SESSION_VARIABLE, SessionName, Wanted};
 pub use port_range::PortRange;
 pub use reply::{Reply, announce, read_reply};
 pub use terms::{Capability, Offer, Terms, Wire, agree};
+
+/// What a login runs. Under this name, `mpmosh` too is the server.
+pub const SERVER_NAME: &str = "mpmosh-server";

@@ -10,7 +10,7 @@ use std::str::FromStr;
 
 use clap::ValueEnum;
 
-use super::{BacklogSize, Identity, Wanted, parse_id};
+use super::{BacklogSize, Identity, Wanted};
 use crate::multipath::SessionId;
 
 /// The version of the multipath wire that this release speaks.
@@ -114,12 +114,12 @@ impl fmt::Display for Offer {
         if self.bind_ssh {
             f.write_str(",bind=ssh")?;
         }
-        if let Some(SessionId(id)) = self.inside {
-            write!(f, ",inside={id:08x}")?;
+        if let Some(id) = self.inside {
+            write!(f, ",inside={id}")?;
         }
         match &self.wanted {
             Some(Wanted::Named(name)) => write!(f, ",name={name}")?,
-            Some(Wanted::Id(SessionId(id))) => write!(f, ",attach={id:08x}")?,
+            Some(Wanted::Id(id)) => write!(f, ",attach={id}")?,
             None => {}
         }
         write_capabilities(f, &self.capabilities)?;
@@ -171,11 +171,11 @@ pub struct Terms {
 impl fmt::Display for Terms {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "wire={VERSION}")?;
-        if let Some(SessionId(id)) = self.session_id {
-            write!(f, ",session={id:08x}")?;
+        if let Some(id) = self.session_id {
+            write!(f, ",session={id}")?;
         }
         if let Some(Identity { id, name }) = &self.identity {
-            write!(f, ",id={:08x}", id.0)?;
+            write!(f, ",id={id}")?;
             name.iter().try_for_each(|name| write!(f, ",name={name}"))?;
         }
         self.addresses
@@ -195,7 +195,7 @@ impl FromStr for Terms {
         }
         let session_id = values(word, "session")
             .next()
-            .map(parse_id)
+            .map(str::parse)
             .transpose()
             .map_err(|_| InvalidTerms::SessionId)?;
         let capabilities = values(word, "with")
@@ -237,7 +237,7 @@ fn parsed<'a, T: FromStr>(word: &'a str, name: &'a str) -> impl Iterator<Item = 
 }
 
 fn id(word: &str, name: &str) -> Option<SessionId> {
-    values(word, name).find_map(|value| parse_id(value).ok())
+    values(word, name).find_map(|value| value.parse().ok())
 }
 
 fn capability(name: &str) -> Option<Capability> {

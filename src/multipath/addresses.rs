@@ -2,13 +2,18 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::Rejected;
+use super::{Lifetime, LocalAddress, Rejected};
 
 /// So many IPv6 entries still fit in the smallest datagram.
 pub(crate) const MAX_ADDRESSES: usize = 16;
 
 const IPV4: u8 = 4;
 const IPV6: u8 = 6;
+
+/// Lowest first: if not all can be announced, those that lead somewhere and will last should be.
+pub(crate) fn rank(address: &LocalAddress) -> (bool, Lifetime) {
+    (address.default_route.is_none(), address.lifetime)
+}
 
 pub(super) fn encode(addresses: impl Iterator<Item = SocketAddr>) -> Vec<u8> {
     let mut list = Vec::new();

@@ -7,6 +7,7 @@ use std::{fmt, io};
 use mpmosh_sys::SendFailure;
 
 use super::connection::Connection;
+use super::endpoint::Sealed;
 use super::flow::{Flow, MAX_FLOWS};
 use super::gathering::Gathering;
 use super::packet::{Cipher, Direction, Message};
@@ -256,6 +257,8 @@ impl fmt::Debug for Client {
             .finish_non_exhaustive()
     }
 }
+
+impl Sealed for Client {}
 
 impl Endpoint for Client {
     fn handle_datagram<'a>(

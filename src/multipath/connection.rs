@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::flow::Flow;
-use super::packet::{Cipher, Claim, Message};
+use super::packet::{Cipher, Message};
 use super::replay::ReplayWindow;
+use super::roles::Roles;
 use super::{Conditions, Delivery, Ecn, FlowId, Health, MAX_DATAGRAM, PathStats, Port, Role};
 use super::{Scheduler, SendError, Time, Transmit};
 
@@ -21,32 +22,6 @@ const COPY_SPACING: Duration = Duration::from_millis(5);
 
 /// A spare that lags the newest packet by more is still used, but not counted on.
 const SPARE_TRUST: Duration = Duration::from_secs(2);
-
-/// The flows that carry data.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Roles {
-    pub(super) primary: Option<FlowId>,
-    pub(super) spare: Option<FlowId>,
-}
-
-impl Roles {
-    pub(super) fn of(self, flow: FlowId) -> Role {
-        match Some(flow) {
-            flow if flow == self.primary => Role::Primary,
-            flow if flow == self.spare => Role::Spare,
-            _ => Role::Standby,
-        }
-    }
-
-    pub(super) fn claim(self, flow: FlowId) -> Claim {
-        match self.of(flow) {
-            Role::Primary if self.spare.is_none() => Claim::Sole,
-            Role::Primary => Claim::Primary,
-            Role::Spare => Claim::Spare,
-            Role::Standby => Claim::Standby,
-        }
-    }
-}
 
 pub(super) struct Connection {
     pub(super) cipher: Cipher,

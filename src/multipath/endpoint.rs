@@ -7,13 +7,16 @@ use std::time::Duration;
 
 use super::{Ecn, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Source, Time};
 
+/// No other crate can name this, so a release may add methods to the traits below.
+pub trait Sealed {}
+
 /// One end of a connection.
 ///
 /// After any input, and when [`next_deadline`](Self::next_deadline) has come, call
 /// [`poll_transmit`](Self::poll_transmit) until it returns `None`.
 ///
-/// Call this trait and its two subtraits, but do not implement them: any release may add methods.
-pub trait Endpoint {
+/// Only this crate can implement this trait and its two subtraits.
+pub trait Endpoint: Sealed {
     /// Decrypts a datagram in place, and returns its payload if it holds a new one.
     ///
     /// # Errors
@@ -112,7 +115,7 @@ pub struct Conditions {
     /// When the latest authentic datagram came, on any flow.
     pub last_heard: Option<Time>,
     /// Whether probes keep both ends informed while idle, so that heartbeats would add nothing.
-    pub keeps_alive: bool,
+    pub(crate) keeps_alive: bool,
 }
 
 /// Why a datagram was dropped.

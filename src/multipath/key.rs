@@ -11,7 +11,8 @@ use zeroize::Zeroizing;
 pub struct Key(Zeroizing<[u8; 16]>);
 
 impl Key {
-    /// A fresh key from the system's random source.
+    /// A fresh key. Hidden, because no public server can be given one.
+    #[doc(hidden)]
     pub fn generate() -> Self {
         let mut key = Zeroizing::new([0; 16]);
         fill_random(&mut *key);
@@ -47,12 +48,14 @@ impl fmt::Debug for Key {
 }
 
 /// The text was not a key.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a key is 22 base64 characters; copy it exactly as the server printed it")]
 pub struct InvalidKey(());
 
 /// Tells apart the sessions that share a UDP port. Each of their datagrams starts with one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+///
+/// As text it is eight hexadecimal digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SessionId(pub u32);
 
 impl SessionId {
@@ -68,6 +71,26 @@ impl SessionId {
         Some(Self(u32::from_be_bytes(*datagram.first_chunk()?)))
     }
 }
+
+impl fmt::Display for SessionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}", self.0)
+    }
+}
+
+impl FromStr for SessionId {
+    type Err = InvalidSessionId;
+
+    fn from_str(text: &str) -> Result<Self, InvalidSessionId> {
+        let id = u32::from_str_radix(text, 16);
+        id.map(Self).map_err(|_| InvalidSessionId(()))
+    }
+}
+
+/// The text was not a session's ID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("an ID is eight hexadecimal digits, as the list of sessions shows it")]
+pub struct InvalidSessionId(());
 
 pub(super) fn fill_random(bytes: &mut [u8]) {
     getrandom::fill(bytes).expect("every supported system has a random source");

@@ -36,7 +36,7 @@
 pub(crate) mod addresses;
 mod client;
 mod connection;
-mod endpoint;
+pub(crate) mod endpoint;
 mod flow;
 mod gathering;
 mod key;
@@ -47,6 +47,7 @@ pub(crate) mod pairing;
 pub(crate) mod ports;
 mod probing;
 pub(crate) mod replay;
+mod roles;
 pub(crate) mod rtt;
 mod scheduler;
 mod server;
@@ -57,7 +58,7 @@ pub use client::{Client, ClientConfig};
 pub use endpoint::{
     ClientEndpoint, Conditions, Delivery, Endpoint, Rejected, SendError, ServerEndpoint, Transmit,
 };
-pub use key::{InvalidKey, Key, SessionId};
+pub use key::{InvalidKey, InvalidSessionId, Key, SessionId};
 pub use mpmosh_sys::{Ecn, Family, InterfaceId, Lifetime, LocalAddress, MAX_DATAGRAM, Path, Time};
 pub use pairing::{Source, Usage};
 pub use ports::Port;

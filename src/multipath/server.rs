@@ -6,12 +6,13 @@ use std::{fmt, io};
 
 use mpmosh_sys::SendFailure;
 
-use super::connection::{Connection, Roles};
+use super::connection::Connection;
+use super::endpoint::Sealed;
 use super::flow::{Flow, MAX_FLOWS};
 use super::packet::{Cipher, Claim, Direction, Header, Message};
 use super::pairing::reply_path;
 use super::replay::Order;
-use super::{Conditions, Delivery, Ecn, Endpoint, FlowId, Key, MAX_DATAGRAM, Path, PathStats};
+use super::{Conditions, Delivery, Ecn, Endpoint, Key, MAX_DATAGRAM, Path, PathStats};
 use super::{Rejected, Scheduler, SendError, ServerEndpoint, SessionId, Time, Transmit, addresses};
 
 /// The server's end of one connection. Drive it through [`Endpoint`] and [`ServerEndpoint`].
@@ -74,31 +75,7 @@ impl Server {
             (None, Message::Data { .. }) => Claim::Sole,
             (None, _) => return,
         };
-        self.connection.roles = claimed(self.connection.roles, header.flow, claim);
-    }
-}
-
-/// The roles after `flow` makes a claim. Claims on different flows arrive in any order, so a flow
-/// that takes another's role leaves it its own, and the two in use stay in use.
-fn claimed(roles: Roles, flow: FlowId, claim: Claim) -> Roles {
-    let Roles { primary, spare } = roles;
-    let flow = Some(flow);
-    let (primary, spare) = match claim {
-        Claim::Sole => (flow, None),
-        Claim::Primary if spare == flow => (flow, primary),
-        Claim::Primary => (flow, spare),
-        Claim::Spare if primary == flow => (spare, flow),
-        Claim::Spare => (primary, flow),
-        Claim::Standby if primary == flow => (spare.or(flow), None),
-        Claim::Standby if spare == flow => (primary, None),
-        Claim::Standby => (primary, spare),
-    };
-    match primary {
-        Some(_) => Roles { primary, spare },
-        None => Roles {
-            primary: spare,
-            spare: None,
-        },
+        self.connection.roles = self.connection.roles.after_claim(header.flow, claim);
     }
 }
 
@@ -109,6 +86,8 @@ impl fmt::Debug for Server {
             .finish_non_exhaustive()
     }
 }
+
+impl Sealed for Server {}
 
 impl Endpoint for Server {
     fn handle_datagram<'a>(
@@ -178,6 +157,7 @@ impl ServerEndpoint for Server {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::multipath::FlowId;
     use crate::multipath::timestamps::Stamps;
 
     /// What `server` makes of a packet of data on `flow`.

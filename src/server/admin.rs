@@ -13,7 +13,8 @@ use serde_json::{Value, json};
 
 use super::control::{List, PATIENCE, Request, Summary};
 use super::discovery;
-use crate::login::{SessionName, parse_id};
+use crate::login::SessionName;
+use crate::multipath::SessionId;
 use crate::text::{byte_count, elapsed, spell_controls};
 
 /// How many detached sessions a greeting names.
@@ -56,7 +57,7 @@ pub fn kill(wanted: &[SessionName]) -> Result<()> {
             .find(|session| session.name.as_ref() == Some(word));
         let id = named
             .map(|session| session.id)
-            .or(parse_id(word).ok().map(|id| id.0));
+            .or(word.parse().ok().map(|SessionId(id)| id));
         id.is_some_and(|id| !ask_every_host(&Request::Kill(id), PATIENCE).is_empty())
     };
     let words = wanted.iter().map(SessionName::to_string);
@@ -115,7 +116,7 @@ fn table(sessions: &[Summary]) -> String {
     let mut rows = vec![HEADINGS.map(String::from)];
     rows.extend(sessions.iter().map(|session| {
         [
-            format!("{:08x}", session.id),
+            SessionId(session.id).to_string(),
             spell_controls(session.name.as_deref().unwrap_or("-")),
             users.of(session.uid).into(),
             port(session).map_or("-".into(), |port| port.to_string()),
@@ -129,8 +130,12 @@ fn table(sessions: &[Summary]) -> String {
             spell_controls(&session.command),
         ]
     }));
-    let widths: [usize; HEADINGS.len()] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let widths: [usize; HEADINGS.len()] = std::array::from_fn(|column| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    });
     let lines = rows.iter().map(|row| {
         let cells = row
             .iter()
@@ -148,7 +153,7 @@ fn to_json(sessions: &[Summary]) -> Value {
         let paths = session.paths.iter();
         let paths = paths.map(|path| json!({ "local": path.local, "remote": path.remote }));
         json!({
-            "id": format!("{:08x}", session.id),
+            "id": SessionId(session.id).to_string(),
             "name": session.name,
             "user": users.of(session.uid),
             "uid": session.uid,

@@ -120,8 +120,8 @@ pub struct Daemon {
     #[arg(short, long)]
     pub ip: Option<IpAddr>,
 
-    /// The control socket [default: $XDG_RUNTIME_DIR/mpmosh/daemon.sock]
-    #[arg(long, value_name = "PATH", env = "MPMOSH_SOCKET")]
+    /// The control socket [default: $MPMOSH_SOCKET, or $XDG_RUNTIME_DIR/mpmosh/daemon.sock]
+    #[arg(long, value_name = "PATH")]
     pub socket: Option<PathBuf>,
 
     /// How many threads to spread sessions over (more than one needs Linux)

@@ -25,15 +25,20 @@ const STICKY: u32 = 0o1000;
 /// The sockets at which a daemon may be, in the order to try them.
 pub fn daemons() -> Vec<PathBuf> {
     let own = Folder::existing().map(|folder| folder.daemon());
-    let named = env::var_os("MPMOSH_SOCKET").map(PathBuf::from);
     let system = env::var_os("MPMOSH_SYSTEM_SOCKET").unwrap_or(SYSTEM_DAEMON.into());
-    let mut sockets: Vec<_> = [named, own, Some(system.into())]
+    let mut sockets: Vec<_> = [named_daemon(), own, Some(system.into())]
         .into_iter()
         .flatten()
         .collect();
     sockets.retain(|socket| !socket.as_os_str().is_empty());
     sockets.dedup();
     sockets
+}
+
+/// The socket that the user has named.
+pub fn named_daemon() -> Option<PathBuf> {
+    let named = env::var_os("MPMOSH_SOCKET").filter(|path| !path.is_empty());
+    named.map(PathBuf::from)
 }
 
 /// The sockets of every host that may hold a session of this user.

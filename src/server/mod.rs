@@ -16,7 +16,6 @@ mod new;
 mod placement;
 pub mod session;
 mod shell;
-mod signals;
 mod stage;
 
 use std::env;
@@ -26,17 +25,18 @@ use anyhow::Result;
 
 pub use self::args::Args;
 use self::args::Subcommand;
-use self::stage::{NAME, Stage};
+use self::stage::Stage;
 use crate::logger;
+use crate::login::SERVER_NAME;
 
 /// Runs one of the program's own helper processes, if this process's arguments name one.
 pub fn run_stage() -> Option<Result<ExitCode>> {
     let mut words = env::args_os().skip(1);
     let stage = Stage::named(&words.next()?)?;
-    logger::init(NAME, 0);
+    logger::init(SERVER_NAME, 0);
     let outcome = match stage {
         Stage::Standalone => {
-            logger::init(NAME, words.len());
+            logger::init(SERVER_NAME, words.len());
             host::run_standalone()
         }
         Stage::Keeper => keeper::run(words.collect()),
@@ -47,11 +47,11 @@ pub fn run_stage() -> Option<Result<ExitCode>> {
 
 /// Runs the program.
 pub fn main(args: Args) -> Result<ExitCode> {
-    logger::init(NAME, 0);
+    logger::init(SERVER_NAME, 0);
     match args.into_subcommand() {
         Subcommand::New(args) => new::run(&args)?,
         Subcommand::Daemon(args) => {
-            logger::init(NAME, 1 + usize::from(args.verbose));
+            logger::init(SERVER_NAME, 1 + usize::from(args.verbose));
             host::run_daemon(&args)?;
         }
         Subcommand::List { json } => admin::list(json)?,

@@ -17,6 +17,7 @@ use super::placement::{self, Placed};
 use super::stage::Stage;
 use super::{admin, discovery, environment, shell};
 use crate::login::{self, Identity, Offer, SESSION_VARIABLE, Wanted, Wire};
+use crate::multipath::SessionId;
 
 pub fn run(args: &New) -> Result<()> {
     let core_limit = forbid_core_dumps()?;
@@ -33,29 +34,27 @@ pub fn run(args: &New) -> Result<()> {
             (Some(opened), _) => return announce(&opened),
             (None, Wanted::Named(_)) => {}
             (None, Wanted::Id(id)) => {
-                bail!(
-                    "you have no session {:08x}\n`mpmosh --list HOST` shows yours.",
-                    id.0
-                )
+                bail!("you have no session {id}\n`mpmosh --list HOST` shows yours.")
             }
         }
     }
     let Placed { pty, opened, host } =
         placement::place(&open, &[], args.verbose, core_limit, open_pty)?;
 
+    let id = SessionId(opened.id);
     let mut keeper = Stage::Keeper.command();
     keeper.args(&args.command).current_dir("/");
     keeper.stdin(host).stdout(pty.master).stderr(pty.slave);
     environment::apply(&mut keeper, args);
-    keeper.env(SESSION_VARIABLE, format!("{:08x}", opened.id));
+    keeper.env(SESSION_VARIABLE, id.to_string());
     let keeper = spawn_detached(keeper, core_limit).context("cannot start the session's keeper")?;
 
     announce(&opened)?;
-    let (id, pid) = (opened.id, keeper.id());
+    let pid = keeper.id();
     // The launcher may have stopped reading once it had the key.
     let _ = writeln!(
         io::stderr(),
-        "[mpmosh-server detached, id = {id:08x}, pid = {pid}]"
+        "[mpmosh-server detached, id = {id}, pid = {pid}]"
     );
     Ok(())
 }

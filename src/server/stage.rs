@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::OnceLock;
 
-pub const NAME: &str = "mpmosh-server";
+use crate::login::SERVER_NAME;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Stage {
@@ -35,9 +35,10 @@ impl Stage {
         // Asked once, because after an upgrade the running file has no name. Not every system can
         // name it at all; then the search path must do.
         static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
-        let program = PROGRAM.get_or_init(|| env::current_exe().unwrap_or_else(|_| NAME.into()));
+        let program =
+            PROGRAM.get_or_init(|| env::current_exe().unwrap_or_else(|_| SERVER_NAME.into()));
         let mut command = Command::new(program);
-        command.arg0(NAME).arg(self.word());
+        command.arg0(SERVER_NAME).arg(self.word());
         command
     }
 

@@ -6,6 +6,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{fmt, io};
 
+use super::driver::Running;
 use super::shared::{Shared, State};
 use super::{Invitation, SocketOptions};
 use crate::multipath::{Conditions, Delivery, PathEvent, PathStats};
@@ -58,6 +59,8 @@ impl Socket {
     }
 
     /// Starts probing a listener from each of this host's interfaces.
+    ///
+    /// That can route around a VPN: to stay inside one, [exclude](SocketOptions::exclude) the rest.
     ///
     /// It returns at once, and the socket can send at once. To learn whether anyone is there, call
     /// [`wait_for_peer`](Self::wait_for_peer).
@@ -144,10 +147,10 @@ impl Socket {
         self.shared.end(reason);
     }
 
-    pub(super) fn new(shared: Arc<Shared>, driver: JoinHandle<()>) -> Self {
+    pub(super) fn new(Running { shared, thread }: Running) -> Self {
         Self {
             shared,
-            driver: Some(driver),
+            driver: Some(thread),
         }
     }
 }

@@ -6,7 +6,6 @@ use std::{io, thread};
 
 use mpmosh_sys::{Backend, Event, Time, Token, now};
 
-use super::Socket;
 use super::host::HostAddresses;
 use super::shared::{Shared, State};
 use super::side::Side;
@@ -15,13 +14,19 @@ use crate::backend::{self, Choice};
 const ADDRESSES: Token = Token(1);
 const BELL: Token = Token(2);
 
+/// A driver that has started.
+pub(super) struct Running {
+    pub(super) shared: Arc<Shared>,
+    pub(super) thread: thread::JoinHandle<()>,
+}
+
 /// Starts a driver for the side that `open` makes, and passes on whatever else it makes.
 ///
 /// `open` runs on the new thread, because a backend cannot move between threads.
 pub(super) fn spawn<S: Side, T: Send + 'static>(
     choice: Choice,
     open: impl FnOnce(&mut dyn Backend, &HostAddresses) -> io::Result<(S, T)> + Send + 'static,
-) -> io::Result<(Socket, T)> {
+) -> io::Result<(Running, T)> {
     let (report, outcome) = mpsc::channel();
     let work = move || match Driver::new(choice, open) {
         Ok((driver, extra)) => {
@@ -32,7 +37,7 @@ pub(super) fn spawn<S: Side, T: Send + 'static>(
     };
     let thread = thread::Builder::new().name("mpmosh".into()).spawn(work)?;
     let (shared, extra) = outcome.recv().map_err(|_| panicked())??;
-    Ok((Socket::new(shared, thread), extra))
+    Ok((Running { shared, thread }, extra))
 }
 
 struct Driver {

@@ -8,7 +8,7 @@ use mpmosh_sys::{Backend, Handle, Outgoing, dual_stack, udp};
 use super::Invitation;
 use super::host::HostAddresses;
 use super::side::{DATAGRAMS, Side};
-use crate::multipath::addresses::MAX_ADDRESSES;
+use crate::multipath::addresses::{MAX_ADDRESSES, rank};
 use crate::multipath::pairing::is_link_local;
 use crate::multipath::stats::Events;
 use crate::multipath::{Endpoint, Family, LocalAddress, MAX_DATAGRAM};
@@ -47,7 +47,7 @@ impl Listener {
             return vec![bound];
         }
         let mut host: Vec<_> = host.iter().collect();
-        host.sort_by_key(|address| (address.lifetime, address.default_route.is_none()));
+        host.sort_by_key(|address| rank(address));
         let with_port = |ip| Some(SocketAddr::new(ip, self.socket_for(ip)?.0.port()));
         host.iter()
             .filter_map(|address| with_port(address.ip))

@@ -56,16 +56,17 @@ impl SocketOptions {
 
     /// [`Socket::listen`], with these settings.
     pub fn listen(&self, address: SocketAddr) -> io::Result<(Socket, Invitation)> {
-        driver::spawn(self.choice()?, move |backend, host| {
+        let (driver, invitation) = driver::spawn(self.choice()?, move |backend, host| {
             Listener::open(backend, address, host)
-        })
+        })?;
+        Ok((Socket::new(driver), invitation))
     }
 
     /// [`Socket::connect`], with these settings.
     pub fn connect(&self, invitation: Invitation) -> io::Result<Socket> {
         let caller = Caller::new(invitation, self.rules.clone())?;
-        let (socket, ()) = driver::spawn(self.choice()?, |_, _| Ok((caller, ())))?;
-        Ok(socket)
+        let (driver, ()) = driver::spawn(self.choice()?, |_, _| Ok((caller, ())))?;
+        Ok(Socket::new(driver))
     }
 
     fn choice(&self) -> io::Result<Choice> {

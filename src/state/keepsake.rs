@@ -7,7 +7,7 @@ use super::{Resize, read_entry, write_entry};
 use crate::login::BacklogSize;
 use crate::terminal::{Backlog, Dialect, Emulator, Line, Screen};
 
-/// No keepsake is longer than this.
+/// No keepsake is longer than this. Keepers outlive upgrades, so it can never be raised.
 pub const MAX_LEN: usize = 8 << 20;
 
 /// The most that a line's entry adds to its text.
@@ -30,6 +30,11 @@ struct Head {
     /// How many lines came before those that follow.
     #[prost(uint32, tag = "6")]
     skipped: u32,
+    #[prost(bool, tag = "7")]
+    wrap_pending: bool,
+    /// The start of a sequence or character whose end is still in the pty.
+    #[prost(bytes = "vec", tag = "8")]
+    unfinished: Vec<u8>,
 }
 
 /// Leaves out the oldest lines if they do not fit, and is empty if the screens do not.
@@ -41,6 +46,7 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
     };
     let none = Backlog::new(0);
     let backlog = emulator.backlog().unwrap_or(&none);
+    let (wrap_pending, unfinished) = emulator.unfinished();
     let mut head = Head {
         size: emulator.screen().size().into(),
         screen: repaint(emulator.screen()),
@@ -48,6 +54,8 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
         settings: emulator.settings(),
         max_lines: emulator.backlog().map(|it| it.max_lines() as u32),
         skipped: u32::MAX,
+        wrap_pending,
+        unfinished,
     };
     let mut len = head.encoded_len() + LINE_FRAMING;
     if len > MAX_LEN {
@@ -86,11 +94,15 @@ pub fn unpack(mut keepsake: &[u8]) -> Option<Emulator> {
         backlog
     });
     let (screen, primary) = (paint(head.screen), head.primary.map(paint));
-    Some(Emulator::restore(screen, primary, &head.settings, backlog))
+    let mut emulator = Emulator::restore(screen, primary, &head.settings, backlog);
+    emulator.take_up(head.wrap_pending, &head.unfinished);
+    Some(emulator)
 }
 
 #[cfg(test)]
 mod tests {
+    use hex_literal::hex;
+
     use super::*;
     use crate::terminal::Size;
 
@@ -126,6 +138,36 @@ mod tests {
                 new.write(after.as_bytes());
                 assert_eq!(seen(&mut new), seen(&mut old), "{before:?}, {after:?}");
             }
+        }
+    }
+
+    #[test]
+    fn output_may_be_cut_at_any_byte() {
+        let output = "123456wrap\x1b[38;5;196m漢字\x1b[1\r;2H\x1b]2;title\x1b\\\x1bPskip\x1b\\end";
+        for cut in 0..output.len() {
+            let (before, after) = output.as_bytes().split_at(cut);
+            let mut old = emulate("");
+            old.write(before);
+            let mut new = unpack(&pack(&old)).unwrap();
+            new.write(after);
+            assert_eq!(seen(&mut new), seen(&mut emulate(output)), "after {cut}");
+        }
+    }
+
+    /// A keeper of one release hands these bytes to a daemon of any later one.
+    #[test]
+    fn the_first_format_still_opens() {
+        let output = "old\r\n\n\n\n$ vi\x1b[?1049h\x1b[1m\x1b[Habcdef\x1b[3";
+        let keepsake = hex!(
+            "0a670a042806300412201b631b5b303b316d6162636465661b5b313b36481b5b306d1b5b3f313034"
+            "39681a0a1b631b5b34482420766922281b5b303b316d201b5b3f316c1b5b3f366c1b5b3f37681b5b"
+            "3f34356c1b5b3f36396c1b5b313b34722803380142031b5b330a070a036f6c641006"
+        );
+        let (mut old, mut new) = (emulate(output), unpack(&keepsake).unwrap());
+        for after in ["1mred", "\x1b[?1049l"] {
+            old.write(after.as_bytes());
+            new.write(after.as_bytes());
+            assert_eq!(seen(&mut new), seen(&mut old));
         }
     }
 

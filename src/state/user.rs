@@ -18,7 +18,7 @@ const MAX_UNACKED: u64 = 16 << 10;
 const MAX_ENTRIES: u64 = MAX_UNACKED;
 
 /// The server takes no more keys while this many wait for the pty.
-const MAX_BACKLOG: usize = 256 << 10;
+const MAX_QUEUED_INPUT: usize = 256 << 10;
 
 #[derive(Message)]
 struct Entry {
@@ -81,7 +81,7 @@ impl UserLog {
     }
 
     /// How many events are unacknowledged.
-    pub fn backlog(&self) -> usize {
+    pub fn queued(&self) -> usize {
         self.events.len()
     }
 
@@ -169,7 +169,7 @@ pub struct UserFeed {
     /// Whether the client has asked to detach.
     pub detach: bool,
     /// The bytes that were taken from here and still wait for the pty.
-    pub backlog: usize,
+    pub queued: usize,
 }
 
 impl UserFeed {
@@ -217,7 +217,7 @@ impl Sink for UserFeed {
     }
 
     fn is_ready(&self) -> bool {
-        self.backlog + self.keys.len() < MAX_BACKLOG
+        self.queued.saturating_add(self.keys.len()) < MAX_QUEUED_INPUT
     }
 }
 

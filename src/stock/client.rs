@@ -10,6 +10,7 @@ use std::time::Duration;
 use mpmosh_sys::SendFailure;
 
 use super::channel::Channel;
+use crate::multipath::endpoint::Sealed;
 use crate::multipath::packet::Direction;
 use crate::multipath::pairing::{self, Candidate, Tier};
 use crate::multipath::ports::Hopper;
@@ -172,6 +173,8 @@ impl Client {
         pinned.or(Some(self.current))
     }
 }
+
+impl Sealed for Client {}
 
 impl Endpoint for Client {
     fn handle_datagram<'a>(

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use mpmosh_sys::SendFailure;
 
 use super::channel::Channel;
+use crate::multipath::endpoint::Sealed;
 use crate::multipath::packet::Direction;
 use crate::multipath::pairing::reply_path;
 use crate::multipath::{Conditions, Delivery, Ecn, Endpoint, FlowId, Health, Key, MAX_DATAGRAM};
@@ -36,6 +37,8 @@ impl Server {
         }
     }
 }
+
+impl Sealed for Server {}
 
 impl Endpoint for Server {
     fn handle_datagram<'a>(

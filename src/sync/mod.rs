@@ -15,7 +15,7 @@ mod transport;
 mod window;
 
 pub use farewell::Farewell;
-pub use sender::{Pacing, Urgency, frame_interval};
+pub use sender::{Pacing, frame_interval};
 pub use transport::{Dropped, Ending, Transport};
 
 use std::time::Duration;
@@ -35,6 +35,17 @@ impl StateNumber {
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }
+}
+
+/// How soon a change should reach the peer, most pressing first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    /// A keystroke or its echo.
+    Immediate,
+    /// The rest of the response to a keystroke.
+    Soon,
+    /// Anything else, at the frame rate that the round trip suggests.
+    Paced,
 }
 
 /// The object that this end changes and the peer mirrors.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::instruction::Instruction;
 use super::slice::{MAX_SLICE, Slicer};
 use super::window::{LARGE, Window};
-use super::{MAX_ACK_DELAY, Source, StateNumber};
+use super::{MAX_ACK_DELAY, Source, StateNumber, Urgency};
 use crate::multipath::{Conditions, Delivery, Time};
 
 /// Frames are half a round trip apart, within these bounds.
@@ -55,17 +55,6 @@ impl Pacing {
         spacing: Duration::ZERO,
         max_silence: Duration::from_secs(40),
     };
-}
-
-/// How soon a change should reach the peer, most pressing first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Urgency {
-    /// A keystroke or its echo.
-    Immediate,
-    /// The rest of the response to a keystroke.
-    Soon,
-    /// Anything else, at the frame rate that the round trip suggests.
-    Paced,
 }
 
 struct Sent<T> {

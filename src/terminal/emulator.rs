@@ -23,7 +23,7 @@ impl Emulator {
     }
 
     /// A terminal like the one that gave these parts. It lacks only that one's tab stops, character
-    /// sets, saved cursors and titles, and any sequence that it was in the middle of.
+    /// sets, and saved cursors and titles.
     pub fn restore(
         screen: Screen,
         primary: Option<Screen>,
@@ -40,6 +40,18 @@ impl Emulator {
         emulator.write_some(settings);
         (emulator.interpreter.screen, emulator.interpreter.backlog) = (screen, backlog);
         emulator
+    }
+
+    /// Whether the next character goes on a new line, and the sequence or character that the output
+    /// has stopped in the middle of.
+    pub fn unfinished(&self) -> (bool, Vec<u8>) {
+        (self.interpreter.pen.wrap_pending, self.parser.unfinished())
+    }
+
+    /// Takes up what another left [unfinished](Self::unfinished).
+    pub fn take_up(&mut self, wrap_pending: bool, sequence: &[u8]) {
+        self.interpreter.set_wrap_pending(wrap_pending);
+        self.write_some(sequence);
     }
 
     /// Lays out further text as a client of `dialect` will. A stock client cannot hold a joined

@@ -14,6 +14,9 @@ const MAX_OSC: usize = (2 << 20) + 16;
 /// The most codes in an SGR that goes round `vte`.
 const MAX_PLAIN_SGR: usize = 16;
 
+/// More than any sequence needs before it has ended, or become a string that is skipped.
+const MAX_BEGUN: usize = 256;
+
 /// The effort of one turn, in cells: those of the largest screen.
 const TURN: usize = 1_000_000;
 
@@ -28,6 +31,8 @@ pub(super) struct Parser {
     sequences: vte::Parser<0>,
     /// The start of a code point that the last input ended in.
     partial: Vec<u8>,
+    /// The start of a sequence that the last input ended in, after its ESC.
+    begun: Vec<u8>,
     /// The OSC string so far, up to one byte more than is allowed.
     osc: Vec<u8>,
 }
@@ -85,6 +90,16 @@ impl Parser {
         bytes
     }
 
+    /// What another parser must be given in order to go on where the last input ended.
+    pub fn unfinished(&self) -> Vec<u8> {
+        match self.state {
+            State::Text => self.partial.clone(),
+            State::Escape => vec![ESC],
+            State::Sequence => [&[ESC], &self.begun[..]].concat(),
+            State::Osc => [&[ESC, b']'], &self.osc[..]].concat(),
+        }
+    }
+
     // Each step below returns how many bytes it used.
 
     fn text(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
@@ -137,6 +152,7 @@ impl Parser {
         }
         // An ESC also makes `vte` give up any sequence that it was left in.
         self.feed(interpreter, ESC);
+        self.begun.clear();
         self.sequence(interpreter, bytes)
     }
 
@@ -147,13 +163,19 @@ impl Parser {
                 ESC => State::Escape,
                 _ if self.feed(interpreter, byte) => State::Text,
                 // A control works even here, and may be costly.
-                ..b' ' => State::Sequence,
+                ..b' ' => self.pause_after(&bytes[..index]),
                 _ => continue,
             };
             return index + 1;
         }
-        self.state = State::Sequence;
+        self.state = self.pause_after(bytes);
         bytes.len()
+    }
+
+    fn pause_after(&mut self, bytes: &[u8]) -> State {
+        let room = MAX_BEGUN - self.begun.len();
+        self.begun.extend(bytes.iter().take(room));
+        State::Sequence
     }
 
     /// Gives `vte` one byte, and returns whether it is now outside any sequence.

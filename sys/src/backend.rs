@@ -11,7 +11,7 @@ pub const MAX_DATAGRAM: usize = 2048;
 
 /// Batched I/O for one thread.
 ///
-/// A loop turn queues work with [`send`](Self::send) and [`write`](Self::write), calls
+/// A loop turn queues work with [`send`](Self::send), calls
 /// [`wait`](Self::wait) once, then drains [`next_event`](Self::next_event). Calls with a handle
 /// that has been removed do nothing.
 ///
@@ -27,6 +27,7 @@ pub trait Backend {
     ///
     /// A blocking descriptor is refused. Nothing is read before the next [`wait`](Self::wait), so
     /// a stream that is [paused](Self::set_reading) at once is only ever written.
+    #[doc(hidden)]
     fn add_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle>;
 
     /// Yields [`Event::Readable`] once in each turn while `fd` has something to read.
@@ -34,7 +35,7 @@ pub trait Backend {
 
     /// Closes the descriptor. No later event comes from it, even in this turn.
     ///
-    /// Its queued datagrams are sent first, and as many of its queued bytes as it takes at once.
+    /// What is queued for it is sent first, as far as that can be done at once.
     /// Dropping the backend does the same for every descriptor.
     fn remove(&mut self, handle: Handle);
 
@@ -47,12 +48,15 @@ pub trait Backend {
     /// Queues bytes for a stream. The caller bounds the queue with [`unwritten`](Self::unwritten).
     ///
     /// Once a write has failed, the queue and all later bytes are discarded.
+    #[doc(hidden)]
     fn write(&mut self, stream: Handle, bytes: &[u8]);
 
     /// How many queued bytes the stream has not taken yet.
+    #[doc(hidden)]
     fn unwritten(&self, stream: Handle) -> usize;
 
     /// Stops or resumes reading a stream. One read that was under way may still be delivered.
+    #[doc(hidden)]
     fn set_reading(&mut self, stream: Handle, reading: bool);
 
     /// Starts all queued work, then sleeps until there is an event or `deadline` has come.
@@ -120,12 +124,15 @@ pub enum Event<'a> {
         error: io::Error,
     },
     /// A stream gave some bytes.
+    #[doc(hidden)]
     Read(&'a [u8]),
     /// A stream that could not take all its queued bytes at once now has none queued.
+    #[doc(hidden)]
     Drained,
     /// A stream ended or failed, after all that it had to give. It yields nothing more.
     ///
     /// A paused stream ends only if a write fails while it has nothing to give.
+    #[doc(hidden)]
     Closed,
     /// A watched descriptor has something to read.
     Readable,

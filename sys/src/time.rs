@@ -5,8 +5,8 @@ use std::time::Duration;
 
 /// A point on a monotonic clock.
 ///
-/// Unlike [`std::time::Instant`], it can be built from a number, and its real clock keeps
-/// counting while the machine is suspended.
+/// Unlike [`std::time::Instant`], it can be built from a number, and its
+/// [real clock](crate::now) counts the time for which the machine is suspended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time {
     nanos: u64,

@@ -103,7 +103,6 @@ fn the_man_pages_explain_every_option() {
         for argument in shown {
             words.extend(argument.get_long().map(|long| format!(" --{long}")));
             words.extend(argument.get_short().map(|short| format!(" -{short}")));
-            words.extend(argument.get_env().map(|name| name.display().to_string()));
         }
         for word in words {
             assert!(page.contains(&word), "no {word:?} in:\n{page}");

@@ -36,7 +36,7 @@ fn multipath_sessions_share_the_port_and_stock_ones_get_their_own() {
 fn the_named_daemon_comes_before_the_users_own_and_both_are_listed() {
     let user = User::new();
     let standalone = user.start(&["-@", OFFER]);
-    let own = Daemon::start(user.daemon_command(&[]).env_remove("MPMOSH_SOCKET"));
+    let own = Daemon::start(user.daemon_command(&[]).env("MPMOSH_SOCKET", ""));
     let in_own = user.start(&["-@", OFFER]);
     let named = user.daemon(&[]);
     let in_named = user.start(&["-@", OFFER]);

@@ -8,8 +8,8 @@ use flate2::Compression;
 use flate2::write::ZlibEncoder;
 use hex_literal::hex;
 use mpmosh::backend::now;
+use mpmosh::multipath::Path;
 use mpmosh::multipath::{Client, ClientConfig, Delivery, Ecn, Endpoint, MAX_DATAGRAM};
-use mpmosh::multipath::{Path, SessionId};
 use mpmosh_testbed::{Tmux, wait_until};
 use prost::encoding::bytes;
 
@@ -58,7 +58,7 @@ struct KeyHolder {
 impl KeyHolder {
     fn new(session: &Session) -> Self {
         let mut config = ClientConfig::default();
-        config.session = Some(SessionId(u32::from_str_radix(&session.id, 16).unwrap()));
+        config.session = Some(session.id.parse().unwrap());
         let server = ([127, 0, 0, 1], session.port).into();
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.connect(server).unwrap();

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use mpmosh_testbed::{Network, Sshd, Tmux, Topology, programs};
+use mpmosh_testbed::{Network, Sshd, Tmux, Topology, programs, wait_until};
 
 pub const LOCAL_PROMPT: &str = "alice@client$";
 pub const REMOTE_PROMPT: &str = "alice@server$";
@@ -83,6 +83,29 @@ impl Desk {
         let number = fastrand::u32(..);
         self.enter(&format!("echo $(hostname)-$(({number} + 1))"));
         self.wait_for_line(&format!("server-{}", u64::from(number) + 1));
+    }
+
+    /// [`Desk::logged_in`], under a local shell that does not notice when the client is stopped.
+    pub fn logged_in_without_job_control() -> Self {
+        let desk = Self::new();
+        desk.log_in("set +m; mpmosh server");
+        desk
+    }
+
+    /// tmux resizes its screen before the pty, and a frame drawn in between would add to the
+    /// history. So this stops the client meanwhile, which needs a shell without job control.
+    pub fn resize_between_frames(&self, columns: u16, rows: u16) {
+        let (host, tty) = (&self.net.client, self.format("#{pane_tty}"));
+        let client = host.pids("mpmosh")[0];
+        host.sh(&format!("kill -STOP {client}"));
+        wait_until("the client to stop", || {
+            host.sh(&format!("ps -o state= -p {client}")) == "T\n"
+        });
+        self.resize(columns, rows);
+        wait_until("the pty's size", || {
+            host.sh(&format!("stty -F {tty} size")) == format!("{rows} {columns}\n")
+        });
+        host.sh(&format!("kill -CONT {client}"));
     }
 
     pub fn cut_all(&self) {

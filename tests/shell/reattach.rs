@@ -87,7 +87,16 @@ fn a_named_session_outlives_its_terminal_with_screen_modes_and_history() {
         desk.enter("stty size");
         desk.wait_for_line("30 100");
 
-        desk.enter("exit 5");
+        // A terminal that has hung up has no size to pass on.
+        desk.enter("clear; printf '\\e[?1049h\\e[28;95Hfar'; read _; exit 5");
+        desk.wait_for_text("  far");
+        desk.reopen(100, 30);
+        wait_until("the second client to go", || {
+            desk.net.client.pids("mpmosh").is_empty()
+        });
+        desk.launch("mpmosh --session work server");
+        desk.wait_for_text("  far");
+        desk.enter("");
         assert_eq!(desk.status(), 5);
         daemon
             .into_iter()

@@ -146,15 +146,14 @@ fn an_application_learns_the_local_background() {
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn shrinking_the_window_leaves_no_panel_in_the_history_and_hides_no_prompt() {
-    let desk = Desk::logged_in();
-    // Nothing may be typed between the terminal's resizing and the client's hearing of it.
+    let desk = Desk::logged_in_without_job_control();
     desk.enter(
         "seq 100; echo end$?; until [ $(tput lines) = 18 ]; do sleep 0.1; done; echo shrunk$?",
     );
     desk.wait_for_line("end0");
     desk.press(&["C-^", "p"]);
     desk.wait_for_text("in use");
-    desk.resize(80, 18);
+    desk.resize_between_frames(80, 18);
     desk.wait_for_line("shrunk0");
     desk.press(&["C-^", "p"]);
     desk.wait_for("the panel to go", |screen| !screen.contains("in use"));
@@ -167,7 +166,7 @@ fn shrinking_the_window_leaves_no_panel_in_the_history_and_hides_no_prompt() {
 
     desk.cut_all();
     desk.wait_for_text("no contact");
-    desk.resize(50, 10);
+    desk.resize_between_frames(50, 10);
     desk.wait_for("the bar and the prompt", |screen| {
         screen.contains(&format!("{REMOTE_PROMPT}\nmpmosh: no contact"))
     });

@@ -1,8 +1,5 @@
 //! tmux's history of a session whose links are not kind to it.
 
-use std::thread::sleep;
-use std::time::Duration;
-
 use mpmosh_testbed::wait_until;
 
 use crate::desk::{Desk, REMOTE_PROMPT};
@@ -45,7 +42,7 @@ fn every_line_comes_once_through_loss_failover_and_absence() {
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn a_window_that_shrinks_while_history_lags_repeats_nothing() {
-    let desk = Desk::logged_in();
+    let desk = Desk::logged_in_without_job_control();
     desk.net
         .links()
         .iter()
@@ -53,14 +50,8 @@ fn a_window_that_shrinks_while_history_lags_repeats_nothing() {
     desk.enter("seq -f 'n%.0f is a line long enough to make the history slow' 4000");
     desk.wait_for_text("n4000 is");
     desk.cut_all();
-    // No frame may be drawn between tmux's resizing of the screen and of the pty.
-    wait_until("the packets under way to be drawn", || {
-        let before = desk.history();
-        sleep(Duration::from_secs(1));
-        desk.history() == before
-    });
     assert!(!desk.history().contains("n3900"), "the history did not lag");
-    desk.resize(80, 12);
+    desk.resize_between_frames(80, 12);
     desk.wait_for("a new frame", |screen| screen.contains("n4000 is"));
     for link in desk.net.links() {
         link.set_rtt_ms(20);

@@ -279,7 +279,7 @@ impl World {
             let last = char::from(keys[keys.len() - 1]);
             self.print(format!("\x1b[H{} {last}\x1b[K", self.executed.len()).as_bytes());
         }
-        self.server.set_input_backlog(self.unread.len());
+        self.server.set_queued_input(self.unread.len());
 
         let mut buffer = [0; MAX_DATAGRAM];
         while let Some(transmit) = self.server.poll_transmit(self.server_now(), &mut buffer) {

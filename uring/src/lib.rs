@@ -1,6 +1,7 @@
 //! The io_uring backend of mpmosh.
 //!
-//! Datagrams, streams and the deadline share one ring, so a loop turn is one system call.
+//! Datagrams, reads and the deadline share one ring, so apart from its writes to streams, a loop
+//! turn is one system call.
 
 #[cfg(target_os = "linux")]
 mod linux;

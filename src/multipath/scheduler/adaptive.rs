@@ -8,8 +8,8 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::{Context, METERED_PROBE_INTERVAL};
-use crate::multipath::connection::Roles;
 use crate::multipath::flow::Flow;
+use crate::multipath::roles::Roles;
 use crate::multipath::{Family, FlowId, Health, Role, Time};
 
 /// The connection counts as active for this long after a payload.

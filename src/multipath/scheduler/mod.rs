@@ -5,9 +5,9 @@ mod paper;
 
 use std::time::Duration;
 
-use super::connection::Roles;
 use super::flow::Flow;
 use super::pairing::Tier;
+use super::roles::Roles;
 use super::{Health, Role, Time};
 
 /// How often a backup flow is probed while it is not needed.

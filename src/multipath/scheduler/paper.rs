@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Context;
-use crate::multipath::connection::Roles;
 use crate::multipath::flow::Flow;
+use crate::multipath::roles::Roles;
 
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(10);

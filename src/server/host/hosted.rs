@@ -27,9 +27,6 @@ use crate::terminal::Emulator;
 /// After this long without its client, a session is mentioned at its owner's next login.
 const DETACHED_AFTER: Duration = Duration::from_secs(30);
 
-/// How many paths `list` shows, so that a summary fits in a control message.
-const MAX_LISTED_PATHS: usize = 64;
-
 /// All that a worker needs to take on a session.
 pub struct Newcomer {
     pub seat: Seat,
@@ -89,8 +86,8 @@ impl Hosted {
             }
         };
         info!(
-            "session {:08x} of user {} is on port {}",
-            id.0, new.seat.owner, new.endpoint.port
+            "session {id} of user {} is on port {}",
+            new.seat.owner, new.endpoint.port
         );
 
         let (open, offer) = (&new.open, new.open.parsed_offer());
@@ -263,14 +260,10 @@ impl Hosted {
             return None;
         }
         let millis = |duration: Duration| duration.as_millis() as u64;
-        let paths = status
-            .paths
-            .iter()
-            .take(MAX_LISTED_PATHS)
-            .map(|flow| PathEnds {
-                local: flow.path.local.to_string(),
-                remote: flow.path.remote.to_string(),
-            });
+        let paths = status.paths.iter().map(|flow| PathEnds {
+            local: flow.path.local.to_string(),
+            remote: flow.path.remote.to_string(),
+        });
         Some(Summary {
             id: self.seat.id.0,
             uid: self.seat.owner.as_raw(),
@@ -326,8 +319,11 @@ impl Hosted {
         };
         terminal.set_reading(backend, caught_up);
         // Read before this flush adds to it, so it counts only what the pty has turned down.
-        self.session
-            .set_input_backlog(backend.unwritten(terminal.pty));
+        // Keys that will never reach the pty are not acknowledged.
+        self.session.set_queued_input(match self.ending {
+            Some(_) => usize::MAX,
+            None => backend.unwritten(terminal.pty),
+        });
         if caught_up && let Some(code) = terminal.poll_exit(now) {
             terminal.close(backend);
             self.session.handle_exit(now, code);
@@ -340,6 +336,8 @@ impl Hosted {
                 terminal.close(backend);
                 self.session.shut_down(now);
             }
+            // A shell that has exited leaves nothing to hand over, and its last output is coming.
+            Some(Ending::Release) if terminal.has_exited() => self.terminal = Some(terminal),
             Some(Ending::Release) if terminal.settle(now, backend) && caught_up => {
                 self.handover = Some(terminal.hand_over(now, backend, self.silence(now), emulator));
             }
@@ -348,17 +346,17 @@ impl Hosted {
     }
 
     fn perform(&mut self, now: Time, backend: &mut dyn Backend, action: Action) {
-        let id = self.seat.id.0;
+        let id = self.seat.id;
         if let (Action::Contact(_), Some(terminal)) = (&action, &mut self.terminal) {
             terminal.tell_modes(backend, self.session.emulator());
         }
         match (action, &self.terminal) {
-            (Action::Finished(reason), _) => info!("session {id:08x} ended: {reason}"),
+            (Action::Finished(reason), _) => info!("session {id} ended: {reason}"),
             (_, None) => {}
             (Action::Input(bytes), Some(terminal)) => backend.write(terminal.pty, &bytes),
             (Action::Resize(size), Some(terminal)) => {
                 if let Err(error) = terminal.resize(size.columns(), size.rows()) {
-                    debug!("session {id:08x} cannot resize its terminal: {error}");
+                    debug!("session {id} cannot resize its terminal: {error}");
                 }
             }
             (Action::Start, Some(terminal)) => {

@@ -38,13 +38,14 @@ use self::mailbox::Job;
 use self::ports::Endpoint;
 use super::args::Daemon;
 use super::control::{Listener, answering};
-use super::discovery::Folder;
-use super::signals::{self, Signals};
+use super::discovery::{self, Folder};
+use crate::multipath::addresses::rank;
+use crate::signals::{self, Signals};
 
 /// Serves until told to stop.
 pub fn run_daemon(args: &Daemon) -> Result<()> {
-    let socket = match &args.socket {
-        Some(socket) => socket.clone(),
+    let socket = match args.socket.clone().or_else(discovery::named_daemon) {
+        Some(socket) => socket,
         None => Folder::create()?.daemon(),
     };
     let listener = Listener::bind(&socket)?;
@@ -159,8 +160,7 @@ impl Host {
     fn share_addresses(&self) {
         match interfaces::addresses() {
             Ok(mut addresses) => {
-                // If not all can be announced, those that lead somewhere and will last should be.
-                addresses.sort_by_key(|it| (it.default_route.is_none(), it.lifetime));
+                addresses.sort_by_key(rank);
                 let ips: Vec<_> = addresses.iter().map(|address| address.ip).collect();
                 self.tell_workers(|| Job::Addresses(ips.clone()));
             }

@@ -20,7 +20,7 @@ pub enum Next {
 pub struct Roster<S> {
     slots: HashMap<SessionId, Slot<S>>,
     /// Each session's deadline, with its ID.
-    timers: BTreeSet<(Time, u32)>,
+    timers: BTreeSet<(Time, SessionId)>,
     touched: Vec<SessionId>,
     busy: Line,
     ended: Vec<S>,
@@ -69,14 +69,8 @@ impl<S> Roster<S> {
         let outcome = catch_unwind(AssertUnwindSafe(|| work(session))).ok();
         let now = (self.clock)();
         load.add(now, now - start);
-        if load.is_busy(now) {
-            self.busy.charge(now, id, now - start);
-        }
         if outcome.is_none() {
-            error!(
-                "session {:08x} hit a bug and was ended; please report it",
-                id.0
-            );
+            error!("session {id} hit a bug and was ended; please report it");
             self.end(id);
         }
         outcome
@@ -88,6 +82,11 @@ impl<S> Roster<S> {
             self.touched.push(id);
         }
         self.guard(id, work)
+    }
+
+    /// Like [`touch`](Self::touch), for output, which a busy session gives only in its turn.
+    pub fn feed(&mut self, id: SessionId, work: impl FnOnce(&mut S)) {
+        self.charging(id, |roster| roster.touch(id, work));
     }
 
     pub fn touch_all(&mut self, mut work: impl FnMut(&mut S)) {
@@ -109,8 +108,8 @@ impl<S> Roster<S> {
         while let Some(&(deadline, id)) = self.timers.first()
             && deadline <= now
         {
-            self.schedule(SessionId(id), None);
-            self.touch(SessionId(id), |_| ());
+            self.schedule(id, None);
+            self.touch(id, |_| ());
         }
         let mut touched = mem::take(&mut self.touched);
         touched.retain(|&id| {
@@ -131,7 +130,7 @@ impl<S> Roster<S> {
             if let Some(slot) = self.slots.get_mut(&id) {
                 slot.is_owed_visit = false;
             }
-            match self.guard(id, &mut flush) {
+            match self.charging(id, |roster| roster.guard(id, &mut flush)) {
                 Some(Next::Wake(deadline)) => self.schedule(id, deadline),
                 Some(Next::Close) => self.end(id),
                 None => {}
@@ -151,6 +150,17 @@ impl<S> Roster<S> {
         timer.into_iter().chain(line).min()
     }
 
+    /// Runs `work`, whose time counts against the line if the session is busy.
+    fn charging<T>(&mut self, id: SessionId, work: impl FnOnce(&mut Self) -> T) -> T {
+        let start = (self.clock)();
+        if !self.is_busy(start, id) {
+            return work(self);
+        }
+        let (outcome, now) = (work(self), (self.clock)());
+        self.busy.charge(now, id, now - start);
+        outcome
+    }
+
     fn is_busy(&self, now: Time, id: SessionId) -> bool {
         let slot = self.slots.get(&id);
         slot.is_some_and(|slot| slot.load.is_busy(now))
@@ -165,9 +175,9 @@ impl<S> Roster<S> {
             return;
         };
         if let Some(old) = mem::replace(&mut slot.deadline, deadline) {
-            self.timers.remove(&(old, id.0));
+            self.timers.remove(&(old, id));
         }
-        self.timers.extend(deadline.map(|new| (new, id.0)));
+        self.timers.extend(deadline.map(|new| (new, id)));
     }
 
     fn end(&mut self, id: SessionId) {
@@ -249,7 +259,7 @@ mod tests {
             let (mut roster, start) = (roster(), NOW.get());
             roster.note_key(start, SessionId(typist));
             for _ in 0..2000 {
-                roster.touch(SessionId(50), |_| spend(100));
+                roster.feed(SessionId(50), |_| spend(100));
                 while !flushed(&mut roster, NOW.get()).contains(&50) {
                     NOW.set(roster.next_deadline().unwrap());
                 }
@@ -257,6 +267,19 @@ mod tests {
             (200.0 / (NOW.get() - start).as_millis() as f32 * 10.0).round()
         };
         assert_eq!([share(50), share(60)], [10.0, 5.0]);
+    }
+
+    #[test]
+    fn junk_for_one_session_does_not_stop_the_line() {
+        let mut roster = roster();
+        roster.touch(SessionId(50), |_| spend(10_000));
+        roster.note_key(NOW.get(), SessionId(60));
+        let served = (0..100).filter(|_| {
+            roster.touch(SessionId(70), |_| spend(1000));
+            roster.feed(SessionId(50), |_| ());
+            flushed(&mut roster, NOW.get()).contains(&50)
+        });
+        assert!(served.count() >= 50);
     }
 
     #[test]

@@ -20,8 +20,9 @@ const MEMORY: Duration = Duration::from_secs(1);
 /// For this long after a key, another is likely.
 const TYPING_PAUSE: Duration = Duration::from_secs(1);
 
-/// How much rest a worker may owe before it takes any.
+/// How much rest a worker may owe before it takes any, and the most that it can owe.
 const STINT: Duration = Duration::from_micros(500);
+const MAX_REST: Duration = Duration::from_millis(5);
 
 /// The time that one session has lately taken.
 #[derive(Default)]
@@ -64,13 +65,13 @@ impl Line {
         self.typist = Some((id, now + TYPING_PAUSE));
     }
 
-    /// Notes that the busy session `id` has just taken `spent`.
+    /// Notes that the busy session `id` has just taken `spent`, on work that waited in line. Other
+    /// work must not count: no rest would slow it down.
     pub fn charge(&mut self, now: Time, id: SessionId, spent: Duration) {
         let is_other = |(typist, until)| typist != id && now < until;
         if self.typist.is_some_and(is_other) {
-            // Time in which the worker was not running counts as spent, and may be long.
-            let spent = spent.min(BURST);
-            self.rested_at = (self.rested_at + spent).max(now) + spent;
+            let rested_at = (self.rested_at + spent).max(now) + spent;
+            self.rested_at = rested_at.min(now + MAX_REST);
         }
     }
 

@@ -166,8 +166,13 @@ impl Terminal {
         self.output_ended = true;
     }
 
+    pub fn has_exited(&self) -> bool {
+        self.exit.is_some()
+    }
+
     /// The keeper reported an exit code, or went away without one. The first word stands.
     pub fn handle_exit(&mut self, now: Time, code: Option<i32>) {
+        self.settled = None;
         self.exit.get_or_insert(Exit {
             code,
             next_check: now + DRAIN_CHECK,

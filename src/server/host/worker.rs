@@ -90,6 +90,11 @@ impl Worker {
             let Some(id) = source.session(&event) else {
                 continue;
             };
+            if let Source::Pty(_) = source {
+                self.sessions
+                    .feed(id, |hosted| hosted.handle_event(now, source, event));
+                continue;
+            }
             let has_keys = self.sessions.touch(id, |hosted| {
                 hosted.handle_event(now, source, event);
                 hosted.last_key() == Some(now)

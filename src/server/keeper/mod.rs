@@ -18,8 +18,8 @@ use mpmosh_sys::{Time, utmp};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use super::control::{FromKeeper, Modes, Open, Order, Report, ToKeeper, frame};
-use super::signals::{self, Signals};
 use super::stage::Stage;
+use crate::signals::{self, Signals};
 
 /// Returns when the shell has exited or is to be hung up on. Once no process holds the pty, the
 /// system hangs up on whatever still runs there.

@@ -17,7 +17,7 @@ use crate::server::control::answering::{Outcome, answer};
 use crate::server::control::{Listener, Open, Report, Request, Resume, Summary};
 use crate::server::discovery::Folder;
 use crate::server::placement::{self, Placed};
-use crate::server::signals;
+use crate::signals;
 use crate::state::keepsake;
 use crate::terminal::{Emulator, Size};
 

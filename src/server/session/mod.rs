@@ -10,7 +10,7 @@ use std::time::Duration;
 pub use self::outputs::{Action, Reason, Status};
 use crate::login::{Capability, Wire};
 use crate::multipath::{self, Ecn, Key, MAX_DATAGRAM, Path};
-use crate::multipath::{ServerEndpoint, Time, Transmit};
+use crate::multipath::{PathStats, ServerEndpoint, Time, Transmit};
 use crate::state::{EchoAck, Host, Parting, UserFeed};
 use crate::stock;
 use crate::sync::{Dropped, Ending, Farewell, Pacing, Sink, Transport, Urgency};
@@ -82,8 +82,9 @@ pub struct Session {
     resized: Option<Size>,
     /// Where the driver was last told that the client is.
     contact: Option<IpAddr>,
-    /// The bytes sent to earlier clients, and received from them.
-    earlier_bytes: (u64, u64),
+    /// The bytes that earlier clients were sent, and that came from them.
+    sent_earlier: u64,
+    received_earlier: u64,
 }
 
 impl Session {
@@ -107,7 +108,8 @@ impl Session {
             unread: Vec::new(),
             resized: None,
             contact: None,
-            earlier_bytes: (0, 0),
+            sent_earlier: 0,
+            received_earlier: 0,
         };
         session.size_backlog(wire);
         session
@@ -187,7 +189,7 @@ impl Session {
             .in_synchronized_update()
             .then(|| now + MAX_SYNCHRONIZED_UPDATE);
 
-        // A command that asks and never reads must not make the backlog grow.
+        // A command that asks and never reads must not make the queue grow.
         if self.transport.remote.is_ready() {
             self.input.extend(replies);
         }
@@ -239,8 +241,8 @@ impl Session {
     }
 
     /// Reports how much earlier input still waits for the pty. Too much holds the client back.
-    pub fn set_input_backlog(&mut self, bytes: usize) {
-        self.transport.remote.backlog = bytes;
+    pub fn set_queued_input(&mut self, bytes: usize) {
+        self.transport.remote.queued = bytes;
     }
 
     /// The next thing for the driver to do.
@@ -298,12 +300,13 @@ impl Session {
 
     /// The state of the connection.
     pub fn status(&self, now: Time) -> Status {
-        let (paths, (sent, received)) = (self.transport.link.paths(), self.earlier_bytes);
+        let paths = self.transport.link.paths();
+        let total = |bytes: fn(&PathStats) -> u64| paths.iter().map(bytes).sum::<u64>();
         Status {
             silence: self.last_heard.map(|heard| now - heard),
             is_detached: self.is_detached,
-            bytes_sent: sent + paths.iter().map(|path| path.bytes_sent).sum::<u64>(),
-            bytes_received: received + paths.iter().map(|path| path.bytes_received).sum::<u64>(),
+            bytes_sent: self.sent_earlier + total(|path| path.bytes_sent),
+            bytes_received: self.received_earlier + total(|path| path.bytes_received),
             paths,
         }
     }
@@ -343,7 +346,7 @@ impl Session {
 
     fn replace_client(&mut self, now: Time, parting: Parting, link: Box<Link>, dialect: Dialect) {
         let status = self.status(now);
-        self.earlier_bytes = (status.bytes_sent, status.bytes_received);
+        (self.sent_earlier, self.received_earlier) = (status.bytes_sent, status.bytes_received);
         self.transport.local.parting = Some(parting);
         let welcome = |host: &mut Host| host.welcome(dialect, self.scrollback);
         let farewell = self

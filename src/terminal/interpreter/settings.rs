@@ -16,6 +16,11 @@ impl Interpreter {
         modes.filter(|&mode| self.dec_mode(mode) == Some(true))
     }
 
+    /// Only a cursor at the end of its line can be about to wrap.
+    pub fn set_wrap_pending(&mut self, pending: bool) {
+        self.pen.wrap_pending = pending && self.screen.cursor.column + 1 == self.line_end();
+    }
+
     pub fn settings(&self) -> Vec<u8> {
         // A cell printed with the pen leaves that pen behind.
         let mut sample = Row::default();

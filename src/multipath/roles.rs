@@ -1,0 +1,54 @@
+//! Which flows carry data, and how the server learns that from the client's claims.
+
+use super::packet::Claim;
+use super::{FlowId, Role};
+
+/// The flows that carry data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Roles {
+    pub(super) primary: Option<FlowId>,
+    pub(super) spare: Option<FlowId>,
+}
+
+impl Roles {
+    pub(super) fn of(self, flow: FlowId) -> Role {
+        match Some(flow) {
+            flow if flow == self.primary => Role::Primary,
+            flow if flow == self.spare => Role::Spare,
+            _ => Role::Standby,
+        }
+    }
+
+    pub(super) fn claim(self, flow: FlowId) -> Claim {
+        match self.of(flow) {
+            Role::Primary if self.spare.is_none() => Claim::Sole,
+            Role::Primary => Claim::Primary,
+            Role::Spare => Claim::Spare,
+            Role::Standby => Claim::Standby,
+        }
+    }
+
+    /// The roles after `flow` makes a claim. Claims on different flows arrive in any order, so a flow
+    /// that takes another's role leaves it its own, and the two in use stay in use.
+    pub(super) fn after_claim(self, flow: FlowId, claim: Claim) -> Self {
+        let Self { primary, spare } = self;
+        let flow = Some(flow);
+        let (primary, spare) = match claim {
+            Claim::Sole => (flow, None),
+            Claim::Primary if spare == flow => (flow, primary),
+            Claim::Primary => (flow, spare),
+            Claim::Spare if primary == flow => (spare, flow),
+            Claim::Spare => (primary, flow),
+            Claim::Standby if primary == flow => (spare.or(flow), None),
+            Claim::Standby if spare == flow => (primary, None),
+            Claim::Standby => (primary, spare),
+        };
+        match primary {
+            Some(_) => Self { primary, spare },
+            None => Self {
+                primary: spare,
+                spare: None,
+            },
+        }
+    }
+}
