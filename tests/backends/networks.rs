@@ -27,6 +27,8 @@ fn ip(text: &str) -> IpAddr {
 }
 
 fn wildcard(host: &Host, family: Family) -> UdpSocket {
+    // Each test sends a datagram only once.
+    host.wait_for_network();
     host.enter(|| udp::bind((family.unspecified(), 0).into()).unwrap())
 }
 

@@ -12,7 +12,7 @@ use std::{env, panic, thread};
 
 use tempfile::TempDir;
 
-use crate::{kernel, output_of};
+use crate::{kernel, output_of, wait_until};
 
 const PATH: &str = "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin";
 
@@ -101,6 +101,17 @@ impl Host {
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
         output_of(self.command("sh").args(["-ec", script]))
+    }
+
+    /// Waits until links that were set up have their carrier, and IPv6 addresses their local routes.
+    /// The kernel sees to both a moment later, and until then drops their packets.
+    #[track_caller]
+    pub fn wait_for_network(&self) {
+        let pending = "
+            ip -o link show up | grep 'state [A-Z]*DOWN' || true
+            addresses=$(ip -6 -o address | wc -l)
+            [ $(ip -6 route show table local type local | wc -l) = $addresses ] || echo routes";
+        wait_until("the host's network", || self.sh(pending).is_empty());
     }
 
     /// Runs `work` on a thread in this host's network. Sockets that it opens stay there.

@@ -113,6 +113,8 @@ impl Network {
             .map(|family| net.login_address(0, family));
         net.client
             .add_name("server", &addresses.collect::<Vec<_>>());
+        net.client.wait_for_network();
+        net.server.wait_for_network();
         net
     }
 
