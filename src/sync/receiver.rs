@@ -11,6 +11,9 @@ use crate::multipath::Time;
 const MAX_STATES: usize = 1024;
 const MAX_WEIGHT: usize = 256 << 20;
 
+/// Weighing a screen costs more than a keystroke does, so it waits until this many are held.
+const UNWEIGHED: usize = 4;
+
 /// With that much held, one more is let in this often, to have a recent one to acknowledge.
 const TRICKLE: Duration = Duration::from_secs(15);
 
@@ -81,7 +84,10 @@ impl<S: Sink> Receiver<S> {
             return Ok(Outcome::Ignored);
         }
         let state = sink.apply(&self.states[&old].0, diff)?;
-        let weight = S::weight(&state);
+        let weight = match self.states.len() {
+            ..UNWEIGHED => 0,
+            _ => S::weight(&state),
+        };
         if crowded {
             self.next_trickle = now + TRICKLE;
             self.forget_middle(weight);
@@ -183,7 +189,7 @@ mod tests {
 
     #[test]
     fn holds_a_bounded_number_and_weight_of_states_yet_keeps_moving() {
-        for (diff, held) in [("light", MAX_STATES), ("a mebibyte", 1 + 256)] {
+        for (diff, held) in [("light", MAX_STATES), ("a mebibyte", UNWEIGHED + 256)] {
             let mut sink = Text { ready: true };
             let mut receiver = Receiver::new(&sink);
             for new in 1..3000 {
