@@ -50,6 +50,8 @@ fn a_window_that_shrinks_while_history_lags_repeats_nothing() {
     desk.enter("seq -f 'n%.0f is a line long enough to make the history slow' 4000");
     desk.wait_for_text("n4000 is");
     desk.cut_all();
+    // By then all history that came has been drawn, so no frame is long enough to be cut in two.
+    desk.wait_for_text("no contact");
     assert!(!desk.history().contains("n3900"), "the history did not lag");
     desk.resize_between_frames(80, 12);
     desk.wait_for("a new frame", |screen| screen.contains("n4000 is"));
