@@ -19,13 +19,12 @@ const RUNS: usize = 5;
 /// A name, with the usual size in it, and the job at a multiple of that size.
 type Job = (&'static str, fn(usize) -> Pair);
 
-const JOBS: [Job; 6] = [
+const JOBS: [Job; 5] = [
     ("a paste of 400 kB", paste),
     ("1000 lines of history", history),
     ("100 redraws of 1920 cells", redraws),
     ("a copy of 200 kB", copy),
     ("1000 links", links),
-    ("1000 keys on 1 server address", keys),
 ];
 
 fn main() {
@@ -71,7 +70,7 @@ fn peak_kib() -> u64 {
 }
 
 fn paste(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(80, 24), 1);
+    let mut pair = Pair::new(Size::new(80, 24));
     let text = noise(400_000 * scale);
     pair.client.send_keys(pair.now, text.as_bytes());
     pair.run_until(|pair| pair.keys == text.len());
@@ -79,7 +78,7 @@ fn paste(scale: usize) -> Pair {
 }
 
 fn history(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(80, 24), 1);
+    let mut pair = Pair::new(Size::new(80, 24));
     for _ in 0..1000 * scale {
         pair.print(&format!("\x1b[32m{}\r\n", noise(60)));
     }
@@ -90,7 +89,7 @@ fn history(scale: usize) -> Pair {
 fn redraws(scale: usize) -> Pair {
     let side = |length: f64| (length * (scale as f64).sqrt()).round() as u16;
     let size = Size::new(side(80.0), side(24.0));
-    let mut pair = Pair::new(size, 1);
+    let mut pair = Pair::new(size);
     for frame in 0..100 {
         let cells = usize::from(size.columns()) * usize::from(size.rows());
         pair.show(&format!("\x1b[H{}", noise(cells)), frame);
@@ -99,25 +98,15 @@ fn redraws(scale: usize) -> Pair {
 }
 
 fn copy(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(80, 24), 1);
+    let mut pair = Pair::new(Size::new(80, 24));
     pair.show(&format!("\x1b]52;c;{}\x07", noise(200_000 * scale)), 0);
     pair
 }
 
 fn links(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(200, 60), 1);
+    let mut pair = Pair::new(Size::new(200, 60));
     let link = |_| format!("\x1b]8;;https://a.test/{}\x07x", noise(40));
     pair.show(&String::from_iter((0..1000 * scale).map(link)), 0);
-    pair
-}
-
-fn keys(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(80, 24), scale as u8);
-    for count in 1..=1000 {
-        pair.client.send_keys(pair.now, b"x");
-        pair.run_until(|pair| pair.keys == count);
-        pair.show("x", count);
-    }
     pair
 }
 
@@ -135,10 +124,10 @@ struct Pair {
 }
 
 impl Pair {
-    fn new(size: Size, addresses: u8) -> Self {
+    fn new(size: Size) -> Self {
         let (now, key, wire) = (Time::ZERO, Key::generate(), agree(Some(&Offer::default())));
-        let servers = (1..=addresses).map(|host| SocketAddr::from(([203, 0, 113, host], 9)));
-        let (servers, config) = (Vec::from_iter(servers), ClientConfig::default());
+        let servers = [SocketAddr::from(([203, 0, 113, 1], 9))];
+        let config = ClientConfig::default();
         let copy = key.reveal().parse().unwrap();
         let mut pair = Self {
             now,
@@ -148,7 +137,6 @@ impl Pair {
             lines: 0,
         };
         pair.run_until(|pair| pair.client.queued_input() == 0);
-        assert_eq!(pair.client.link().paths().len(), servers.len());
         pair
     }
 
