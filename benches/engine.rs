@@ -103,7 +103,7 @@ fn keystroke(c: &mut Criterion, name: &str, wire: &Wire) {
         server: server::Session::new(now, key, wire, Timeouts::default()),
         now,
     };
-    pair.client.link().set_sources(now, Vec::new());
+    pair.client.endpoint().set_sources(now, Vec::new());
     pair.run_for(Duration::from_secs(1));
     let mut keys = b"the quick brown fox jumps over the lazy dog\r"
         .iter()

@@ -103,8 +103,8 @@ pub mod internals {
     pub mod control {
         pub use crate::server::control::*;
     }
-    pub mod keepsake {
-        pub use crate::state::keepsake::*;
+    pub mod snapshot {
+        pub use crate::state::snapshot::*;
     }
     pub mod login {
         pub use crate::login::*;

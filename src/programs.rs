@@ -26,7 +26,7 @@ pub fn mpmosh_client() -> ExitCode {
 
 /// `mpmosh-server`.
 pub fn mpmosh_server() -> ExitCode {
-    let outcome = server::run_stage().unwrap_or_else(|| with_arguments(server::main));
+    let outcome = server::run_helper().unwrap_or_else(|| with_arguments(server::main));
     report(SERVER_NAME, outcome)
 }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use alacritty_terminal::event::WindowSize;
 use alacritty_terminal::tty::{self, Pty, Shell};
-use mpmosh_testbed::PATIENCE;
+use mpmosh_testbed::WAIT_TIMEOUT;
 use rustix::io::ioctl_fionbio;
 
 use crate::script::Key;
@@ -47,7 +47,7 @@ impl Terminal {
         let mut recording = Recording::default();
         let mut text = String::new();
         while !text.contains(ready) {
-            let Ok(read) = output.recv_timeout(PATIENCE) else {
+            let Ok(read) = output.recv_timeout(WAIT_TIMEOUT) else {
                 panic!("{ready} never showed; the output was {text:?}");
             };
             text += &String::from_utf8_lossy(&read.1);

@@ -12,7 +12,7 @@ use mpmosh::internals::client::Session;
 use mpmosh::internals::login::Reply;
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::{ClientConfig, Family, Source, Usage};
-use mpmosh_testbed::PATIENCE;
+use mpmosh_testbed::WAIT_TIMEOUT;
 
 use crate::keyboard::Keyboard;
 use crate::server::Server;
@@ -105,7 +105,7 @@ impl<'a> Clients<'a> {
 
     /// Runs until the line above a session's cursor is `text`.
     pub fn wait_for_line(&mut self, index: usize, text: &str) {
-        let limit = now() + PATIENCE;
+        let limit = now() + WAIT_TIMEOUT;
         loop {
             let screen = self.clients[index].session.screen();
             if screen.row_text(screen.cursor().row.saturating_sub(1)) == text {
@@ -138,7 +138,7 @@ impl<'a> Clients<'a> {
         let mut session = Session::new(now(), reply.key, &reply.wire, &servers, config, size);
         let addresses = interfaces::addresses().unwrap().into_iter();
         let sources = addresses.map(|address| Source::new(address, Usage::Preferred));
-        session.link().set_sources(now(), sources.collect());
+        session.endpoint().set_sources(now(), sources.collect());
 
         let sockets = ips.iter().map(|&ip| {
             let socket = udp::bind(SocketAddr::new(ip, 0)).unwrap();

@@ -4,7 +4,7 @@ use std::thread::{self, sleep};
 use std::time::Instant;
 
 use mpmosh::internals::login::Reply;
-use mpmosh_testbed::{PATIENCE, Typist};
+use mpmosh_testbed::{Typist, WAIT_TIMEOUT};
 
 use crate::figures::{Figures, percentile};
 use crate::server::{Contender, Server};
@@ -63,7 +63,7 @@ fn connect(server: &Server, count: usize, script: &str) -> Vec<Typist> {
 }
 
 fn echoes(typist: &Typist, since: Instant) -> Vec<f64> {
-    let keys = typist.keystrokes_since(since, PATIENCE).into_iter();
+    let keys = typist.keystrokes_since(since, WAIT_TIMEOUT).into_iter();
     keys.map(|key| key.echo.map_or(f64::INFINITY, millis))
         .collect()
 }

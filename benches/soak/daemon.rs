@@ -9,7 +9,7 @@ use std::{fmt, fs};
 
 use mpmosh::internals::login::{Offer, Wire, read_reply};
 use mpmosh::multipath::SessionId;
-use mpmosh_testbed::{Host, PATIENCE, Typist, wait_until};
+use mpmosh_testbed::{Host, Typist, WAIT_TIMEOUT, wait_until};
 
 const USER: &str = "alice";
 pub const PORT: u16 = 60000;
@@ -107,7 +107,7 @@ pub struct Session {
 impl Session {
     /// Waits for the echoes of the keys typed from `start` on.
     pub fn echoes_since(&self, start: Instant) -> Echoes {
-        let keys = self.typist.keystrokes_since(start, PATIENCE);
+        let keys = self.typist.keystrokes_since(start, WAIT_TIMEOUT);
         Echoes(keys.into_iter().map(|key| key.echo).collect())
     }
 

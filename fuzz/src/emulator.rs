@@ -1,6 +1,6 @@
 //! The emulator, its diffs, and the display that draws their result.
 
-use mpmosh::internals::keepsake::{pack, unpack};
+use mpmosh::internals::snapshot::{pack, unpack};
 use mpmosh::internals::terminal::Dialect::{Native, Stock};
 use mpmosh::internals::terminal::{Display, DisplayOptions, Emulator, Position, Screen, Size};
 
@@ -50,13 +50,13 @@ pub fn emulator(input: &[u8]) {
 }
 
 /// Restores a terminal from what its keeper is said to have held, and goes on using it.
-pub fn keepsake(input: &[u8]) {
+pub fn snapshot(input: &[u8]) {
     let Some(mut emulator) = unpack(input) else {
         return;
     };
     for output in ["", "x漢\n\x1b[L\x1b[?1049l\x1b8end\n\n"] {
         emulator.write(output.as_bytes());
-        let again = unpack(&pack(&emulator)).expect("a keepsake of our own");
+        let again = unpack(&pack(&emulator)).expect("a snapshot of our own");
         assert_eq!(again.screen(), emulator.screen());
         emulator.resize(Size::new(5, 2));
         check_cells(emulator.screen());

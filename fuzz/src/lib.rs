@@ -11,7 +11,7 @@ mod session;
 mod wire;
 
 pub use self::control::control;
-pub use self::emulator::{emulator, keepsake};
+pub use self::emulator::{emulator, snapshot};
 pub use self::login::login;
 pub use self::session::{fragments, instructions};
 pub use self::wire::{addresses, multipath, stock};

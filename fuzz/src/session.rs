@@ -213,7 +213,7 @@ fn client_and_peer(wire: &Wire) -> (client::Session, Peer) {
         Wire::Multipath(_) => Box::new(server),
     };
     let mut session = client::Session::new(now, key, wire, &[SERVER], config, window());
-    session.link().set_sources(now, sources(1));
+    session.endpoint().set_sources(now, sources(1));
     (session, Peer { now, link, port })
 }
 

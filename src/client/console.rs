@@ -148,7 +148,7 @@ impl Console {
         let latest = predicted.as_ref().unwrap_or(session.screen());
         let mut screen = self.display.fit(latest, self.size, lines.len() as u16);
         if self.shows_panel {
-            let (paths, width) = (session.link().paths(), self.size.columns().into());
+            let (paths, width) = (session.endpoint().paths(), self.size.columns().into());
             let table = self.panel.lines(paths, interface_name, width);
             let plain = Style {
                 attributes: Attributes::NONE,

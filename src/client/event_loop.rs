@@ -12,7 +12,7 @@ use super::console::Console;
 use super::escape::Command;
 use super::network::Network;
 use super::path_log::PathLog;
-use super::session::{Outcome, Session};
+use super::session::{Session, SessionEnd};
 use super::tty::Tty;
 use super::{Resources, Settings};
 use crate::login::Wire;
@@ -99,7 +99,7 @@ impl EventLoop {
     }
 
     /// Runs the session to its end, and gives the terminal back.
-    pub fn run(&mut self, wire: &Wire) -> Result<Outcome> {
+    pub fn run(&mut self, wire: &Wire) -> Result<SessionEnd> {
         self.take_terminal()?;
         if let Wire::Multipath(_) = wire {
             self.backend.write(self.terminal, ColorQuery::REQUEST);
@@ -112,7 +112,7 @@ impl EventLoop {
 
         let mut out = Vec::new();
         self.console.finish(&mut self.session, &mut out);
-        if let Outcome::Ended(_) = outcome {
+        if let SessionEnd::Ended(_) = outcome {
             self.console.leave_behind(self.session.screen(), &mut out);
         }
         self.release_terminal(&out)?;
@@ -123,7 +123,7 @@ impl EventLoop {
         &self.network
     }
 
-    fn turn(&mut self) -> Result<Option<Outcome>> {
+    fn turn(&mut self) -> Result<Option<SessionEnd>> {
         let now = now();
         // The signal may be yet to come, and a frame of the wrong size would spoil the history.
         if let Some(size) = self.tty.size() {
@@ -157,7 +157,7 @@ impl EventLoop {
         self.handle_events(mpmosh_sys::now())
     }
 
-    fn handle_events(&mut self, now: Time) -> Result<Option<Outcome>> {
+    fn handle_events(&mut self, now: Time) -> Result<Option<SessionEnd>> {
         let mut pending = Pending::default();
         while let Some((token, event)) = self.backend.next_event() {
             match (token, event) {
@@ -199,7 +199,7 @@ impl EventLoop {
                     if self.session.is_quitting()
                         || self.session.contact().last_heard.is_none() =>
                 {
-                    return Ok(Some(Outcome::QuitUnconfirmed));
+                    return Ok(Some(SessionEnd::QuitUnconfirmed));
                 }
                 Command::Quit => self.session.quit(now),
                 Command::Detach => self.session.detach(now),
@@ -233,7 +233,7 @@ impl EventLoop {
     }
 
     fn report_path_events(&mut self) {
-        while let Some(event) = self.session.link().poll_event() {
+        while let Some(event) = self.session.endpoint().poll_event() {
             self.console.handle_path_event(&event);
             let interface = self.network.interface_name(event.path);
             if let Some(log) = &mut self.log

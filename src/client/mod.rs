@@ -25,7 +25,7 @@ use crate::backend::{self, Backend, Choice};
 use crate::login::Identity;
 use event_loop::EventLoop;
 use path_log::PathLog;
-use session::{CONNECT_TIMEOUT, Outcome, Parting};
+use session::{CONNECT_TIMEOUT, DisconnectReason, SessionEnd};
 pub use settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 
 /// What a client needs that may fail to open, and that is known before there is a session.
@@ -53,8 +53,8 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
     let (server, wire) = (settings.servers[0], settings.wire.clone());
     let mut event_loop = EventLoop::new(settings, resources)?;
     match event_loop.run(&wire)? {
-        Outcome::Ended(code) => Ok(code.unwrap_or(0).into()),
-        Outcome::Parted(parting) => {
+        SessionEnd::Ended(code) => Ok(code.unwrap_or(0).into()),
+        SessionEnd::Disconnected(disconnect) => {
             let flag = match wire.identity() {
                 Some(Identity {
                     name: Some(name), ..
@@ -63,22 +63,28 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
                 None => "--list".into(),
             };
             let remedy = format!("`mpmosh {flag} {host}` brings it back.");
-            match parting {
-                Parting::TakenOver => bail!("another client has taken the session over\n{remedy}"),
-                Parting::Released => bail!("the server has stopped, but the shell lives\n{remedy}"),
-                Parting::Detached => drop(writeln!(io::stderr(), "mpmosh: detached. {remedy}")),
+            match disconnect {
+                DisconnectReason::TakenOver => {
+                    bail!("another client has taken the session over\n{remedy}")
+                }
+                DisconnectReason::Released => {
+                    bail!("the server has stopped, but the shell lives\n{remedy}")
+                }
+                DisconnectReason::Detached => {
+                    drop(writeln!(io::stderr(), "mpmosh: detached. {remedy}"))
+                }
             }
             Ok(ExitCode::SUCCESS)
         }
-        Outcome::Quit => Ok(ExitCode::SUCCESS),
-        Outcome::QuitUnconfirmed => bail!(
+        SessionEnd::Quit => Ok(ExitCode::SUCCESS),
+        SessionEnd::QuitUnconfirmed => bail!(
             "quit without reaching the server, so the session may still be running there\n\
              On that host, `mpmosh-server list` shows it and `mpmosh-server kill ID` ends it."
         ),
-        Outcome::KeyExhausted => {
+        SessionEnd::KeyExhausted => {
             bail!("the session's key has protected as much data as is safe\nStart a new session.")
         }
-        Outcome::NeverConnected => {
+        SessionEnd::NeverConnected => {
             let (ip, port, seconds) = (server.ip(), server.port(), CONNECT_TIMEOUT.as_secs());
             let refusal = event_loop.network().last_error();
             let refusal = refusal.map(|error| format!(" (a send failed: {error})"));

@@ -44,14 +44,14 @@ impl Network {
             log::warn!("cannot list this machine's addresses: {error}");
         }
         let sources = self.host.sources(|name| self.rules.usage(name));
-        session.link().set_sources(now, sources);
+        session.endpoint().set_sources(now, sources);
         self.pool.close_orphans(backend, self.host.all());
     }
 
     /// Fails if the user's rules leave no way to reach `server`.
     pub fn ensure_path(&self, session: &mut Session, server: SocketAddr) -> Result<()> {
         ensure!(
-            !session.link().paths().is_empty(),
+            !session.endpoint().paths().is_empty(),
             "no interface that --only and --exclude allow can reach {}\nThese are up: {}.",
             server.ip(),
             names(self.host.all()).join(", ")
@@ -68,7 +68,7 @@ impl Network {
             }
         }
         self.pool
-            .close_ports_before(backend, session.link().oldest_port());
+            .close_ports_before(backend, session.endpoint().oldest_port());
     }
 
     pub fn on_send_error(
@@ -83,7 +83,7 @@ impl Network {
             path.local,
             path.remote
         );
-        session.link().handle_send_error(now, path, &error);
+        session.endpoint().handle_send_error(now, path, &error);
         self.last_error = Some(error);
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::login::Wire;
 use crate::multipath::{self, ClientConfig, ClientEndpoint, Ecn, Key, MAX_DATAGRAM, Path};
 use crate::multipath::{Time, Transmit};
-pub use crate::state::Parting;
+pub use crate::state::DisconnectReason;
 use crate::state::{EchoAck, HostMirror, Transcript, UserLog};
 use crate::stock;
 use crate::sync::{Dropped, Ending, MAX_ACK_DELAY, Pacing, StateNumber, Transport, Urgency};
@@ -20,11 +20,11 @@ const DETACH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum SessionEnd {
     /// The server ended it, with the command's exit status if it has one to give.
     Ended(Option<u8>),
     /// It goes on without us.
-    Parted(Parting),
+    Disconnected(DisconnectReason),
     /// We ended it, and the server knows.
     Quit,
     /// We ended it, and the server may not know.
@@ -110,7 +110,7 @@ impl Session {
     }
 
     /// The network layer, for its addresses, errors, events and statistics.
-    pub fn link(&mut self) -> &mut dyn ClientEndpoint {
+    pub fn endpoint(&mut self) -> &mut dyn ClientEndpoint {
         &mut *self.transport.link
     }
 
@@ -201,22 +201,24 @@ impl Session {
     }
 
     /// How the session ended, if it has. Transmit once more after that, for the last word.
-    pub fn outcome(&self, now: Time) -> Option<Outcome> {
+    pub fn outcome(&self, now: Time) -> Option<SessionEnd> {
         let unheard = self.last_heard.is_none();
         let gave_up = self
             .leave_by
             .filter(|&time| time <= now)
-            .map(|_| Parting::Detached);
-        if let Some(parting) = self.transport.remote_state().1.parting.or(gave_up) {
-            return Some(Outcome::Parted(parting));
+            .map(|_| DisconnectReason::Detached);
+        if let Some(disconnect) = self.transport.remote_state().1.disconnect.or(gave_up) {
+            return Some(SessionEnd::Disconnected(disconnect));
         }
         match self.transport.ending(now) {
-            Some(Ending::Agreed) if self.quitting => Some(Outcome::Quit),
-            Some(Ending::Agreed) => Some(Outcome::Ended(self.transport.remote_state().1.exit_code)),
-            Some(Ending::Unconfirmed) => Some(Outcome::QuitUnconfirmed),
-            Some(Ending::KeyExhausted) => Some(Outcome::KeyExhausted),
+            Some(Ending::Agreed) if self.quitting => Some(SessionEnd::Quit),
+            Some(Ending::Agreed) => {
+                Some(SessionEnd::Ended(self.transport.remote_state().1.exit_code))
+            }
+            Some(Ending::Unconfirmed) => Some(SessionEnd::QuitUnconfirmed),
+            Some(Ending::KeyExhausted) => Some(SessionEnd::KeyExhausted),
             None if unheard && now - self.started >= CONNECT_TIMEOUT => {
-                Some(Outcome::NeverConnected)
+                Some(SessionEnd::NeverConnected)
             }
             None => None,
         }

@@ -11,7 +11,7 @@ use mpmosh_sys::account::Account;
 use rustix::process::{Uid, geteuid};
 use serde_json::{Value, json};
 
-use super::control::{List, PATIENCE, Request, Summary};
+use super::control::{List, REQUEST_TIMEOUT, Request, Summary};
 use super::discovery;
 use crate::login::SessionName;
 use crate::multipath::SessionId;
@@ -21,7 +21,7 @@ use crate::text::{byte_count, elapsed, spell_controls};
 const MAX_MENTIONED: usize = 10;
 
 /// A host that is stopped must not keep a user from a shell.
-const GREETING_PATIENCE: Duration = Duration::from_secs(2);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(2);
 
 const HEADINGS: [&str; 10] = [
     "ID", "NAME", "USER", "PORT", "AGE", "CONTACT", "PATHS", "IN", "OUT", "COMMAND",
@@ -29,7 +29,7 @@ const HEADINGS: [&str; 10] = [
 
 /// All the sessions that this user may see, oldest first.
 pub fn sessions() -> Vec<Summary> {
-    ask_every_host(&Request::List(List::default()), PATIENCE)
+    ask_every_host(&Request::List(List::default()), REQUEST_TIMEOUT)
 }
 
 pub fn list(json: bool) -> Result<()> {
@@ -58,7 +58,7 @@ pub fn kill(wanted: &[SessionName]) -> Result<()> {
         let id = named
             .map(|session| session.id)
             .or(word.parse().ok().map(|SessionId(id)| id));
-        id.is_some_and(|id| !ask_every_host(&Request::Kill(id), PATIENCE).is_empty())
+        id.is_some_and(|id| !ask_every_host(&Request::Kill(id), REQUEST_TIMEOUT).is_empty())
     };
     let words = wanted.iter().map(SessionName::to_string);
     let unknown: Vec<_> = words.filter(|word| !ends(word)).collect();
@@ -74,7 +74,7 @@ pub fn kill(wanted: &[SessionName]) -> Result<()> {
 pub fn mention_detached() {
     let only_own_detached = true;
     let request = Request::List(List { only_own_detached });
-    let sessions = ask_every_host(&request, GREETING_PATIENCE);
+    let sessions = ask_every_host(&request, GREETING_TIMEOUT);
     let (count, noun) = match sessions.len() {
         0 => return,
         1 => (1, "session"),

@@ -71,7 +71,7 @@ pub fn first_grant<T>(
     ask: impl Fn(Connection) -> Result<Result<Option<T>, control::Error>>,
 ) -> Result<Option<T>> {
     for socket in sockets {
-        let trouble = match connect(&socket, control::PATIENCE) {
+        let trouble = match connect(&socket, control::REQUEST_TIMEOUT) {
             Ok(None) => continue,
             Ok(Some(host)) => match ask(host)? {
                 Ok(None) => continue,
@@ -147,7 +147,7 @@ impl Folder {
             // The process may only be in another PID namespace, or be about to listen.
             let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
             let is_dead = test_kill_process(pid) == Err(Errno::SRCH)
-                && unix::connect(&socket, control::PATIENCE).is_err_and(refused);
+                && unix::connect(&socket, control::REQUEST_TIMEOUT).is_err_and(refused);
             (!is_dead || fs::remove_file(&socket).is_err()).then_some(socket)
         })
     }

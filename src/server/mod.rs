@@ -14,9 +14,9 @@ mod host;
 mod keeper;
 mod new;
 mod placement;
+mod role;
 pub mod session;
 mod shell;
-mod stage;
 
 use std::env;
 use std::process::ExitCode;
@@ -25,22 +25,22 @@ use anyhow::Result;
 
 pub use self::args::Args;
 use self::args::Subcommand;
-use self::stage::Stage;
+use self::role::ProcessRole;
 use crate::logger;
 use crate::login::SERVER_NAME;
 
 /// Runs one of the program's own helper processes, if this process's arguments name one.
-pub fn run_stage() -> Option<Result<ExitCode>> {
+pub fn run_helper() -> Option<Result<ExitCode>> {
     let mut words = env::args_os().skip(1);
-    let stage = Stage::named(&words.next()?)?;
+    let role = ProcessRole::named(&words.next()?)?;
     logger::init(SERVER_NAME, 0);
-    let outcome = match stage {
-        Stage::Standalone => {
+    let outcome = match role {
+        ProcessRole::Standalone => {
             logger::init(SERVER_NAME, words.len());
             host::run_standalone()
         }
-        Stage::Keeper => keeper::run(words.collect()),
-        Stage::Shell => return Some(Ok(shell::exec(words.collect()))),
+        ProcessRole::Keeper => keeper::run(words.collect()),
+        ProcessRole::Shell => return Some(Ok(shell::exec(words.collect()))),
     };
     Some(outcome.map(|()| ExitCode::SUCCESS))
 }

@@ -14,7 +14,7 @@ use super::args::New;
 use super::control::{MAX_COMMAND, Open, Opened};
 use super::discovery::Folder;
 use super::placement::{self, Placed};
-use super::stage::Stage;
+use super::role::ProcessRole;
 use super::{admin, discovery, environment, shell};
 use crate::login::{self, Identity, Offer, SESSION_VARIABLE, Wanted, Wire};
 use crate::multipath::SessionId;
@@ -42,7 +42,7 @@ pub fn run(args: &New) -> Result<()> {
         placement::place(&open, &[], args.verbose, core_limit, open_pty)?;
 
     let id = SessionId(opened.id);
-    let mut keeper = Stage::Keeper.command();
+    let mut keeper = ProcessRole::Keeper.command();
     keeper.args(&args.command).current_dir("/");
     keeper.stdin(host).stdout(pty.master).stderr(pty.slave);
     environment::apply(&mut keeper, args);

@@ -12,7 +12,7 @@ use mpmosh_sys::pty::Pty;
 
 use super::control::{self, Connection, Open, Opened};
 use super::discovery::{self, Folder};
-use super::stage::Stage;
+use super::role::ProcessRole;
 
 /// A session that a host has taken on.
 pub struct Placed {
@@ -25,21 +25,21 @@ pub struct Placed {
 /// Offers each host in turn what `pty` gives.
 pub fn place(
     open: &Open,
-    keepsake: &[u8],
+    snapshot: &[u8],
     verbose: u8,
     core_limit: CoreLimit,
     pty: impl Fn() -> Result<Pty>,
 ) -> Result<Placed> {
-    let offer = |daemon| Ok(hand_over(daemon, open, keepsake, pty()?).map(Some));
+    let offer = |daemon| Ok(hand_over(daemon, open, snapshot, pty()?).map(Some));
     match discovery::first_grant(discovery::daemons(), offer)? {
         Some(placed) => Ok(placed),
-        None => place_standalone(open, keepsake, pty()?, verbose, core_limit),
+        None => place_standalone(open, snapshot, pty()?, verbose, core_limit),
     }
 }
 
 fn place_standalone(
     open: &Open,
-    keepsake: &[u8],
+    snapshot: &[u8],
     pty: Pty,
     verbose: u8,
     core_limit: CoreLimit,
@@ -48,7 +48,7 @@ fn place_standalone(
         warn!("`list` and `kill` will not find this session: {error:#}");
     }
     let (near, far) = UnixStream::pair()?;
-    let mut host = Stage::Standalone.command();
+    let mut host = ProcessRole::Standalone.command();
     host.args(iter::repeat_n("-v", verbose.into()))
         .current_dir("/");
     host.stdin(OwnedFd::from(far)).stdout(Stdio::null());
@@ -57,7 +57,7 @@ fn place_standalone(
         host.stderr(Stdio::null());
     }
     spawn_detached(host, core_limit).context("cannot start the session's process")?;
-    match hand_over(Connection(near), open, keepsake, pty) {
+    match hand_over(Connection(near), open, snapshot, pty) {
         Err(control::Error::Refused(reason)) => bail!(reason),
         other => other.context("the session's process failed; `new -v` shows its log"),
     }
@@ -67,9 +67,9 @@ fn place_standalone(
 fn hand_over(
     host: Connection,
     open: &Open,
-    keepsake: &[u8],
+    snapshot: &[u8],
     pty: Pty,
 ) -> Result<Placed, control::Error> {
-    let (opened, host) = host.open(open.clone(), keepsake, pty.master.as_fd())?;
+    let (opened, host) = host.open(open.clone(), snapshot, pty.master.as_fd())?;
     Ok(Placed { pty, opened, host })
 }

@@ -28,8 +28,8 @@ struct Entry {
     #[prost(message, optional, tag = "18")]
     line: Option<EncodedLine>,
     /// A stock client skips it.
-    #[prost(enumeration = "Parting", optional, tag = "19")]
-    parting: Option<i32>,
+    #[prost(enumeration = "DisconnectReason", optional, tag = "19")]
+    disconnect: Option<i32>,
     /// Only with the `scrollback` capability. It comes after any `resize`.
     #[prost(bytes = "vec", optional, tag = "20")]
     primary: Option<Vec<u8>>,
@@ -37,7 +37,7 @@ struct Entry {
 
 /// Why a client's connection ends though the shell lives on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-pub enum Parting {
+pub enum DisconnectReason {
     /// The server process is stopping. Reasons from later releases read as this one.
     Released = 0,
     /// The client asked for it.
@@ -67,7 +67,7 @@ pub struct HostState<S, H> {
     /// The command's exit status, once it has one.
     pub exit_code: Option<u8>,
     /// In a final state, why it is final if the session goes on.
-    pub parting: Option<Parting>,
+    pub disconnect: Option<DisconnectReason>,
 }
 
 /// The server's side.
@@ -78,8 +78,8 @@ pub struct Host {
     pub echo_ack: StateNumber,
     /// See [`HostState::exit_code`].
     pub exit_code: Option<u8>,
-    /// See [`HostState::parting`].
-    pub parting: Option<Parting>,
+    /// See [`HostState::disconnect`].
+    pub disconnect: Option<DisconnectReason>,
     dialect: Dialect,
     feed: Option<Feed>,
 }
@@ -91,7 +91,7 @@ impl Host {
             emulator: Emulator::new(Size::new(80, 24)),
             echo_ack: StateNumber::default(),
             exit_code: None,
-            parting: None,
+            disconnect: None,
             dialect,
             feed: None,
         };
@@ -102,7 +102,7 @@ impl Host {
     /// Gets ready for a client that starts from state 0. If it takes scrollback, it will be sent
     /// all the history that is held, whatever an earlier client has had.
     pub fn welcome(&mut self, dialect: Dialect, scrollback: bool) {
-        (self.dialect, self.echo_ack, self.parting) = (dialect, StateNumber::default(), None);
+        (self.dialect, self.echo_ack, self.disconnect) = (dialect, StateNumber::default(), None);
         self.emulator.set_dialect(dialect);
         self.emulator.forget_events();
         self.emulator
@@ -155,14 +155,14 @@ impl Source for Host {
         let same = last.screen.as_ref() == Some(screen)
             && (last.history, &last.primary) == (history, &primary)
             && (last.echo_ack, last.exit_code) == (self.echo_ack, self.exit_code)
-            && last.parting == self.parting;
+            && last.disconnect == self.disconnect;
         (!same).then(|| HostState {
             screen: Some(screen.clone()),
             history,
             primary,
             echo_ack: self.echo_ack,
             exit_code: self.exit_code,
-            parting: self.parting,
+            disconnect: self.disconnect,
         })
     }
 
@@ -224,9 +224,9 @@ impl Source for Host {
                 ..Entry::default()
             });
         }
-        if to.parting != from.parting {
+        if to.disconnect != from.disconnect {
             write(Entry {
-                parting: to.parting.map(i32::from),
+                disconnect: to.disconnect.map(i32::from),
                 ..Entry::default()
             });
         }
@@ -266,7 +266,7 @@ impl Sink for HostMirror {
             primary: Primary::default(),
             echo_ack: StateNumber::default(),
             exit_code: None,
-            parting: None,
+            disconnect: None,
         }
     }
 
@@ -284,7 +284,7 @@ impl Sink for HostMirror {
             exit_code,
             history,
             line,
-            parting,
+            disconnect,
             primary,
         }) = read_entry(&mut diff)?
         {
@@ -309,8 +309,8 @@ impl Sink for HostMirror {
                     .primary
                     .apply(&diff, &base.screen, state.screen.size());
             }
-            if let Some(parting) = parting {
-                state.parting = Some(parting.try_into().unwrap_or_default());
+            if let Some(disconnect) = disconnect {
+                state.disconnect = Some(disconnect.try_into().unwrap_or_default());
             }
             if let Some(code) = exit_code {
                 state.exit_code = Some(u8::try_from(code).unwrap_or(u8::MAX));
@@ -319,8 +319,8 @@ impl Sink for HostMirror {
         Ok(state)
     }
 
-    fn weight(state: &Self::Snapshot) -> usize {
-        state.screen.weight() + state.primary.weight()
+    fn memory_size(state: &Self::Snapshot) -> usize {
+        state.screen.memory_size() + state.primary.memory_size()
     }
 }
 

@@ -5,12 +5,12 @@
 mod echo;
 mod history;
 mod host;
-pub mod keepsake;
+pub mod snapshot;
 mod user;
 
 pub use echo::EchoAck;
 pub use history::Transcript;
-pub use host::{Host, HostMirror, Parting};
+pub use host::{DisconnectReason, Host, HostMirror};
 pub use user::{UserFeed, UserLog};
 
 use prost::Message;

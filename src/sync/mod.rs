@@ -94,7 +94,7 @@ pub trait Sink {
     fn apply(&mut self, base: &Self::Snapshot, diff: &[u8]) -> Result<Self::Snapshot, Malformed>;
 
     /// The most memory that holding `state` can take, in bytes, beyond its own size.
-    fn weight(_state: &Self::Snapshot) -> usize {
+    fn memory_size(_state: &Self::Snapshot) -> usize {
         0
     }
 

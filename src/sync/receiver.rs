@@ -86,7 +86,7 @@ impl<S: Sink> Receiver<S> {
         let state = sink.apply(&self.states[&old].0, diff)?;
         let weight = match self.states.len() {
             ..UNWEIGHED => 0,
-            _ => S::weight(&state),
+            _ => S::memory_size(&state),
         };
         if crowded {
             self.next_trickle = now + TRICKLE;
@@ -136,7 +136,7 @@ mod tests {
             Ok([base, diff].concat())
         }
 
-        fn weight(state: &Vec<u8>) -> usize {
+        fn memory_size(state: &Vec<u8>) -> usize {
             (state.len() / 10) << 20
         }
 

@@ -15,6 +15,7 @@ mod history;
 mod interpreter;
 mod keys;
 mod link;
+mod memory;
 mod modes;
 mod page;
 mod parser;
@@ -24,7 +25,6 @@ mod row;
 mod screen;
 mod style;
 mod unicode;
-mod weight;
 
 pub use cell::Cell;
 pub use color::{Color, Colors, Rgb};

@@ -16,7 +16,7 @@ use rustix::fs::OFlags;
 use crate::pty::raw_pty;
 
 /// How long something may take before it counts as never.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub const A: Token = Token(1);
 pub const B: Token = Token(2);
@@ -63,7 +63,7 @@ impl Rig {
     /// Adds one end of a Unix stream, and returns the other.
     pub fn pair(&mut self, token: Token) -> (Handle, UnixStream) {
         let (near, far) = UnixStream::pair().unwrap();
-        far.set_read_timeout(Some(PATIENCE)).unwrap();
+        far.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         (self.stream(near, token), far)
     }
 
@@ -92,7 +92,7 @@ impl Rig {
     /// Takes turns until `done`. No timer helps: the backend must wake for each event by itself.
     #[track_caller]
     pub fn run_until(&mut self, token: Token, done: impl Fn(&Seen) -> bool) -> &mut Seen {
-        let deadline = now() + PATIENCE;
+        let deadline = now() + WAIT_TIMEOUT;
         while !done(self.seen(token)) {
             self.wait(Some(deadline)).unwrap();
             assert!(now() < deadline, "it never happened");
@@ -165,7 +165,7 @@ pub fn datagram(path: Path, payload: &[u8], token: Token) -> Outgoing<'_> {
 /// A blocking socket on IPv4 loopback, and the path to it.
 pub fn peer() -> (UdpSocket, Path) {
     let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let path = Path::to(socket.local_addr().unwrap());
     (socket, path)
 }

@@ -8,7 +8,7 @@ use std::task::Poll;
 
 use mpmosh::multipath::Change;
 use mpmosh::{AsyncSocket, Delivery};
-use mpmosh_testbed::PATIENCE;
+use mpmosh_testbed::WAIT_TIMEOUT;
 use tokio::task::yield_now;
 use tokio::time::timeout;
 
@@ -18,7 +18,7 @@ use crate::{failure, pair};
 fn run(test: impl AsyncFnOnce(AsyncSocket, AsyncSocket)) {
     let (server, client) = pair();
     let test = test(AsyncSocket::new(server), AsyncSocket::new(client));
-    tokio_uring::start(async { timeout(PATIENCE, test).await.unwrap() });
+    tokio_uring::start(async { timeout(WAIT_TIMEOUT, test).await.unwrap() });
 }
 
 /// Polls `future` once, and drops it.
@@ -86,5 +86,5 @@ fn its_futures_can_move_between_threads_and_do_nothing_until_polled() {
     discard(client.recv());
     discard(client.send(b"never", Delivery::Urgent));
     client.get_ref().send(b"first", Delivery::Urgent).unwrap();
-    assert_eq!(server.recv_timeout(PATIENCE).unwrap(), b"first");
+    assert_eq!(server.recv_timeout(WAIT_TIMEOUT).unwrap(), b"first");
 }

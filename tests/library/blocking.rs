@@ -9,7 +9,7 @@ use mpmosh::Delivery::{Normal, Urgent};
 use mpmosh::backend::Choice;
 use mpmosh::multipath::{Change, Client, ClientConfig, Endpoint, Health, Key, MAX_DATAGRAM, Time};
 use mpmosh::{Invitation, Socket, SocketOptions};
-use mpmosh_testbed::{PATIENCE, wait_until};
+use mpmosh_testbed::{WAIT_TIMEOUT, wait_until};
 
 use crate::{failure, pair};
 
@@ -37,9 +37,9 @@ fn echoes_every_size(server: Choice, client: Choice) {
             let payload = vec![len as u8; len];
             client.send(&payload, Urgent).unwrap();
             server
-                .send(&server.recv_timeout(PATIENCE).unwrap(), Urgent)
+                .send(&server.recv_timeout(WAIT_TIMEOUT).unwrap(), Urgent)
                 .unwrap();
-            assert_eq!(client.recv_timeout(PATIENCE).unwrap(), payload);
+            assert_eq!(client.recv_timeout(WAIT_TIMEOUT).unwrap(), payload);
         }
         assert_eq!(
             failure(client.send(&[0; 1197], Urgent)),
@@ -81,10 +81,13 @@ fn paths_are_probed_while_neither_program_is_in_a_call() {
 #[test]
 fn the_client_has_events_and_the_listener_says_that_it_has_none() {
     let (server, client) = pair();
-    let next = || client.next_event(PATIENCE).unwrap().change;
+    let next = || client.next_event(WAIT_TIMEOUT).unwrap().change;
     assert_eq!(next(), Change::Added);
     while next() != Change::Health(Health::Up) {}
-    assert_eq!(failure(server.next_event(PATIENCE)), ErrorKind::Unsupported);
+    assert_eq!(
+        failure(server.next_event(WAIT_TIMEOUT)),
+        ErrorKind::Unsupported
+    );
 }
 
 #[test]
@@ -94,7 +97,7 @@ fn a_listener_on_loopback_keeps_both_ends_there() {
         panic!("{invitation:?}");
     };
     let client = Socket::connect(invitation).unwrap();
-    client.wait_for_peer(PATIENCE).unwrap();
+    client.wait_for_peer(WAIT_TIMEOUT).unwrap();
     assert!(
         client
             .paths()
@@ -122,9 +125,9 @@ fn a_listener_can_speak_first_once_it_has_heard_its_client() {
     );
 
     let client = Socket::connect(invitation).unwrap();
-    server.wait_for_peer(PATIENCE).unwrap();
+    server.wait_for_peer(WAIT_TIMEOUT).unwrap();
     server.send(b"welcome", Urgent).unwrap();
-    assert_eq!(client.recv_timeout(PATIENCE).unwrap(), b"welcome");
+    assert_eq!(client.recv_timeout(WAIT_TIMEOUT).unwrap(), b"welcome");
 }
 
 #[test]
@@ -143,7 +146,7 @@ fn junk_and_a_wrong_key_deliver_nothing() {
 
     let client = Socket::connect(invitation).unwrap();
     client.send(b"right", Urgent).unwrap();
-    assert_eq!(server.recv_timeout(PATIENCE).unwrap(), b"right");
+    assert_eq!(server.recv_timeout(WAIT_TIMEOUT).unwrap(), b"right");
     assert_eq!(failure(server.recv_timeout(moment)), ErrorKind::TimedOut);
 }
 
@@ -170,7 +173,7 @@ fn a_sender_is_not_stuck_behind_a_client_that_vanished_after_one_datagram() {
     let len = client.poll_transmit(Time::ZERO, &mut buffer).unwrap().len;
     let wire = UdpSocket::bind("127.0.0.1:0").unwrap();
     wire.send_to(&buffer[..len], addresses[0]).unwrap();
-    server.wait_for_peer(PATIENCE).unwrap();
+    server.wait_for_peer(WAIT_TIMEOUT).unwrap();
 
     // The address is unproven, so these fill the queue and can only go stale.
     for _ in 0..300 {
@@ -184,7 +187,7 @@ fn closing_wakes_a_thread_that_receives() {
     let (_server, client) = pair();
     thread::scope(|scope| {
         let receiver = scope.spawn(|| client.recv());
-        client.wait_for_peer(PATIENCE).unwrap();
+        client.wait_for_peer(WAIT_TIMEOUT).unwrap();
         client.close();
         assert_eq!(
             failure(receiver.join().unwrap()),
@@ -202,7 +205,7 @@ fn dropping_sends_the_last_payload() {
     let (server, client) = pair();
     client.send(b"goodbye", Normal).unwrap();
     drop(client);
-    assert_eq!(server.recv_timeout(PATIENCE).unwrap(), b"goodbye");
+    assert_eq!(server.recv_timeout(WAIT_TIMEOUT).unwrap(), b"goodbye");
 }
 
 #[test]

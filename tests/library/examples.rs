@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Instant;
 
-use mpmosh_testbed::{Family, Host, Network, PATIENCE, Topology};
+use mpmosh_testbed::{Family, Host, Network, Topology, WAIT_TIMEOUT};
 
 /// Kills its process when dropped.
 struct Running(Child);
@@ -51,7 +51,7 @@ fn echoes_go_on_whichever_link_is_cut(server: &str, client: &str) {
             .lines()
             .try_for_each(|line| sender.send(line.unwrap()))
     });
-    echoes.recv_timeout(PATIENCE).unwrap();
+    echoes.recv_timeout(WAIT_TIMEOUT).unwrap();
 
     for (cut, left) in [(0, 1), (1, 0)] {
         net.link(left).restore();
@@ -60,8 +60,12 @@ fn echoes_go_on_whichever_link_is_cut(server: &str, client: &str) {
         let start = Instant::now();
         // The first may have been on its way before the cut.
         for _ in 0..5 {
-            while !echoes.recv_timeout(PATIENCE).unwrap().ends_with(&ending) {
-                assert!(start.elapsed() < PATIENCE, "no echo {ending}");
+            while !echoes
+                .recv_timeout(WAIT_TIMEOUT)
+                .unwrap()
+                .ends_with(&ending)
+            {
+                assert!(start.elapsed() < WAIT_TIMEOUT, "no echo {ending}");
             }
         }
     }

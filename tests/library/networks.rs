@@ -6,7 +6,7 @@ use std::time::Instant;
 use mpmosh::multipath::{Change, Health, Role};
 use mpmosh::{Delivery, Socket, SocketOptions};
 use mpmosh_testbed::Families::{V4, V6};
-use mpmosh_testbed::{Family, Network, PATIENCE, Topology, wait_until};
+use mpmosh_testbed::{Family, Network, Topology, WAIT_TIMEOUT, wait_until};
 
 /// A listener on all of the server's addresses, and a client that is told of only the first.
 fn connect(net: &Network, options: &SocketOptions) -> (Socket, Socket) {
@@ -28,7 +28,7 @@ fn wait_for_primary(client: &Socket, from: IpAddr) {
 fn assert_echo(server: &Socket, client: &Socket) {
     for (from, to) in [(client, server), (server, client)] {
         from.send(b"ping", Delivery::Urgent).unwrap();
-        assert_eq!(to.recv_timeout(PATIENCE).unwrap(), b"ping");
+        assert_eq!(to.recv_timeout(WAIT_TIMEOUT).unwrap(), b"ping");
     }
 }
 
@@ -39,7 +39,7 @@ fn an_idle_client_learns_of_another_family_and_moves_to_it() {
     let (server, client) = connect(&net, &SocketOptions::new());
     let v6 = net.link(1).client_address(Family::V6);
     loop {
-        let event = client.next_event(PATIENCE).unwrap();
+        let event = client.next_event(WAIT_TIMEOUT).unwrap();
         if (event.path.local, event.change) == (v6, Change::Health(Health::Up)) {
             break;
         }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use mpmosh_testbed::Families::{Both, V4, V6};
-use mpmosh_testbed::{Direction, Fate, PATIENCE, Rate, Sshd, Topology, Typist, wait_until};
+use mpmosh_testbed::{Direction, Fate, Rate, Sshd, Topology, Typist, WAIT_TIMEOUT, wait_until};
 
 use crate::session::{Login, Session, datagrams, network, network_without_sshd};
 
@@ -107,7 +107,7 @@ fn every_key_arrives_through_heavy_loss() {
     session
         .typist
         .type_for(Duration::from_secs(3), Duration::from_millis(50));
-    let keys = session.typist.keystrokes_since(start, PATIENCE);
+    let keys = session.typist.keystrokes_since(start, WAIT_TIMEOUT);
     assert!(keys.iter().all(|key| key.echo.is_some()), "{keys:?}");
 }
 

@@ -1,7 +1,7 @@
 //! Addresses, routes and interfaces that come and go.
 
 use mpmosh_testbed::Families::{V4, V6};
-use mpmosh_testbed::{PATIENCE, Topology};
+use mpmosh_testbed::{Topology, WAIT_TIMEOUT};
 
 use crate::session::{Session, network};
 
@@ -54,7 +54,7 @@ fn every_address_vanishes_and_another_family_appears() {
     let offline = session.type_burst();
     net.plug(1);
     session.assert_echo();
-    let keys = session.typist.keystrokes_since(offline, PATIENCE);
+    let keys = session.typist.keystrokes_since(offline, WAIT_TIMEOUT);
     assert!(keys.iter().all(|key| key.echo.is_some()), "{keys:?}");
 }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use mpmosh_testbed::{
-    Link, Network, PATIENCE, PathEvent, Record, Topology, Typist, programs, read_path_log,
+    Link, Network, PathEvent, Record, Topology, Typist, WAIT_TIMEOUT, programs, read_path_log,
     wait_until,
 };
 
@@ -85,7 +85,7 @@ impl Session {
     pub fn assert_echo(&mut self) -> Duration {
         let start = Instant::now();
         self.typist.press();
-        let Some(echo) = self.typist.keystrokes_since(start, PATIENCE)[0].echo else {
+        let Some(echo) = self.typist.keystrokes_since(start, WAIT_TIMEOUT)[0].echo else {
             let (output, events) = (self.typist.tail(), self.events());
             let events = &events[events.len().saturating_sub(10)..];
             panic!("no echo; last output: {output:?}\nlast path events: {events:#?}");

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::process::Command;
 use std::time::Instant;
 
-use mpmosh_testbed::{PATIENCE, Typist, output_of, wait_until};
+use mpmosh_testbed::{Typist, WAIT_TIMEOUT, output_of, wait_until};
 use rustix::process::Signal;
 
 use crate::fixture::{Daemon, OFFER, Session, User, signal};
@@ -111,7 +111,7 @@ impl<'a> Running<'a> {
 
         signal(pid, Signal::CONT);
         (0..20).for_each(|_| self.typist.press());
-        let keys = self.typist.keystrokes_since(start, PATIENCE);
+        let keys = self.typist.keystrokes_since(start, WAIT_TIMEOUT);
         assert!(keys.iter().all(|key| key.echo.is_some()), "{keys:?}");
         let typed = String::from_iter(('\u{4e00}'..).take(keys.len()));
         wait_until("the command to have had just the keys typed", || {

@@ -276,7 +276,7 @@ fn flows_that_never_answer_cost_almost_nothing() {
     let mut links = two_links();
     links.extend((3..60).map(|n| Link::new(ms(1), &[&format!("172.17.{n}.1")], &[])));
     let mut world = World::warm(Mode::Adaptive, links, 0);
-    assert!(world.client.link().paths().len() <= 16);
+    assert!(world.client.endpoint().paths().len() <= 16);
     world.run(secs(600));
     let start = world.now;
     world.run(secs(600));
@@ -352,7 +352,7 @@ fn against_a_stock_server_a_backup_is_left_without_typing_and_bridges_cost_no_ti
         (bridge.address.ip, bridge.address.default_route) = ([172, 17, n, 1].into(), None);
         sources.push(bridge);
     }
-    world.client.link().set_sources(world.now, sources);
+    world.client.endpoint().set_sources(world.now, sources);
     world.type_keys(5);
 
     world.cut(0, true);

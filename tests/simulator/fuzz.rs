@@ -28,7 +28,7 @@ test_each!(
     emulator,
     fragments,
     instructions,
-    keepsake,
+    snapshot,
     login,
     multipath,
     stock

@@ -35,7 +35,7 @@ fn sent_elsewhere(world: &World) -> usize {
 
 fn state(world: &mut World) -> [Vec<PathStats>; 2] {
     [
-        world.client.link().paths(),
+        world.client.endpoint().paths(),
         world.server.status(world.now).paths,
     ]
 }

@@ -137,7 +137,7 @@ fn data_takes_one_flow_and_no_flow_is_pinned() {
         on_slow_link.map(|sent| sent.packet.bytes.len()).max(),
         Some(30)
     );
-    let paths = world.client.link().paths();
+    let paths = world.client.endpoint().paths();
     assert_eq!(
         Vec::from_iter(paths.iter().map(|path| path.path.interface)),
         [None; 4]
@@ -165,9 +165,9 @@ fn a_client_that_hears_nothing_hops_to_another_port() {
 #[test]
 fn the_server_s_addresses_are_asked_for_again() {
     let mut world = World::warm(Mode::Paper, two_links(), 0);
-    assert_eq!(world.client.link().paths().len(), 4);
+    assert_eq!(world.client.endpoint().paths().len(), 4);
     world
         .server
         .set_addresses(world.network.server_addresses()[..1].into());
-    world.run_until(secs(61), |world| world.client.link().paths().len() == 2);
+    world.run_until(secs(61), |world| world.client.endpoint().paths().len() == 2);
 }

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use fastrand::Rng;
-use mpmosh::internals::client::Outcome;
+use mpmosh::internals::client::SessionEnd;
 
 use crate::desk::Desk;
 use crate::network::{Link, ms, secs, two_links};
@@ -327,7 +327,7 @@ fn a_command_that_ends_at_once_loses_no_line() {
         desk.world
             .run_until(secs(60), |world| world.outcome.is_some());
         desk.finish();
-        assert_eq!(desk.world.outcome, Some(Outcome::Ended(Some(0))));
+        assert_eq!(desk.world.outcome, Some(SessionEnd::Ended(Some(0))));
         desk.assert_same("");
     }
 }

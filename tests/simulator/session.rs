@@ -1,6 +1,6 @@
 //! State sync and the life of a session, on every wire.
 
-use mpmosh::internals::client::Outcome;
+use mpmosh::internals::client::SessionEnd;
 use mpmosh::internals::server::Reason;
 
 use crate::network::{ms, secs, two_links};
@@ -26,7 +26,7 @@ fn the_last_output_and_the_exit_status_reach_the_client() {
         let status = (mode != Mode::Stock).then_some(7);
         assert_eq!(
             (world.outcome, world.reason),
-            (Some(Outcome::Ended(status)), Some(Reason::Exited))
+            (Some(SessionEnd::Ended(status)), Some(Reason::Exited))
         );
         assert!(world.has_converged());
     }
@@ -40,7 +40,7 @@ fn quitting_takes_one_round_trip() {
         assert_eq!(world.run_until(secs(1), has_ended), ms(20));
         assert_eq!(
             (world.outcome, world.reason),
-            (Some(Outcome::Quit), Some(Reason::ClientQuit))
+            (Some(SessionEnd::Quit), Some(Reason::ClientQuit))
         );
     }
 }
@@ -52,7 +52,7 @@ fn quitting_needs_no_network() {
         (0..2).for_each(|link| world.cut(link, true));
         world.client.quit(world.now);
         world.run_until(secs(10), |world| {
-            world.outcome == Some(Outcome::QuitUnconfirmed)
+            world.outcome == Some(SessionEnd::QuitUnconfirmed)
         });
     }
 }
@@ -69,7 +69,7 @@ fn ends_that_never_meet_both_give_up() {
         assert_eq!(world.run_until(secs(99), has_ended), secs(45));
         assert_eq!(
             (world.outcome, world.reason),
-            (Some(Outcome::NeverConnected), Some(Reason::NoClient))
+            (Some(SessionEnd::NeverConnected), Some(Reason::NoClient))
         );
     }
 }
@@ -78,7 +78,7 @@ fn ends_that_never_meet_both_give_up() {
 fn a_server_falls_silent_when_its_client_is_gone() {
     for mode in MODES {
         let mut world = World::warm(mode, two_links(), 0);
-        world.outcome = Some(Outcome::QuitUnconfirmed);
+        world.outcome = Some(SessionEnd::QuitUnconfirmed);
         world.run(secs(41));
         world.network.sent.clear();
         for _ in 0..60 {

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use fastrand::Rng;
-use mpmosh::internals::client::{Outcome, Session as Client};
+use mpmosh::internals::client::{Session as Client, SessionEnd};
 use mpmosh::internals::login::{Terms, Wire};
 use mpmosh::internals::server::{Action, Reason, Session as Server, Timeouts};
 use mpmosh::internals::terminal::{Emulator, Size};
@@ -44,7 +44,7 @@ pub struct World {
     typed_at: Vec<Time>,
     echoes: Vec<Duration>,
     pub events: Vec<PathEvent>,
-    pub outcome: Option<Outcome>,
+    pub outcome: Option<SessionEnd>,
     pub reason: Option<Reason>,
 }
 
@@ -74,7 +74,7 @@ impl World {
         let addresses = network.server_addresses();
         let copy = key.reveal().parse().unwrap();
         let mut client = Client::new(now, copy, wire, &addresses[..1], config, size);
-        client.link().set_sources(now, network.sources());
+        client.endpoint().set_sources(now, network.sources());
         let mut server = Server::new(now, key, wire, Timeouts::default());
         server.set_addresses(addresses.into());
         Self {
@@ -125,12 +125,14 @@ impl World {
     /// Tells the client of changes to its addresses.
     pub fn refresh_addresses(&mut self) {
         let now = self.client_now();
-        self.client.link().set_sources(now, self.network.sources());
+        self.client
+            .endpoint()
+            .set_sources(now, self.network.sources());
     }
 
     /// The link that the client sends its data on.
     pub fn link_in_use(&mut self) -> Option<usize> {
-        let local = self.client.link().conditions()?.path.local;
+        let local = self.client.endpoint().conditions()?.path.local;
         self.network
             .links
             .iter()
@@ -192,7 +194,7 @@ impl World {
             assert!(
                 more || done(self),
                 "not done in {limit:?}: {:#?}",
-                self.client.link().paths()
+                self.client.endpoint().paths()
             );
         }
         self.now - start
@@ -300,13 +302,13 @@ impl World {
             {
                 let error = io::ErrorKind::NetworkUnreachable.into();
                 self.client
-                    .link()
+                    .endpoint()
                     .handle_send_error(now, transmit.path, &error);
             }
         }
-        self.network.oldest_port = self.client.link().oldest_port();
+        self.network.oldest_port = self.client.endpoint().oldest_port();
         self.events
-            .extend(std::iter::from_fn(|| self.client.link().poll_event()));
+            .extend(std::iter::from_fn(|| self.client.endpoint().poll_event()));
         self.outcome = self.client.outcome(now);
     }
 

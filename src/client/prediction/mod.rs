@@ -44,7 +44,7 @@ pub struct Remote<'a> {
 impl<'a> From<&'a mut Session> for Remote<'a> {
     fn from(session: &'a mut Session) -> Self {
         Self {
-            srtt: session.link().conditions().map(|link| link.srtt),
+            srtt: session.endpoint().conditions().map(|link| link.srtt),
             screen: session.screen(),
             echo_ack: session.echo_ack(),
             next_number: session.next_number(),

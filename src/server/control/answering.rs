@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use anyhow::{Context, Result};
 use mpmosh_sys::unix;
 
-use super::{Answer, Hello, Opened, PATIENCE, Reply, Request, Summary, VERSION, frame};
+use super::{Answer, Hello, Opened, REQUEST_TIMEOUT, Reply, Request, Summary, VERSION, frame};
 
 /// What a request comes to.
 pub enum Outcome {
@@ -55,8 +55,8 @@ fn reply(stream: &UnixStream, reply: Reply) -> io::Result<()> {
 fn read_hello(stream: &UnixStream) -> io::Result<(Hello, Option<OwnedFd>)> {
     // On the BSDs it has inherited the listener's mode.
     stream.set_nonblocking(false)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
+    stream.set_write_timeout(Some(REQUEST_TIMEOUT))?;
     let mut first = [0];
     let (len, fd) = unix::receive_with_fd(stream, &mut first)?;
     Ok((frame::read(first[..len].chain(stream))?, fd))

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use prost::Message;
 use zeroize::Zeroizing;
 
-use crate::state::keepsake;
+use crate::state::snapshot;
 
 /// The longest message, without its length.
 const MAX_MESSAGE: usize = 8192;
@@ -34,10 +34,10 @@ pub fn read<M: Message + Default>(mut stream: impl Read) -> io::Result<M> {
     Ok(M::decode(&body[..])?)
 }
 
-/// Reads the keepsake that a message has announced. It has no frame.
-pub fn read_keepsake(mut stream: impl Read, len: u32) -> io::Result<Vec<u8>> {
-    if len as usize > keepsake::MAX_LEN {
-        let why = format!("a keepsake of {len} bytes is over the limit");
+/// Reads the snapshot that a message has announced. It has no frame.
+pub fn read_snapshot(mut stream: impl Read, len: u32) -> io::Result<Vec<u8>> {
+    if len as usize > snapshot::MAX_LEN {
+        let why = format!("a snapshot of {len} bytes is over the limit");
         return Err(io::Error::new(io::ErrorKind::InvalidData, why));
     }
     let mut bytes = vec![0; len as usize];

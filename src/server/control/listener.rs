@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail};
 use log::warn;
 use mpmosh_sys::unix;
 
-use super::PATIENCE;
+use super::REQUEST_TIMEOUT;
 
 /// How long to stand back when out of descriptors, as the caller stays in the queue.
 const BACK_OFF: Duration = Duration::from_millis(100);
@@ -73,7 +73,7 @@ fn clear(path: &Path) -> Result<()> {
     if !file.file_type().is_socket() {
         bail!("that is a file, not a socket\nName another path with --socket.");
     }
-    match unix::connect(path, PATIENCE) {
+    match unix::connect(path, REQUEST_TIMEOUT) {
         Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
             Ok(fs::remove_file(path)?)
         }

@@ -94,9 +94,9 @@ pub struct Resume {
     pub id: u32,
     #[prost(uint64, tag = "2")]
     pub age_ms: u64,
-    /// A keepsake of this many bytes follows the request.
+    /// A snapshot of this many bytes follows the request.
     #[prost(uint32, tag = "3")]
-    pub keepsake_len: u32,
+    pub snapshot_len: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -211,7 +211,7 @@ pub enum Order {
     Silence(Silence),
     #[prost(message, tag = "4")]
     HangUp(()),
-    /// The host is stopping, and a keepsake of this many bytes follows.
+    /// The host is stopping, and a snapshot of this many bytes follows.
     #[prost(uint32, tag = "5")]
     Keep(u32),
     #[prost(message, tag = "6")]

@@ -16,23 +16,23 @@ pub use self::listener::Listener;
 pub use self::message::*;
 
 /// How long either end waits for the other during a request.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection to a host, good for one request.
 #[derive(Debug)]
 pub struct Connection(pub UnixStream);
 
 impl Connection {
-    /// Hands over a pty, and the keepsake that `open` announces. Returns the session, and the
+    /// Hands over a pty, and the snapshot that `open` announces. Returns the session, and the
     /// connection for its keeper.
     pub fn open(
         self,
         open: Open,
-        keepsake: &[u8],
+        snapshot: &[u8],
         master: BorrowedFd<'_>,
     ) -> Result<(Opened, OwnedFd), Error> {
         let sent = unix::send_with_fd(&self.0, &hello(Request::Open(open))?, master)
-            .and_then(|()| io::Write::write_all(&mut &self.0, keepsake));
+            .and_then(|()| io::Write::write_all(&mut &self.0, snapshot));
         let Reply::Opened(opened) = self.first_reply(sent)? else {
             return Err(Error::Confused);
         };

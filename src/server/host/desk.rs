@@ -20,7 +20,7 @@ use crate::login::{self, PortRange, Wire};
 use crate::multipath::SessionId;
 use crate::server::control::answering::{Outcome, answer, refuse};
 use crate::server::control::{Open, Opened, Request, frame};
-use crate::state::keepsake;
+use crate::state::snapshot;
 
 /// Descriptors that sessions may not take, so that `list` and `kill` work on a full daemon.
 const SPARE_DESCRIPTORS: u64 = 16;
@@ -123,9 +123,9 @@ impl Desk {
             in_use + SPARE_DESCRIPTORS < self.descriptor_limit,
             OUT_OF_DESCRIPTORS
         );
-        let len = open.resume.unwrap_or_default().keepsake_len;
+        let len = open.resume.unwrap_or_default().snapshot_len;
         let kept =
-            frame::read_keepsake(&keeper, len).context("cannot read the session's screen")?;
+            frame::read_snapshot(&keeper, len).context("cannot read the session's screen")?;
         keeper.set_nonblocking(true)?;
 
         let (endpoint, sockets) = self.find_port(user, &open)?;
@@ -138,7 +138,7 @@ impl Desk {
             master,
             master_copy,
             keeper,
-            emulator: keepsake::unpack(&kept),
+            emulator: snapshot::unpack(&kept),
         };
         worker
             .ask(|done| Job::Adopt(Box::new(newcomer), done))

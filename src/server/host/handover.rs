@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mpmosh_sys::{Backend, Handle, Time};
 
-use crate::server::control::PATIENCE;
+use crate::server::control::REQUEST_TIMEOUT;
 
 /// A write that succeeds at once makes no event, so the host looks this often.
 const CHECK: Duration = Duration::from_millis(10);
@@ -21,7 +21,7 @@ impl Handover {
         Self {
             keeper,
             next_check: now + CHECK,
-            give_up: now + PATIENCE,
+            give_up: now + REQUEST_TIMEOUT,
         }
     }
 

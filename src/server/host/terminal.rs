@@ -11,7 +11,7 @@ use super::handover::Handover;
 use super::source::Source;
 use crate::multipath::SessionId;
 use crate::server::control::{FromKeeper, Modes, Order, Report, Silence, ToKeeper, frame};
-use crate::state::keepsake;
+use crate::state::snapshot;
 use crate::terminal::Emulator;
 
 /// How often to look whether a dead shell's output has all been read, while a background job keeps
@@ -106,9 +106,9 @@ impl Terminal {
     ) -> Handover {
         backend.remove(self.pty);
         self.order(backend, Order::Silence(silence));
-        let keepsake = keepsake::pack(emulator);
-        if self.order(backend, Order::Keep(keepsake.len() as u32)) {
-            backend.write(self.keeper, &keepsake);
+        let snapshot = snapshot::pack(emulator);
+        if self.order(backend, Order::Keep(snapshot.len() as u32)) {
+            backend.write(self.keeper, &snapshot);
         }
         Handover::new(now, self.keeper)
     }

@@ -18,7 +18,7 @@ use mpmosh_sys::{Time, utmp};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use super::control::{FromKeeper, Modes, Open, Order, Report, ToKeeper, frame};
-use super::stage::Stage;
+use super::role::ProcessRole;
 use crate::signals::{self, Signals};
 
 /// Returns when the shell has exited or is to be hung up on. Once no process holds the pty, the
@@ -31,13 +31,13 @@ pub fn run(command: Vec<OsString>) -> Result<()> {
         slave: io::stderr().as_fd().try_clone_to_owned()?,
     };
     // Made now, while this program's file is sure to be the one that is running.
-    let mut stage = Stage::Shell.command();
-    stage.args(command);
+    let mut role = ProcessRole::Shell.command();
+    role.args(command);
     let utmp = utmp::Entry::new(&pty, utmp_host(None));
     let mut keeper = Keeper {
         signals,
         pty: &pty,
-        stage,
+        role,
         shell: None,
         utmp,
         legacy: Legacy::default(),
@@ -56,7 +56,7 @@ pub fn run(command: Vec<OsString>) -> Result<()> {
 struct Keeper<'a> {
     signals: Signals,
     pty: &'a Pty,
-    stage: Command,
+    role: Command,
     shell: Option<Shell>,
     utmp: utmp::Entry<'a>,
     legacy: Legacy,
@@ -69,7 +69,7 @@ struct Legacy {
     silence: Option<(Time, Duration)>,
     modes: Modes,
     /// Empty unless the host stopped in good order.
-    keepsake: Vec<u8>,
+    snapshot: Vec<u8>,
 }
 
 struct Shell {
@@ -121,8 +121,8 @@ impl Keeper<'_> {
                     self.utmp.set_host(utmp_host(None));
                 }
                 Some(Order::Modes(modes)) => self.legacy.modes = modes,
-                Some(Order::Keep(len)) => match frame::read_keepsake(host, len) {
-                    Ok(keepsake) => self.legacy.keepsake = keepsake,
+                Some(Order::Keep(len)) => match frame::read_snapshot(host, len) {
+                    Ok(snapshot) => self.legacy.snapshot = snapshot,
                     Err(_) => return Ok(Departure::HostLost),
                 },
                 Some(Order::HangUp(())) => return Ok(Departure::SessionOver),
@@ -148,7 +148,7 @@ impl Keeper<'_> {
     fn start(&mut self, record: Open) -> io::Result<()> {
         if self.shell.is_none() {
             let (input, output) = (self.pty.slave.try_clone()?, self.pty.slave.try_clone()?);
-            let process = self.stage.stdin(input).stdout(output).spawn()?;
+            let process = self.role.stdin(input).stdout(output).spawn()?;
             self.shell = Some(Shell {
                 process,
                 started: mpmosh_sys::now(),

@@ -18,7 +18,7 @@ use crate::server::control::{Listener, Open, Report, Request, Resume, Summary};
 use crate::server::discovery::Folder;
 use crate::server::placement::{self, Placed};
 use crate::signals;
-use crate::state::keepsake;
+use crate::state::snapshot;
 use crate::terminal::{Emulator, Size};
 
 /// What a request did with the session.
@@ -72,7 +72,7 @@ pub(super) fn await_owner(keeper: &mut Keeper<'_>) -> Result<Option<UnixStream>>
             Fate::Unchanged => {}
             Fate::Killed => return Ok(None),
             Fate::Hosted(host) => {
-                (keeper.legacy.silence, keeper.legacy.keepsake) = (None, Vec::new());
+                (keeper.legacy.silence, keeper.legacy.snapshot) = (None, Vec::new());
                 return Ok(Some(host));
             }
         }
@@ -105,7 +105,7 @@ fn serve(
             Ok(Outcome::Sessions(vec![summary]))
         }
         Request::Attach(login) if login.wanted().is_some_and(|wanted| wanted.is(&identity)) => {
-            let keepsake = match &legacy.keepsake[..] {
+            let snapshot = match &legacy.snapshot[..] {
                 [] => &start_afresh(pty, &legacy.modes.on)?,
                 kept => kept,
             };
@@ -116,11 +116,11 @@ fn serve(
                 resume: Some(Resume {
                     id,
                     age_ms: summary.age_ms,
-                    keepsake_len: keepsake.len() as u32,
+                    snapshot_len: snapshot.len() as u32,
                 }),
                 ..record.clone()
             };
-            let Placed { opened, host, .. } = rehost(&open, keepsake, pty)?;
+            let Placed { opened, host, .. } = rehost(&open, snapshot, pty)?;
             shell.record.resume = Some(Resume {
                 id: opened.id,
                 ..Resume::default()
@@ -134,7 +134,7 @@ fn serve(
 }
 
 /// The screen went with the old host. This has programs draw it again, which takes a change of
-/// size, and returns the keepsake of a blank terminal in their `modes`.
+/// size, and returns the snapshot of a blank terminal in their `modes`.
 fn start_afresh(pty: &Pty, modes: &[u32]) -> Result<Vec<u8>> {
     let old = rustix::termios::tcgetwinsize(&pty.master)?;
     let size = Size::new(old.ws_col.saturating_add(1), old.ws_row);
@@ -143,10 +143,10 @@ fn start_afresh(pty: &Pty, modes: &[u32]) -> Result<Vec<u8>> {
     for mode in modes {
         emulator.write(format!("\x1b[?{mode}h").as_bytes());
     }
-    Ok(keepsake::pack(&emulator))
+    Ok(snapshot::pack(&emulator))
 }
 
-fn rehost(open: &Open, keepsake: &[u8], pty: &Pty) -> Result<Placed> {
+fn rehost(open: &Open, snapshot: &[u8], pty: &Pty) -> Result<Placed> {
     let core_limit = forbid_core_dumps()?;
     let copy = || {
         Ok(Pty {
@@ -154,5 +154,5 @@ fn rehost(open: &Open, keepsake: &[u8], pty: &Pty) -> Result<Placed> {
             slave: pty.slave.try_clone()?,
         })
     };
-    placement::place(open, keepsake, 0, core_limit, copy)
+    placement::place(open, snapshot, 0, core_limit, copy)
 }

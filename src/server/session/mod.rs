@@ -11,7 +11,7 @@ pub use self::outputs::{Action, Reason, Status};
 use crate::login::{Capability, Wire};
 use crate::multipath::{self, Ecn, Key, MAX_DATAGRAM, Path};
 use crate::multipath::{PathStats, ServerEndpoint, Time, Transmit};
-use crate::state::{EchoAck, Host, Parting, UserFeed};
+use crate::state::{DisconnectReason, EchoAck, Host, UserFeed};
 use crate::stock;
 use crate::sync::{Dropped, Ending, Farewell, Pacing, Sink, Transport, Urgency};
 use crate::terminal::{Dialect, Emulator, Size};
@@ -163,7 +163,7 @@ impl Session {
     pub fn attach(&mut self, now: Time, key: Key, wire: &Wire) {
         let (link, dialect) = open_link(&key, wire);
         self.scrollback = wire.has(Capability::Scrollback);
-        self.replace_client(now, Parting::TakenOver, link, dialect);
+        self.replace_client(now, DisconnectReason::TakenOver, link, dialect);
         self.size_backlog(wire);
         self.last_heard = self.last_heard.map(|_| now);
         if let Phase::Waiting(limit) = &mut self.phase {
@@ -231,7 +231,7 @@ impl Session {
 
     /// Ends the connection, telling the client that the command lives on.
     pub fn release(&mut self, now: Time) {
-        self.transport.local.parting = Some(Parting::Released);
+        self.transport.local.disconnect = Some(DisconnectReason::Released);
         self.close(now, Reason::Released);
     }
 
@@ -340,19 +340,33 @@ impl Session {
         if self.transport.remote.detach && self.is_open() {
             // Nobody is given this link's key.
             let (nobody, _) = multipath::Server::new(None);
-            self.replace_client(now, Parting::Detached, Box::new(nobody), Dialect::Native);
+            self.replace_client(
+                now,
+                DisconnectReason::Detached,
+                Box::new(nobody),
+                Dialect::Native,
+            );
         }
     }
 
-    fn replace_client(&mut self, now: Time, parting: Parting, link: Box<Link>, dialect: Dialect) {
+    fn replace_client(
+        &mut self,
+        now: Time,
+        disconnect: DisconnectReason,
+        link: Box<Link>,
+        dialect: Dialect,
+    ) {
         let status = self.status(now);
         (self.sent_earlier, self.received_earlier) = (status.bytes_sent, status.bytes_received);
-        self.transport.local.parting = Some(parting);
+        self.transport.local.disconnect = Some(disconnect);
         let welcome = |host: &mut Host| host.welcome(dialect, self.scrollback);
         let farewell = self
             .transport
             .replace_peer(now, link, UserFeed::default(), welcome);
-        if !std::mem::replace(&mut self.is_detached, parting == Parting::Detached) {
+        if !std::mem::replace(
+            &mut self.is_detached,
+            disconnect == DisconnectReason::Detached,
+        ) {
             self.farewells.insert(0, farewell);
             self.farewells.truncate(MAX_FAREWELLS);
         }

@@ -24,9 +24,9 @@ impl Primary {
         hidden.unwrap_or(shown)
     }
 
-    /// See [`Screen::weight`].
-    pub fn weight(&self) -> usize {
-        self.0.as_deref().map_or(0, Screen::weight)
+    /// See [`Screen::memory_size`].
+    pub fn memory_size(&self) -> usize {
+        self.0.as_deref().map_or(0, Screen::memory_size)
     }
 
     /// What makes this one, unless the state that has `from` and shows `shown` has it already.

@@ -40,7 +40,7 @@ pub use network::{Families, Network, Topology};
 pub use packet::Family;
 pub use path_log::{PathEvent, read_path_log};
 pub use plot::{Anchor, Axis, Plot};
-pub use process::{PATIENCE, become_root, output_of, wait_until};
+pub use process::{WAIT_TIMEOUT, become_root, output_of, wait_until};
 pub use ssh::Sshd;
 pub use tmux::Tmux;
 pub use typist::{Keystroke, Typist};

@@ -7,7 +7,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 /// How long any wait lasts before it fails. Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Runs `command` to its end and returns its standard output. Panics unless it succeeds.
 #[track_caller]
@@ -37,7 +37,7 @@ pub fn become_root() {
     }
 }
 
-/// Waits until `done` is true. After [`PATIENCE`], panics that it was waiting for `what`.
+/// Waits until `done` is true. After [`WAIT_TIMEOUT`], panics that it was waiting for `what`.
 #[track_caller]
 pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
     assert!(
@@ -46,11 +46,11 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
     );
 }
 
-/// Calls `attempt`, ever less often, until it yields a value or [`PATIENCE`] runs out.
+/// Calls `attempt`, ever less often, until it yields a value or [`WAIT_TIMEOUT`] runs out.
 pub(crate) fn retry<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
     let start = Instant::now();
     loop {
-        let last_chance = start.elapsed() > PATIENCE;
+        let last_chance = start.elapsed() > WAIT_TIMEOUT;
         let outcome = attempt();
         if outcome.is_some() || last_chance {
             return outcome;

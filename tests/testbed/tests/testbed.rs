@@ -6,13 +6,13 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use mpmosh_testbed::{
-    Direction, Families, Family, Fate, Host, Link, Network, PATIENCE, Sshd, Tmux, Topology, Typist,
-    output_of, wait_until,
+    Direction, Families, Family, Fate, Host, Link, Network, Sshd, Tmux, Topology, Typist,
+    WAIT_TIMEOUT, output_of, wait_until,
 };
 
 fn bind(host: &Host, address: IpAddr) -> UdpSocket {
     let socket = host.enter(|| UdpSocket::bind((address, 0))).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     socket
 }
 
@@ -154,7 +154,7 @@ fn the_typist_times_echoes_and_misses_lost_ones() {
     let mut typist = Typist::start(mosh.args(["-n", "server", "--", "sh", "-c", Typist::ECHO]));
     let start = Instant::now();
     typist.type_for(Duration::from_secs(1), Duration::from_millis(100));
-    let keys = typist.keystrokes_since(start, PATIENCE);
+    let keys = typist.keystrokes_since(start, WAIT_TIMEOUT);
     assert_eq!(keys.len(), 10);
     assert!(
         keys.iter()

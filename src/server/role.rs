@@ -13,7 +13,7 @@ use std::sync::OnceLock;
 use crate::login::SERVER_NAME;
 
 #[derive(Clone, Copy, Debug)]
-pub enum Stage {
+pub enum ProcessRole {
     /// Hosts the one session that is opened over its standard input.
     Standalone,
     /// Has its host on standard input, the pty's master on output and the slave on error.
@@ -22,15 +22,15 @@ pub enum Stage {
     Shell,
 }
 
-impl Stage {
-    /// The stage that a first argument selects.
+impl ProcessRole {
+    /// The role that a first argument selects.
     pub fn named(word: &OsStr) -> Option<Self> {
         [Self::Standalone, Self::Keeper, Self::Shell]
             .into_iter()
-            .find(|stage| word == stage.word())
+            .find(|role| word == role.word())
     }
 
-    /// A command that runs this stage.
+    /// A command that runs this role.
     pub fn command(self) -> Command {
         // Asked once, because after an upgrade the running file has no name. Not every system can
         // name it at all; then the search path must do.

@@ -7,7 +7,7 @@ use super::{Resize, read_entry, write_entry};
 use crate::login::BacklogSize;
 use crate::terminal::{Backlog, Dialect, Emulator, Line, Screen};
 
-/// No keepsake is longer than this. Keepers outlive upgrades, so it can never be raised.
+/// No snapshot is longer than this. Keepers outlive upgrades, so it can never be raised.
 pub const MAX_LEN: usize = 8 << 20;
 
 /// The most that a line's entry adds to its text.
@@ -68,17 +68,17 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
     let first = backlog.end() - backlog.since(0).rev().take_while(fits).count() as u64;
     head.skipped = u32::try_from(first - backlog.erased()).unwrap_or(u32::MAX);
 
-    let mut keepsake = Vec::new();
-    write_entry(&head, &mut keepsake);
+    let mut snapshot = Vec::new();
+    write_entry(&head, &mut snapshot);
     for line in backlog.since(first) {
-        write_entry(&EncodedLine::from(line), &mut keepsake);
+        write_entry(&EncodedLine::from(line), &mut snapshot);
     }
-    keepsake
+    snapshot
 }
 
 /// Any bytes are safe. They are the user's, and a daemon reads them.
-pub fn unpack(mut keepsake: &[u8]) -> Option<Emulator> {
-    let head: Head = read_entry(&mut keepsake).ok()??;
+pub fn unpack(mut snapshot: &[u8]) -> Option<Emulator> {
+    let head: Head = read_entry(&mut snapshot).ok()??;
     let size = head.size.into();
     let paint = |diff: Vec<u8>| {
         let mut screen = Screen::new(size);
@@ -88,7 +88,7 @@ pub fn unpack(mut keepsake: &[u8]) -> Option<Emulator> {
     let backlog = head.max_lines.map(|lines| {
         let mut backlog = Backlog::new(BacklogSize::MAX.lines().min(lines as usize));
         backlog.skip_to(head.skipped.into());
-        while let Ok(Some(line)) = read_entry::<EncodedLine>(&mut keepsake) {
+        while let Ok(Some(line)) = read_entry::<EncodedLine>(&mut snapshot) {
             backlog.push(line.into());
         }
         backlog
@@ -158,12 +158,12 @@ mod tests {
     #[test]
     fn the_first_format_still_opens() {
         let output = "old\r\n\n\n\n$ vi\x1b[?1049h\x1b[1m\x1b[Habcdef\x1b[3";
-        let keepsake = hex!(
+        let snapshot = hex!(
             "0a670a042806300412201b631b5b303b316d6162636465661b5b313b36481b5b306d1b5b3f313034"
             "39681a0a1b631b5b34482420766922281b5b303b316d201b5b3f316c1b5b3f366c1b5b3f37681b5b"
             "3f34356c1b5b3f36396c1b5b313b34722803380142031b5b330a070a036f6c641006"
         );
-        let (mut old, mut new) = (emulate(output), unpack(&keepsake).unwrap());
+        let (mut old, mut new) = (emulate(output), unpack(&snapshot).unwrap());
         for after in ["1mred", "\x1b[?1049l"] {
             old.write(after.as_bytes());
             new.write(after.as_bytes());
@@ -182,19 +182,19 @@ mod tests {
             });
         }
         let screen = Screen::new(Size::new(1, 1));
-        let keepsake = pack(&Emulator::restore(screen, None, b"", Some(backlog)));
-        let emulator = unpack(&keepsake).unwrap();
+        let snapshot = pack(&Emulator::restore(screen, None, b"", Some(backlog)));
+        let emulator = unpack(&snapshot).unwrap();
         let backlog = emulator.backlog().unwrap();
         assert_eq!((backlog.start(), backlog.end()), (3, 10));
     }
 
     #[test]
-    fn a_damaged_keepsake_gives_a_working_terminal_or_none() {
+    fn a_damaged_snapshot_gives_a_working_terminal_or_none() {
         let intact = pack(&emulate("1\n\n\n\n\n漢\x1b[?1049h\x1b[2;3rvi"));
         for (at, byte) in (0..intact.len()).flat_map(|at| [0, 1, b'9', 0xff].map(|it| (at, it))) {
-            let mut keepsake = intact.clone();
-            keepsake[at] = byte;
-            if let Some(mut emulator) = unpack(&keepsake) {
+            let mut snapshot = intact.clone();
+            snapshot[at] = byte;
+            if let Some(mut emulator) = unpack(&snapshot) {
                 emulator.resize(Size::new(5, 2));
                 emulator.write(b"x\n\n\x1b[?1049l\x1bcok");
                 assert_eq!(emulator.screen().text(), "ok", "{byte} at {at}");
