@@ -46,6 +46,7 @@
 #![forbid(unsafe_code)]
 
 pub mod backend;
+mod datagram;
 pub mod multipath;
 mod socket;
 

@@ -1,57 +1,28 @@
 //! The end that calls. It gathers addresses, builds flows from them, probes, and chooses.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 use std::{fmt, io};
 
 use mpmosh_sys::SendFailure;
 
-use super::connection::Connection;
-use super::endpoint::Sealed;
 use super::flow::{Flow, MAX_FLOWS};
-use super::gathering::Gathering;
-use super::packet::{Cipher, Direction, Message};
-use super::pairing::{self, Candidate};
-use super::ports::Hopper;
-use super::replay::Order;
+use super::flow_set::FlowSet;
+use super::known_addresses::Gathering;
+use super::packet::{Message, PacketCodec};
 use super::scheduler::Context;
-use super::stats::Events;
-use super::{Change, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint, Family, FlowId, Health};
+use super::{Change, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint, FlowId, Health};
+use super::{ClientConfig, SendError, Source, Time, Transmit, address_list};
 use super::{Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Rejected, Role, Scheduler};
-use super::{SendError, SessionId, Source, Time, Transmit, addresses};
-
-/// The settings of a [`Client`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ClientConfig {
-    /// How to probe and choose flows.
-    pub scheduler: Scheduler,
-    /// The ID that the server was given, if its port is shared.
-    pub session: Option<SessionId>,
-    /// The longest that the server's application delays its answer to a payload.
-    pub max_ack_delay: Duration,
-    /// Whether the system may choose the route when no [`Source`] works. Turn this off if leaving
-    /// an interface out of the sources must keep traffic off it.
-    pub system_route: bool,
-    /// The only IP version to use.
-    pub family: Option<Family>,
-}
-
-impl Default for ClientConfig {
-    fn default() -> Self {
-        Self {
-            scheduler: Scheduler::default(),
-            session: None,
-            max_ack_delay: Duration::from_millis(100),
-            system_route: true,
-            family: None,
-        }
-    }
-}
+use crate::datagram::Sealed;
+use crate::datagram::cipher::Direction;
+use crate::datagram::events::Events;
+use crate::datagram::pairing::{self, Candidate};
+use crate::datagram::ports::Hopper;
+use crate::datagram::replay::Order;
 
 /// The client's end of one connection. Drive it through [`Endpoint`] and [`ClientEndpoint`].
 pub struct Client {
-    connection: Connection,
+    flow_set: FlowSet,
     config: ClientConfig,
     context: Context,
     gathering: Gathering,
@@ -70,9 +41,9 @@ impl Client {
     /// A key is for one client. If two get the same, their nonces still stay apart, since each flow
     /// starts at a random sequence number. [`Invitation`](crate::Invitation) tells what does fail.
     pub fn new(key: Key, servers: &[SocketAddr], config: ClientConfig) -> Self {
-        let cipher = Cipher::new(&key, Direction::ToServer, config.session);
+        let codec = PacketCodec::new(&key, Direction::ToServer, config.session);
         Self {
-            connection: Connection::new(cipher, config.scheduler),
+            flow_set: FlowSet::new(codec, config.scheduler),
             config,
             context: Context {
                 max_ack_delay: config.max_ack_delay,
@@ -94,14 +65,14 @@ impl Client {
         }
         let candidates = self.candidates();
         let is_gone = |flow: &mut Flow| candidates.iter().all(|wanted| wanted.path != flow.path);
-        for flow in self.connection.flows.extract_if(.., is_gone) {
+        for flow in self.flow_set.flows.extract_if(.., is_gone) {
             self.events.push(now, flow.id, flow.path, Change::Removed);
             self.retired.push(flow);
         }
         // Before the IDs are reused, so that a new flow inherits no role.
         self.choose(now);
 
-        let flows = &mut self.connection.flows;
+        let flows = &mut self.flow_set.flows;
         for Candidate { path, tier, .. } in candidates {
             let index = flows
                 .iter()
@@ -122,7 +93,7 @@ impl Client {
 
     fn candidates(&self) -> Vec<Candidate> {
         let (sources, servers) = (self.gathering.sources(), &self.gathering.servers());
-        let flows = &self.connection.flows;
+        let flows = &self.flow_set.flows;
         let works = |path| {
             flows
                 .iter()
@@ -133,7 +104,7 @@ impl Client {
             Scheduler::Paper if self.config.system_route => pairing::every_pair(sources, servers),
             _ => pairing::pinned_pairs(sources, servers, works),
         };
-        if self.config.system_route && (self.connection.is_adaptive() || candidates.is_empty()) {
+        if self.config.system_route && (self.flow_set.is_adaptive() || candidates.is_empty()) {
             candidates.extend(pairing::system_routes(servers));
         }
         candidates.truncate(MAX_FLOWS);
@@ -142,7 +113,7 @@ impl Client {
 
     /// Lets the scheduler choose again, and tells the server and the user of any change.
     fn choose(&mut self, now: Time) {
-        let flows = &mut self.connection.flows;
+        let flows = &mut self.flow_set.flows;
         let working = flows.iter().filter(|flow| flow.probing.works());
         self.context.working_tier = working.map(|flow| flow.probing.tier).min();
 
@@ -161,12 +132,12 @@ impl Client {
             }
         }
         self.context.roles = new;
-        self.connection.roles = new;
+        self.flow_set.roles = new;
     }
 
     /// Applies news of whether `flows[index]` works.
     fn reassess(&mut self, now: Time, index: usize, news: impl FnOnce(&mut Flow)) {
-        let flow = &mut self.connection.flows[index];
+        let flow = &mut self.flow_set.flows[index];
         let before = flow.probing.health();
         news(flow);
         let health = flow.probing.health();
@@ -188,9 +159,9 @@ impl Client {
 
     fn run_timers(&mut self, now: Time) {
         self.rebuild_flows(now);
-        for index in 0..self.connection.flows.len() {
+        for index in 0..self.flow_set.flows.len() {
             if self
-                .overdue_at(&self.connection.flows[index])
+                .overdue_at(&self.flow_set.flows[index])
                 .is_some_and(|due| due <= now)
             {
                 self.reassess(now, index, |flow| {
@@ -199,12 +170,12 @@ impl Client {
                 });
             }
         }
-        for index in 0..self.connection.flows.len() {
+        for index in 0..self.flow_set.flows.len() {
             if self
-                .probe_at(&self.connection.flows[index])
+                .probe_at(&self.flow_set.flows[index])
                 .is_some_and(|due| due <= now)
             {
-                let flow = &mut self.connection.flows[index];
+                let flow = &mut self.flow_set.flows[index];
                 flow.probing.on_probe(now);
                 flow.enqueue_probe(now);
             }
@@ -213,7 +184,7 @@ impl Client {
             && due <= now
         {
             self.gathering.on_request(now);
-            self.connection.flows[index].enqueue(now, Message::Addresses([].into()));
+            self.flow_set.flows[index].enqueue(now, Message::Addresses([].into()));
         }
     }
 
@@ -231,14 +202,14 @@ impl Client {
     /// When to ask for the server's addresses, and on which flow. Only one that works is asked.
     fn address_request(&self) -> Option<(Time, usize)> {
         let index = self.primary_index()?;
-        let works = self.connection.flows[index].probing.works();
+        let works = self.flow_set.flows[index].probing.works();
         works.then(|| (self.gathering.next_request(), index))
     }
 
     /// Notes that the primary should be heard from soon. A large answer takes no other flow.
     fn expect_answer(&mut self, now: Time) {
         if let Some(index) = self.primary_index() {
-            self.connection.flows[index]
+            self.flow_set.flows[index]
                 .probing
                 .owing_since
                 .get_or_insert(now);
@@ -246,7 +217,7 @@ impl Client {
     }
 
     fn primary_index(&self) -> Option<usize> {
-        self.connection.position(self.context.roles.primary?)
+        self.flow_set.position(self.context.roles.primary?)
     }
 }
 
@@ -269,23 +240,23 @@ impl Endpoint for Client {
         datagram: &'a mut [u8],
     ) -> Result<Option<&'a [u8]>, Rejected> {
         let len = datagram.len();
-        let (header, message) = self.connection.cipher.open(datagram)?;
+        let (header, message) = self.flow_set.codec.open(datagram)?;
         let announced = match message {
-            Message::Addresses(list) => Some(addresses::decode(list)?),
+            Message::Addresses(list) => Some(address_list::decode(list)?),
             _ => None,
         };
         let index = self
-            .connection
+            .flow_set
             .position(header.flow)
             .ok_or(Rejected::UnknownFlow)?;
-        let flow = &mut self.connection.flows[index];
+        let flow = &mut self.flow_set.flows[index];
         let order = flow.admit(&header)?;
 
         if order != Order::Late && header.report.is_some_and(|report| report.challenge) {
             flow.probing.hurry();
         }
         if let Some(sample) = flow.receive(now, &header, order, ecn, len) {
-            let adaptive = self.connection.is_adaptive();
+            let adaptive = self.flow_set.is_adaptive();
             self.last_answer = Some(now);
             self.reassess(now, index, |flow| {
                 // After an outage the route may be another, and the old estimate would mislead.
@@ -300,7 +271,7 @@ impl Endpoint for Client {
             self.outdated |= self.gathering.on_reply(now, announced);
         }
 
-        let payload = self.connection.deliver(now, index, &message);
+        let payload = self.flow_set.deliver(now, index, &message);
         if payload.is_some() {
             self.context.last_data = Some(now);
             // Data that comes first by another flow may have been lost on the primary.
@@ -313,7 +284,7 @@ impl Endpoint for Client {
 
     fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error) {
         let Some(index) = self
-            .connection
+            .flow_set
             .flows
             .iter()
             .position(|flow| flow.path == path)
@@ -321,7 +292,7 @@ impl Endpoint for Client {
             return;
         };
         match SendFailure::from(error) {
-            SendFailure::TooBig => self.connection.flows[index].mtu.on_too_big(),
+            SendFailure::TooBig => self.flow_set.flows[index].mtu.on_too_big(),
             SendFailure::Dropped => {}
             SendFailure::Unusable => self.reassess(now, index, |flow| flow.probing.on_refusal()),
         }
@@ -329,7 +300,7 @@ impl Endpoint for Client {
 
     fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
         self.rebuild_flows(now);
-        self.connection.send(now, payload, delivery)?;
+        self.flow_set.send(now, payload, delivery)?;
         if delivery != Delivery::Unanswered {
             self.context.last_data = Some(now);
             self.expect_answer(now);
@@ -338,9 +309,9 @@ impl Endpoint for Client {
     }
 
     fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
-        let transmit = self.connection.poll_transmit(now, out).or_else(|| {
+        let transmit = self.flow_set.poll_transmit(now, out).or_else(|| {
             self.run_timers(now);
-            self.connection.poll_transmit(now, out)
+            self.flow_set.poll_transmit(now, out)
         })?;
         Some(Transmit {
             port: self.hopper.port(now, self.last_answer),
@@ -349,21 +320,21 @@ impl Endpoint for Client {
     }
 
     fn next_deadline(&self) -> Option<Time> {
-        let flows = self.connection.flows.iter();
+        let flows = self.flow_set.flows.iter();
         flows
             .filter_map(|flow| self.overdue_at(flow).or_else(|| self.probe_at(flow)))
             .chain(self.address_request().map(|(due, _)| due))
-            .chain(self.connection.next_deadline())
+            .chain(self.flow_set.next_deadline())
             .chain(self.outdated.then_some(Time::ZERO))
             .min()
     }
 
     fn conditions(&self) -> Option<Conditions> {
-        self.connection.conditions()
+        self.flow_set.conditions()
     }
 
     fn paths(&self) -> Vec<PathStats> {
-        self.connection.paths()
+        self.flow_set.paths()
     }
 }
 
@@ -372,9 +343,9 @@ impl ClientEndpoint for Client {
         let changed = self.gathering.set_sources(sources);
         self.outdated |= changed;
         self.rebuild_flows(now);
-        if changed && self.connection.is_adaptive() {
+        if changed && self.flow_set.is_adaptive() {
             // A route that came or went can mend or break flows whose addresses have not changed.
-            self.connection
+            self.flow_set
                 .flows
                 .iter_mut()
                 .for_each(|flow| flow.probing.hurry());

@@ -4,15 +4,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::key::fill_random;
 use super::loss::LossMeter;
 use super::mtu::{Mtu, Round};
 use super::packet::{Claim, Header, MAX_SEQUENCE, Message, Report};
 use super::probing::Probing;
-use super::replay::{Order, ReplayWindow};
-use super::rtt::Rtt;
-use super::timestamps::Stamper;
 use super::{Ecn, FlowId, Path, PathStats, Rejected, Role, Time};
+use crate::datagram::random_bytes;
+use crate::datagram::replay::{Order, ReplayWindow};
+use crate::datagram::rtt::Rtt;
+use crate::datagram::timestamps::Stamper;
 
 /// Flow IDs stay below this, which bounds what a server holds for one client.
 pub(super) const MAX_FLOWS: usize = 32;
@@ -57,9 +57,6 @@ pub(super) struct Flow {
 
 impl Flow {
     pub(super) fn new(id: FlowId, path: Path) -> Self {
-        // Starting at random keeps nonces apart even if one key is used for two connections.
-        let mut start = [0; 8];
-        fill_random(&mut start);
         Self {
             id,
             path,
@@ -68,7 +65,8 @@ impl Flow {
             probing: Probing::default(),
             last_heard: None,
             credit: None,
-            next_sequence: u64::from_be_bytes(start) & (MAX_SEQUENCE >> 1),
+            // A random start keeps nonces apart even if one key is used for two connections.
+            next_sequence: u64::from_be_bytes(random_bytes()) & (MAX_SEQUENCE >> 1),
             received: ReplayWindow::default(),
             stamper: Stamper::default(),
             inbound_loss: LossMeter::default(),

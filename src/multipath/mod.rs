@@ -33,35 +33,26 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-pub(crate) mod addresses;
+mod address_list;
 mod client;
-mod connection;
-pub(crate) mod endpoint;
 mod flow;
-mod gathering;
-mod key;
+mod flow_set;
+mod known_addresses;
 mod loss;
 mod mtu;
-pub(crate) mod packet;
-pub(crate) mod pairing;
-pub(crate) mod ports;
+mod packet;
 mod probing;
-pub(crate) mod replay;
 mod roles;
-pub(crate) mod rtt;
 mod scheduler;
 mod server;
-pub(crate) mod stats;
-pub(crate) mod timestamps;
 
-pub use client::{Client, ClientConfig};
-pub use endpoint::{
-    ClientEndpoint, Conditions, Delivery, Endpoint, Rejected, SendError, ServerEndpoint, Transmit,
-};
-pub use key::{InvalidKey, InvalidSessionId, Key, SessionId};
-pub use mpmosh_sys::{Ecn, Family, InterfaceId, Lifetime, LocalAddress, MAX_DATAGRAM, Path, Time};
-pub use pairing::{Source, Usage};
-pub use ports::Port;
-pub use scheduler::Scheduler;
+pub use client::Client;
 pub use server::Server;
-pub use stats::{Change, FlowId, Health, PathEvent, PathStats, Role};
+
+pub(crate) use crate::datagram::addresses;
+pub use crate::datagram::{
+    Change, ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint, Family, FlowId,
+    Health, InterfaceId, InvalidKey, InvalidSessionId, Key, Lifetime, LocalAddress, MAX_DATAGRAM,
+    Path, PathEvent, PathStats, Port, Rejected, Role, Scheduler, SendError, ServerEndpoint,
+    SessionId, Source, Time, Transmit, Usage,
+};

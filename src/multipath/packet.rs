@@ -1,39 +1,60 @@
 //! The multipath datagram: its layout and its encryption.
 
-use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
+use aes_gcm::Aes128Gcm;
+use bitflags::bitflags;
 
-use super::timestamps::Stamps;
 use super::{FlowId, Key, MAX_DATAGRAM, Rejected, SessionId};
+use crate::datagram::cipher::{Algorithm, Cipher, Direction, FRAMING_LEN};
+use crate::datagram::timestamps::Stamps;
 
-const SESSION_ID_LEN: usize = 4;
-const NONCE_LEN: usize = 8;
+/// The flags and the two timestamps, which start the plaintext.
 const FIELDS_LEN: usize = 6;
-const NUMBER_LEN: usize = 6;
-const TAG_LEN: usize = 16;
+const PAYLOAD_NUMBER_LEN: usize = 6;
+
+/// The packet ID in the nonce is the flow ID, then this many bits of sequence number.
+const SEQUENCE_BITS: u32 = 48;
 
 /// Sequence numbers and payload numbers have 48 bits.
-pub(super) const MAX_SEQUENCE: u64 = (1 << 48) - 1;
+pub(super) const MAX_SEQUENCE: u64 = (1 << SEQUENCE_BITS) - 1;
 
-/// Each end's half of the 2^36 blocks that keep AES-GCM's confidentiality margin at 2^-57.
-const MAX_SEALED_BLOCKS: u64 = 1 << 35;
+/// The loss field counts in 64ths.
+const LOSS_STEPS: u16 = 64;
 
-mod flag {
-    pub const PROBE: u16 = 1;
-    pub const ADDR: u16 = 1 << 1;
-    pub const SIZE: u16 = 1 << 2;
-    pub const KINDS: u16 = PROBE | ADDR | SIZE;
-    pub const REPORT: u16 = 1 << 3;
-    pub const CLAIM_SHIFT: u16 = 4;
-    pub const CONGESTED: u16 = 1 << 6;
-    pub const CHALLENGE: u16 = 1 << 7;
-    pub const LOSS_SHIFT: u16 = 8;
-    pub const LOSS_STEPS: u16 = 64;
+impl Algorithm for Aes128Gcm {
+    /// Each end's half of the 2^36 blocks that keep AES-GCM's confidentiality margin at 2^-57.
+    const CONFIDENTIALITY_LIMIT: u64 = 1 << 35;
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Direction {
-    ToServer = 0,
-    ToClient = 1,
+bitflags! {
+    /// The first two bytes of the plaintext. Unknown bits are ignored.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    struct Flags: u16 {
+        const PROBE = 1;
+        const ADDR = 1 << 1;
+        const SIZE = 1 << 2;
+        /// The bits that give the kind of [`Message`]. Data has none of them.
+        const KIND = Self::PROBE.bits() | Self::ADDR.bits() | Self::SIZE.bits();
+        /// The bits from here up hold a [`Report`].
+        const REPORT = 1 << 3;
+        const CLAIM = 0b11 << 4;
+        const CONGESTED = 1 << 6;
+        const CHALLENGE = 1 << 7;
+        const LOSS = (LOSS_STEPS - 1) << 8;
+    }
+}
+
+impl Flags {
+    const DATA: Self = Self::empty();
+
+    /// The number in the field of several bits that `mask` covers.
+    fn field(self, mask: Self) -> u16 {
+        (self & mask).bits() >> mask.bits().trailing_zeros()
+    }
+
+    /// Flags with `value`, which must fit, in the field that `mask` covers.
+    fn from_field(mask: Self, value: u16) -> Self {
+        Self::from_bits_retain(value << mask.bits().trailing_zeros())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -82,30 +103,27 @@ pub(super) enum Message<B> {
     SizeAck(u16),
 }
 
-/// Seals the packets that go in one direction, and opens those that come in the other.
-pub(super) struct Cipher {
-    aead: Aes128Gcm,
-    outgoing: Direction,
-    session: Option<SessionId>,
-    sealed_blocks: u64,
+/// Turns messages into sealed datagrams and back, for one end of a connection.
+pub(super) struct PacketCodec {
+    cipher: Cipher<Aes128Gcm>,
+    /// On a shared port, the ID that starts each datagram as its associated data.
+    session_prefix: Option<[u8; 4]>,
 }
 
-impl Cipher {
+impl PacketCodec {
     pub(super) fn new(key: &Key, outgoing: Direction, session: Option<SessionId>) -> Self {
         Self {
-            aead: Aes128Gcm::new(key.bytes().into()),
-            outgoing,
-            session,
-            sealed_blocks: 0,
+            cipher: Cipher::new(key, outgoing),
+            session_prefix: session.map(|SessionId(id)| id.to_be_bytes()),
         }
     }
 
     /// The size of the datagram that would carry `message`.
     pub(super) fn sealed_len(&self, message: &Message<impl AsRef<[u8]>>) -> usize {
-        let overhead = self.prefix_len() + NONCE_LEN + FIELDS_LEN + TAG_LEN;
+        let overhead = self.prefix_len() + FRAMING_LEN + FIELDS_LEN;
         match message {
             Message::Data { number, payload } => {
-                overhead + number.map_or(0, |_| NUMBER_LEN) + payload.as_ref().len()
+                overhead + number.map_or(0, |_| PAYLOAD_NUMBER_LEN) + payload.as_ref().len()
             }
             Message::Probe => overhead,
             Message::Addresses(list) => overhead + list.as_ref().len(),
@@ -115,7 +133,7 @@ impl Cipher {
     }
 
     pub(super) fn is_exhausted(&self) -> bool {
-        self.sealed_blocks >= MAX_SEALED_BLOCKS
+        self.cipher.is_exhausted()
     }
 
     /// Writes the datagram and returns its length. The header's sequence number must be new.
@@ -126,145 +144,114 @@ impl Cipher {
         out: &mut [u8; MAX_DATAGRAM],
     ) -> usize {
         let len = self.sealed_len(message);
-        let (prefix, rest) = out[..len].split_at_mut(self.prefix_len());
-        let (nonce, rest) = rest.split_at_mut(NONCE_LEN);
-        let (text, tag) = rest.split_at_mut(rest.len() - TAG_LEN);
-
-        if let Some(SessionId(id)) = self.session {
-            prefix.copy_from_slice(&id.to_be_bytes());
-        }
-        let id = (self.outgoing as u64) << 63 | u64::from(header.flow.0) << 48 | header.sequence;
-        nonce.copy_from_slice(&id.to_be_bytes());
-        let kind = message.write(&mut text[FIELDS_LEN..]);
-        let flags = kind | header.report.map_or(0, Report::to_flags);
-        text[..2].copy_from_slice(&flags.to_be_bytes());
-        text[2..FIELDS_LEN].copy_from_slice(&header.stamps.to_bytes());
-
-        self.sealed_blocks += text.len().div_ceil(16) as u64 + 1;
-        let sealed = self
-            .aead
-            .encrypt_inout_detached(&full_nonce(id).into(), prefix, text.into());
-        tag.copy_from_slice(&sealed.expect("a datagram is far below GCM's length limit"));
+        let prefix = self.session_prefix.as_slice().as_flattened();
+        let packet_id = u64::from(header.flow.0) << SEQUENCE_BITS | header.sequence;
+        self.cipher
+            .seal(&mut out[..len], prefix, packet_id, |text| {
+                let kind = message.write(&mut text[FIELDS_LEN..]);
+                let flags = kind | header.report.map_or(Flags::empty(), Report::to_flags);
+                text[..2].copy_from_slice(&flags.bits().to_be_bytes());
+                text[2..FIELDS_LEN].copy_from_slice(&header.stamps.to_bytes());
+            });
         len
     }
 
+    /// Decrypts `datagram` in place, and parses it.
     pub(super) fn open<'a>(
         &self,
         datagram: &'a mut [u8],
     ) -> Result<(Header, Message<&'a [u8]>), Rejected> {
-        use Rejected::{Forged, Reflected, Truncated};
+        use Rejected::{Forged, Malformed, Truncated};
 
         let size = u16::try_from(datagram.len()).map_err(|_| Forged)?;
-        let (prefix, rest) = datagram
-            .split_at_mut_checked(self.prefix_len())
-            .ok_or(Truncated)?;
-        let (nonce, rest) = rest.split_first_chunk_mut::<NONCE_LEN>().ok_or(Truncated)?;
-        let (text, tag) = rest.split_last_chunk_mut::<TAG_LEN>().ok_or(Truncated)?;
-        let id = u64::from_be_bytes(*nonce);
-        if id >> 63 == self.outgoing as u64 {
-            return Err(Reflected);
-        }
-        self.aead
-            .decrypt_inout_detached(&full_nonce(id).into(), prefix, text.into(), &(*tag).into())
-            .map_err(|_| Forged)?;
-
+        let (packet_id, text) = self.cipher.open(datagram, self.prefix_len())?;
         let (flags, rest) = text.split_first_chunk().ok_or(Truncated)?;
         let (stamps, body) = rest.split_first_chunk().ok_or(Truncated)?;
-        let flags = u16::from_be_bytes(*flags);
+        let flags = Flags::from_bits_truncate(u16::from_be_bytes(*flags));
         let header = Header {
-            flow: FlowId((id >> 48) as u16 & 0x7fff),
-            sequence: id & MAX_SEQUENCE,
+            flow: FlowId((packet_id >> SEQUENCE_BITS) as u16),
+            sequence: packet_id & MAX_SEQUENCE,
             stamps: Stamps::from_bytes(*stamps),
             report: Report::from_flags(flags),
         };
-        Ok((
-            header,
-            Message::read(flags, body, size).ok_or(Rejected::Malformed)?,
-        ))
+        Ok((header, Message::read(flags, body, size).ok_or(Malformed)?))
     }
 
     fn prefix_len(&self) -> usize {
-        self.session.map_or(0, |_| SESSION_ID_LEN)
+        self.session_prefix.map_or(0, |prefix| prefix.len())
     }
-}
-
-/// The 96-bit nonce: four zero bytes, then the header's first eight.
-pub(crate) fn full_nonce(id: u64) -> [u8; 12] {
-    let mut nonce = [0; 12];
-    nonce[4..].copy_from_slice(&id.to_be_bytes());
-    nonce
 }
 
 impl<B: AsRef<[u8]>> Message<B> {
     /// Fills `body`, which has the right length, and returns the flag of this kind.
-    fn write(&self, body: &mut [u8]) -> u16 {
+    fn write(&self, body: &mut [u8]) -> Flags {
         match self {
             Self::Data { number, payload } => {
                 let (head, tail) = body.split_at_mut(body.len() - payload.as_ref().len());
                 if let Some(number) = number {
-                    head.copy_from_slice(&number.to_be_bytes()[8 - NUMBER_LEN..]);
+                    head.copy_from_slice(&number.to_be_bytes()[8 - PAYLOAD_NUMBER_LEN..]);
                 }
                 tail.copy_from_slice(payload.as_ref());
-                0
+                Flags::DATA
             }
-            Self::Probe => flag::PROBE,
+            Self::Probe => Flags::PROBE,
             Self::Addresses(list) => {
                 body.copy_from_slice(list.as_ref());
-                flag::ADDR
+                Flags::ADDR
             }
             Self::SizeProbe(_) => {
                 body.fill(0);
-                flag::SIZE
+                Flags::SIZE
             }
             Self::SizeAck(size) => {
                 body.copy_from_slice(&size.to_be_bytes());
-                flag::SIZE
+                Flags::SIZE
             }
         }
     }
 }
 
 impl<'a> Message<&'a [u8]> {
-    fn read(flags: u16, body: &'a [u8], datagram_size: u16) -> Option<Self> {
-        Some(match (flags & flag::KINDS, body) {
-            (0, payload) if flags & flag::REPORT == 0 => Self::Data {
+    fn read(flags: Flags, body: &'a [u8], datagram_size: u16) -> Option<Self> {
+        Some(match (flags & Flags::KIND, body) {
+            (Flags::DATA, payload) if !flags.contains(Flags::REPORT) => Self::Data {
                 number: None,
                 payload,
             },
-            (0, body) => {
+            (Flags::DATA, body) => {
                 let (&[a, b, c, d, e, f], payload) = body.split_first_chunk()?;
                 Self::Data {
                     number: Some(u64::from_be_bytes([0, 0, a, b, c, d, e, f])),
                     payload,
                 }
             }
-            (flag::PROBE, _) => Self::Probe,
-            (flag::ADDR, list) => Self::Addresses(list),
-            (flag::SIZE, &[high, low]) => Self::SizeAck(u16::from_be_bytes([high, low])),
-            (flag::SIZE, [_, _, ..]) => Self::SizeProbe(datagram_size),
+            (Flags::PROBE, _) => Self::Probe,
+            (Flags::ADDR, list) => Self::Addresses(list),
+            (Flags::SIZE, &[high, low]) => Self::SizeAck(u16::from_be_bytes([high, low])),
+            (Flags::SIZE, [_, _, ..]) => Self::SizeProbe(datagram_size),
             _ => return None,
         })
     }
 }
 
 impl Report {
-    fn to_flags(self) -> u16 {
-        let loss = (self.loss * f32::from(flag::LOSS_STEPS)).round() as u16;
-        flag::REPORT
-            | (self.claim as u16) << flag::CLAIM_SHIFT
-            | if self.congested { flag::CONGESTED } else { 0 }
-            | if self.challenge { flag::CHALLENGE } else { 0 }
-            | loss.min(flag::LOSS_STEPS - 1) << flag::LOSS_SHIFT
+    fn to_flags(self) -> Flags {
+        let loss = (self.loss * f32::from(LOSS_STEPS)).round() as u16;
+        let mut flags = Flags::REPORT
+            | Flags::from_field(Flags::CLAIM, self.claim as u16)
+            | Flags::from_field(Flags::LOSS, loss.min(LOSS_STEPS - 1));
+        flags.set(Flags::CONGESTED, self.congested);
+        flags.set(Flags::CHALLENGE, self.challenge);
+        flags
     }
 
-    fn from_flags(flags: u16) -> Option<Self> {
+    fn from_flags(flags: Flags) -> Option<Self> {
         let claims = [Claim::Standby, Claim::Spare, Claim::Primary, Claim::Sole];
-        let loss = (flags >> flag::LOSS_SHIFT) % flag::LOSS_STEPS;
-        (flags & flag::REPORT != 0).then(|| Self {
-            claim: claims[usize::from(flags >> flag::CLAIM_SHIFT) % claims.len()],
-            congested: flags & flag::CONGESTED != 0,
-            challenge: flags & flag::CHALLENGE != 0,
-            loss: f32::from(loss) / f32::from(flag::LOSS_STEPS),
+        flags.contains(Flags::REPORT).then(|| Self {
+            claim: claims[usize::from(flags.field(Flags::CLAIM))],
+            congested: flags.contains(Flags::CONGESTED),
+            challenge: flags.contains(Flags::CHALLENGE),
+            loss: f32::from(flags.field(Flags::LOSS)) / f32::from(LOSS_STEPS),
         })
     }
 }
@@ -294,8 +281,8 @@ mod tests {
         ..PAPER
     };
 
-    fn cipher(outgoing: Direction, session: Option<SessionId>) -> Cipher {
-        Cipher::new(
+    fn codec(outgoing: Direction, session: Option<SessionId>) -> PacketCodec {
+        PacketCodec::new(
             &"uyKb1BLn4YxlQ8dU3EIAHA".parse().unwrap(),
             outgoing,
             session,
@@ -304,7 +291,7 @@ mod tests {
 
     fn seal(header: Header, message: &Message<&[u8]>, session: Option<SessionId>) -> Vec<u8> {
         let mut out = [0xaa; MAX_DATAGRAM];
-        let len = cipher(Direction::ToServer, session).seal(&header, message, &mut out);
+        let len = codec(Direction::ToServer, session).seal(&header, message, &mut out);
         out[..len].to_vec()
     }
 
@@ -354,7 +341,7 @@ mod tests {
         for session in [None, Some(SessionId(3))] {
             for (header, message) in cases.clone() {
                 let mut datagram = seal(header, &message, session);
-                let opened = cipher(Direction::ToClient, session).open(&mut datagram);
+                let opened = codec(Direction::ToClient, session).open(&mut datagram);
                 assert_eq!(opened, Ok((header, message)));
             }
         }
@@ -364,7 +351,7 @@ mod tests {
     fn every_bit_is_authenticated() {
         let session = Some(SessionId(3));
         let datagram = seal(ADAPTIVE, &Message::Addresses(b"list"), session);
-        let server = cipher(Direction::ToClient, session);
+        let server = codec(Direction::ToClient, session);
         for bit in 0..datagram.len() * 8 {
             let mut altered = datagram.clone();
             altered[bit / 8] ^= 1 << (bit % 8);
@@ -382,17 +369,8 @@ mod tests {
     fn a_reflected_datagram_is_refused() {
         let mut datagram = seal(PAPER, &Message::Probe, None);
         assert_eq!(
-            cipher(Direction::ToServer, None).open(&mut datagram),
+            codec(Direction::ToServer, None).open(&mut datagram),
             Err(Rejected::Reflected)
         );
-    }
-
-    #[test]
-    fn a_key_wears_out() {
-        let mut cipher = cipher(Direction::ToServer, None);
-        cipher.sealed_blocks = MAX_SEALED_BLOCKS - 2;
-        assert!(!cipher.is_exhausted());
-        cipher.seal(&PAPER, &Message::<&[u8]>::Probe, &mut [0; MAX_DATAGRAM]);
-        assert!(cipher.is_exhausted());
     }
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::pairing::Tier;
 use super::{Health, Time};
+use crate::datagram::pairing::Tier;
 
 /// After this many probes in a row go unanswered, a flow is down rather than unlucky.
 const DOWN_AFTER_MISSES: u32 = 3;

@@ -6,18 +6,22 @@ use std::{fmt, io};
 
 use mpmosh_sys::SendFailure;
 
-use super::connection::Connection;
-use super::endpoint::Sealed;
 use super::flow::{Flow, MAX_FLOWS};
-use super::packet::{Cipher, Claim, Direction, Header, Message};
-use super::pairing::reply_path;
-use super::replay::Order;
+use super::flow_set::FlowSet;
+use super::packet::{Claim, Header, Message, PacketCodec};
 use super::{Conditions, Delivery, Ecn, Endpoint, Key, MAX_DATAGRAM, Path, PathStats};
-use super::{Rejected, Scheduler, SendError, ServerEndpoint, SessionId, Time, Transmit, addresses};
+use super::{
+    Rejected, Scheduler, SendError, ServerEndpoint, SessionId, Time, Transmit, address_list,
+    addresses,
+};
+use crate::datagram::Sealed;
+use crate::datagram::addresses::reply_path;
+use crate::datagram::cipher::Direction;
+use crate::datagram::replay::Order;
 
 /// The server's end of one connection. Drive it through [`Endpoint`] and [`ServerEndpoint`].
 pub struct Server {
-    connection: Connection,
+    flow_set: FlowSet,
     addresses: Arc<[SocketAddr]>,
 }
 
@@ -34,40 +38,40 @@ impl Server {
 
     /// Not public: a second server with the same key would accept a replay of the first's traffic.
     pub(crate) fn with_key(key: &Key, session: Option<SessionId>) -> Self {
-        let cipher = Cipher::new(key, Direction::ToClient, session);
+        let codec = PacketCodec::new(key, Direction::ToClient, session);
         Self {
-            connection: Connection::new(cipher, Scheduler::default()),
+            flow_set: FlowSet::new(codec, Scheduler::default()),
             addresses: Arc::new([]),
         }
     }
 
     /// Finds or makes the flow that an authentic packet names.
     fn flow_index(&mut self, header: &Header, path: Path) -> Result<usize, Rejected> {
-        if let Some(index) = self.connection.position(header.flow) {
+        if let Some(index) = self.flow_set.position(header.flow) {
             return Ok(index);
         }
         if usize::from(header.flow.0) >= MAX_FLOWS {
             return Err(Rejected::UnknownFlow);
         }
-        if self.connection.flows.is_empty() && header.report.is_none() {
-            self.connection.scheduler = Scheduler::Paper;
+        if self.flow_set.flows.is_empty() && header.report.is_none() {
+            self.flow_set.scheduler = Scheduler::Paper;
         }
         let mut flow = Flow::new(header.flow, path);
         flow.move_to(path);
-        self.connection.flows.reserve_exact(1);
-        self.connection.flows.push(flow);
-        Ok(self.connection.flows.len() - 1)
+        self.flow_set.flows.reserve_exact(1);
+        self.flow_set.flows.push(flow);
+        Ok(self.flow_set.flows.len() - 1)
     }
 
     /// Answers an in-order packet, and takes up the role that it gives its flow.
     fn follow(&mut self, now: Time, index: usize, header: &Header, message: &Message<&[u8]>) {
-        let flow = &mut self.connection.flows[index];
+        let flow = &mut self.flow_set.flows[index];
         if *message == Message::Probe || header.report.is_some() && !flow.is_proven() {
             flow.enqueue_probe(now);
         }
         if let Message::Addresses(_) = message {
             let useful = |address: &_| addresses::is_worth_trying(*address, flow.path.remote.ip());
-            let list = addresses::encode(self.addresses.iter().copied().filter(useful));
+            let list = address_list::encode(self.addresses.iter().copied().filter(useful));
             flow.enqueue(now, Message::Addresses(list.into()));
         }
         let claim = match (header.report, message) {
@@ -75,7 +79,7 @@ impl Server {
             (None, Message::Data { .. }) => Claim::Sole,
             (None, _) => return,
         };
-        self.connection.roles = self.connection.roles.after_claim(header.flow, claim);
+        self.flow_set.roles = self.flow_set.roles.after_claim(header.flow, claim);
     }
 }
 
@@ -99,9 +103,9 @@ impl Endpoint for Server {
     ) -> Result<Option<&'a [u8]>, Rejected> {
         let len = datagram.len();
         let path = reply_path(path);
-        let (header, message) = self.connection.cipher.open(datagram)?;
+        let (header, message) = self.flow_set.codec.open(datagram)?;
         let index = self.flow_index(&header, path)?;
-        let flow = &mut self.connection.flows[index];
+        let flow = &mut self.flow_set.flows[index];
         let order = flow.admit(&header)?;
 
         if order != Order::Late && flow.path != path {
@@ -114,13 +118,13 @@ impl Endpoint for Server {
         if order != Order::Late {
             self.follow(now, index, &header, &message);
         }
-        Ok(self.connection.deliver(now, index, &message))
+        Ok(self.flow_set.deliver(now, index, &message))
     }
 
     /// The client finds out by itself when a path is unusable, so only the size matters here.
     fn handle_send_error(&mut self, _now: Time, path: Path, error: &io::Error) {
         if SendFailure::from(error) == SendFailure::TooBig {
-            let flows = self.connection.flows.iter_mut();
+            let flows = self.flow_set.flows.iter_mut();
             flows
                 .filter(|flow| flow.path == path)
                 .for_each(|flow| flow.mtu.on_too_big());
@@ -128,23 +132,23 @@ impl Endpoint for Server {
     }
 
     fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
-        self.connection.send(now, payload, delivery)
+        self.flow_set.send(now, payload, delivery)
     }
 
     fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
-        self.connection.poll_transmit(now, out)
+        self.flow_set.poll_transmit(now, out)
     }
 
     fn next_deadline(&self) -> Option<Time> {
-        self.connection.next_deadline()
+        self.flow_set.next_deadline()
     }
 
     fn conditions(&self) -> Option<Conditions> {
-        self.connection.conditions()
+        self.flow_set.conditions()
     }
 
     fn paths(&self) -> Vec<PathStats> {
-        self.connection.paths()
+        self.flow_set.paths()
     }
 }
 
@@ -157,8 +161,8 @@ impl ServerEndpoint for Server {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::datagram::timestamps::Stamps;
     use crate::multipath::FlowId;
-    use crate::multipath::timestamps::Stamps;
 
     /// What `server` makes of a packet of data on `flow`.
     fn hear(server: &mut Server, key: &Key, flow: u16) -> Result<(), Rejected> {
@@ -173,7 +177,8 @@ mod tests {
             payload: b"",
         };
         let mut buffer = [0; MAX_DATAGRAM];
-        let len = Cipher::new(key, Direction::ToServer, None).seal(&header, &data, &mut buffer);
+        let len =
+            PacketCodec::new(key, Direction::ToServer, None).seal(&header, &data, &mut buffer);
         let path = Path::to("198.51.100.1:9".parse().unwrap());
         let heard = server.handle_datagram(Time::ZERO, path, Ecn::Unaware, &mut buffer[..len]);
         heard.map(drop)

@@ -9,8 +9,8 @@ use super::Invitation;
 use super::host::HostAddresses;
 use super::pool::Pool;
 use super::side::{DATAGRAMS, Side};
-use crate::multipath::addresses::is_worth_trying;
-use crate::multipath::stats::Events;
+use crate::datagram::addresses::is_worth_trying;
+use crate::datagram::events::Events;
 use crate::multipath::{Change, Client, ClientConfig, ClientEndpoint, Endpoint};
 use crate::multipath::{MAX_DATAGRAM, Time, Usage};
 

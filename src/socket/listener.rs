@@ -8,9 +8,9 @@ use mpmosh_sys::{Backend, Handle, Outgoing, dual_stack, udp};
 use super::Invitation;
 use super::host::HostAddresses;
 use super::side::{DATAGRAMS, Side};
-use crate::multipath::addresses::{MAX_ADDRESSES, rank};
-use crate::multipath::pairing::is_link_local;
-use crate::multipath::stats::Events;
+use crate::datagram::addresses::is_link_local;
+use crate::datagram::addresses::{MAX_ADDRESSES, rank};
+use crate::datagram::events::Events;
 use crate::multipath::{Endpoint, Family, LocalAddress, MAX_DATAGRAM};
 use crate::multipath::{Server, ServerEndpoint, Time};
 

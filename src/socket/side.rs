@@ -3,7 +3,7 @@
 use mpmosh_sys::{Backend, Token};
 
 use super::host::HostAddresses;
-use crate::multipath::stats::Events;
+use crate::datagram::events::Events;
 use crate::multipath::{Endpoint, Time};
 
 /// The token of a side's UDP sockets.

@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use mpmosh_sys::SendFailure;
 
-use super::channel::Channel;
-use crate::multipath::endpoint::Sealed;
-use crate::multipath::packet::Direction;
-use crate::multipath::pairing::{self, Candidate, Tier};
-use crate::multipath::ports::Hopper;
-use crate::multipath::stats::Events;
-use crate::multipath::{Change, ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint};
-use crate::multipath::{FlowId, Health, Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port};
-use crate::multipath::{Rejected, Role, SendError, Source, Time, Transmit};
+use super::packet_layer::PacketLayer;
+use crate::datagram::Sealed;
+use crate::datagram::cipher::Direction;
+use crate::datagram::events::Events;
+use crate::datagram::pairing::{self, Candidate, Tier};
+use crate::datagram::ports::Hopper;
+use crate::datagram::{Change, ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint};
+use crate::datagram::{FlowId, Health, Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port};
+use crate::datagram::{Rejected, Role, SendError, Source, Time, Transmit};
 
 /// How long a path that has not answered yet gets, beyond the server's delay.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(300);
@@ -30,7 +30,7 @@ const TRIAL_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A client of a stock server.
 pub struct Client {
-    channel: Channel,
+    packets: PacketLayer,
     server: SocketAddr,
     config: ClientConfig,
     /// Best first.
@@ -56,7 +56,7 @@ impl Client {
     /// A client of the server at `server`. It has no path until it is given its sources.
     pub fn new(key: &Key, server: SocketAddr, config: ClientConfig) -> Self {
         Self {
-            channel: Channel::new(key, Direction::ToServer),
+            packets: PacketLayer::new(key, Direction::ToServer),
             server,
             config,
             routes: Vec::new(),
@@ -76,12 +76,12 @@ impl Client {
             .get(self.current)
             .filter(|_| self.routes.len() > 1)?;
         let timeout = match route.stats.health {
-            Health::Up => self.channel.rtt.rto(),
+            Health::Up => self.packets.rtt.rto(),
             _ => FIRST_TIMEOUT,
         };
         Some(match self.unanswered {
             Some((_, since)) => since.max(self.last_move) + timeout + self.config.max_ack_delay,
-            None => self.last_move.max(self.channel.last_heard?) + MAX_SILENCE,
+            None => self.last_move.max(self.packets.last_heard?) + MAX_SILENCE,
         })
     }
 
@@ -95,7 +95,7 @@ impl Client {
         if let Some((payload, _)) = &self.unanswered {
             // If this fails, state sync's own retry follows.
             let _ = self
-                .channel
+                .packets
                 .enqueue(self.routes[self.current].stats.path, payload);
         }
     }
@@ -152,7 +152,7 @@ impl Client {
         }
         self.current = index;
         self.last_move = now;
-        self.channel.rtt.restart();
+        self.packets.rtt.restart();
     }
 
     fn set_health(&mut self, now: Time, index: usize, health: Health) {
@@ -185,14 +185,14 @@ impl Endpoint for Client {
         datagram: &'a mut [u8],
     ) -> Result<Option<&'a [u8]>, Rejected> {
         let len = datagram.len() as u64;
-        let received = self.channel.open(now, ecn, datagram)?;
+        let received = self.packets.open(now, ecn, datagram)?;
         let Some(index) = self.route_of(path) else {
             return Ok(Some(received.payload));
         };
         let stats = &mut self.routes[index].stats;
         stats.bytes_received += len;
         if received.is_answer {
-            let (srtt, idle) = (self.channel.rtt.smoothed(), Duration::ZERO);
+            let (srtt, idle) = (self.packets.rtt.smoothed(), Duration::ZERO);
             stats.srtt = Some(srtt);
             self.events
                 .push(now, stats.flow, stats.path, Change::Measured { srtt, idle });
@@ -216,7 +216,7 @@ impl Endpoint for Client {
             return;
         };
         match SendFailure::from(error) {
-            SendFailure::TooBig => self.channel.on_too_big(),
+            SendFailure::TooBig => self.packets.on_too_big(),
             SendFailure::Dropped => {}
             SendFailure::Unusable => {
                 self.give_up_on(now, index);
@@ -235,7 +235,7 @@ impl Endpoint for Client {
             .into_iter()
             .flatten()
         {
-            self.channel.enqueue(path, payload)?;
+            self.packets.enqueue(path, payload)?;
         }
         if delivery != Delivery::Unanswered {
             let since = self.unanswered.as_ref().map_or(now, |(_, since)| *since);
@@ -248,7 +248,7 @@ impl Endpoint for Client {
         if self.overdue_at().is_some_and(|due| due <= now) {
             self.fail_over(now);
         }
-        let transmit = self.channel.poll_transmit(now, out)?;
+        let transmit = self.packets.poll_transmit(now, out)?;
         if let Some(route) = self
             .routes
             .iter_mut()
@@ -258,20 +258,20 @@ impl Endpoint for Client {
         }
         // An idle server's heartbeats come too late to echo a timestamp, yet show that all is well.
         let last_sign = match self.unanswered {
-            Some((_, since)) => self.channel.last_heard.min(Some(since)),
-            None => self.channel.last_heard,
+            Some((_, since)) => self.packets.last_heard.min(Some(since)),
+            None => self.packets.last_heard,
         };
         let port = self.hopper.port(now, last_sign);
         Some(Transmit { port, ..transmit })
     }
 
     fn next_deadline(&self) -> Option<Time> {
-        self.channel.next_deadline().or_else(|| self.overdue_at())
+        self.packets.next_deadline().or_else(|| self.overdue_at())
     }
 
     fn conditions(&self) -> Option<Conditions> {
         Some(
-            self.channel
+            self.packets
                 .conditions(self.routes.get(self.current)?.stats.path),
         )
     }

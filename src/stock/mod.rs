@@ -1,7 +1,7 @@
 //! The wire of unmodified Mosh, behind the same traits as the multipath one.
 
-mod channel;
 mod client;
+mod packet_layer;
 mod server;
 
 pub use client::Client;

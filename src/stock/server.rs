@@ -6,18 +6,16 @@ use std::sync::Arc;
 
 use mpmosh_sys::SendFailure;
 
-use super::channel::Channel;
-use crate::multipath::endpoint::Sealed;
-use crate::multipath::packet::Direction;
-use crate::multipath::pairing::reply_path;
-use crate::multipath::{Conditions, Delivery, Ecn, Endpoint, FlowId, Health, Key, MAX_DATAGRAM};
-use crate::multipath::{
-    Path, PathStats, Rejected, Role, SendError, ServerEndpoint, Time, Transmit,
-};
+use super::packet_layer::PacketLayer;
+use crate::datagram::Sealed;
+use crate::datagram::addresses::reply_path;
+use crate::datagram::cipher::Direction;
+use crate::datagram::{Conditions, Delivery, Ecn, Endpoint, FlowId, Health, Key, MAX_DATAGRAM};
+use crate::datagram::{Path, PathStats, Rejected, Role, SendError, ServerEndpoint, Time, Transmit};
 
 /// A server for a stock client.
 pub struct Server {
-    channel: Channel,
+    packets: PacketLayer,
     path: Option<Path>,
     /// Whether the client has shown that it receives what is sent along `path`.
     is_proven: bool,
@@ -29,7 +27,7 @@ impl Server {
     /// A server that waits for the holder of `key`.
     pub fn new(key: &Key) -> Self {
         Self {
-            channel: Channel::new(key, Direction::ToClient),
+            packets: PacketLayer::new(key, Direction::ToClient),
             path: None,
             is_proven: false,
             bytes_sent: 0,
@@ -49,12 +47,12 @@ impl Endpoint for Server {
         datagram: &'a mut [u8],
     ) -> Result<Option<&'a [u8]>, Rejected> {
         let len = datagram.len() as u64;
-        let received = self.channel.open(now, ecn, datagram)?;
+        let received = self.packets.open(now, ecn, datagram)?;
         self.bytes_received += len;
         let path = Some(reply_path(path));
         if received.is_newest && self.path != path {
             (self.path, self.is_proven) = (path, false);
-            self.channel.disown_earlier_stamps();
+            self.packets.disown_earlier_stamps();
         } else {
             self.is_proven |= received.is_answer;
         }
@@ -63,29 +61,29 @@ impl Endpoint for Server {
 
     fn handle_send_error(&mut self, _now: Time, _path: Path, error: &io::Error) {
         if SendFailure::from(error) == SendFailure::TooBig {
-            self.channel.on_too_big();
+            self.packets.on_too_big();
         }
     }
 
     fn send(&mut self, _now: Time, payload: &[u8], _delivery: Delivery) -> Result<(), SendError> {
-        self.channel
+        self.packets
             .enqueue(self.path.ok_or(SendError::NoPath)?, payload)
     }
 
     fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
-        let transmit = self.channel.poll_transmit(now, out)?;
+        let transmit = self.packets.poll_transmit(now, out)?;
         self.bytes_sent += transmit.len as u64;
         Some(transmit)
     }
 
     fn next_deadline(&self) -> Option<Time> {
-        self.channel.next_deadline()
+        self.packets.next_deadline()
     }
 
     /// A stock client answers nothing but a whole frame, so an unproven address cannot be held to
     /// a byte count. It gets as little as a congested one.
     fn conditions(&self) -> Option<Conditions> {
-        let mut conditions = self.channel.conditions(self.path?);
+        let mut conditions = self.packets.conditions(self.path?);
         conditions.congested |= !self.is_proven;
         Some(conditions)
     }
@@ -94,7 +92,7 @@ impl Endpoint for Server {
         Vec::from_iter(self.path.map(|path| PathStats {
             role: Role::Primary,
             health: Health::Up,
-            srtt: self.channel.rtt.measured(),
+            srtt: self.packets.rtt.measured(),
             bytes_sent: self.bytes_sent,
             bytes_received: self.bytes_received,
             ..PathStats::new(FlowId(0), path)

@@ -6,24 +6,12 @@ mod paper;
 use std::time::Duration;
 
 use super::flow::Flow;
-use super::pairing::Tier;
 use super::roles::Roles;
-use super::{Health, Role, Time};
+use super::{Health, Role, Scheduler, Time};
+use crate::datagram::pairing::Tier;
 
 /// How often a backup flow is probed while it is not needed.
 const METERED_PROBE_INTERVAL: Duration = Duration::from_secs(60);
-
-/// How a client probes and chooses among its flows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Scheduler {
-    /// Sends urgent data on two flows, so that losing either costs no stall. Flows are pinned to
-    /// their interfaces, and probed briskly only while data moves.
-    #[default]
-    Adaptive,
-    /// Exactly the paper: all data takes the flow with the lowest SRTT plus idle time.
-    Paper,
-}
 
 /// What a scheduler knows beyond the flows themselves.
 #[derive(Clone, Copy, Debug, Default)]

@@ -3,9 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use super::addresses::{MAX_ADDRESSES, is_worth_trying};
-use super::pairing::unscoped;
 use super::{Family, LocalAddress, Source, Time};
+use crate::datagram::addresses::unscoped;
+use crate::datagram::addresses::{MAX_ADDRESSES, is_worth_trying};
 
 const REQUEST_INTERVAL: Duration = Duration::from_secs(60);
 

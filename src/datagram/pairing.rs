@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 use std::net::{IpAddr, SocketAddr};
-use std::num::NonZeroU32;
 
-use super::{Family, InterfaceId, LocalAddress, Path};
+use super::addresses::{is_link_local, reply_path, scope, unscoped};
+use super::{Family, LocalAddress, Path};
 
 /// How many pinned paths are kept, in all and among those that no route suggests.
 const MAX_PINNED: usize = 14;
@@ -127,14 +127,6 @@ pub(crate) fn system_routes(servers: &[SocketAddr]) -> impl Iterator<Item = Cand
     })
 }
 
-/// `path` with the interface left to the routing table, unless the addresses need it as a scope.
-pub(crate) fn reply_path(path: Path) -> Path {
-    Path {
-        interface: path.interface.filter(|_| is_link_local(path.remote.ip())),
-        ..path
-    }
-}
-
 fn pairs<'a>(sources: &'a [Source], servers: &'a [SocketAddr]) -> impl Iterator<Item = Pair<'a>> {
     servers
         .iter()
@@ -228,32 +220,14 @@ fn shared_bits(a: IpAddr, b: IpAddr) -> u32 {
     }
 }
 
-pub(crate) fn is_link_local(ip: IpAddr) -> bool {
-    match ip {
-        IpAddr::V4(ip) => ip.is_link_local(),
-        IpAddr::V6(ip) => ip.is_unicast_link_local(),
-    }
-}
-
 fn is_unique_local(ip: IpAddr) -> bool {
     matches!(ip, IpAddr::V6(ip) if ip.is_unique_local())
-}
-
-fn scope(address: SocketAddr) -> Option<InterfaceId> {
-    match address {
-        SocketAddr::V4(_) => None,
-        SocketAddr::V6(address) => NonZeroU32::new(address.scope_id()).map(InterfaceId),
-    }
-}
-
-pub(super) fn unscoped(address: SocketAddr) -> SocketAddr {
-    SocketAddr::new(address.ip(), address.port())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::multipath::Lifetime;
+    use crate::datagram::{InterfaceId, Lifetime};
 
     fn source(cidr: &str, interface: u32, default_route: Option<u32>) -> Source {
         let (ip, prefix_len) = cidr.split_once('/').unwrap();

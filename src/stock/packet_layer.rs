@@ -1,22 +1,20 @@
 //! What both ends of the stock wire do: AES-128-OCB, one sequence of packets, one round trip.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use aes_gcm::aes::Aes128;
-use ocb3::{AeadInOut, KeyInit, Ocb3};
+use ocb3::Ocb3;
 
-use crate::multipath::packet::{Direction, full_nonce};
-use crate::multipath::replay::{Order, ReplayWindow};
-use crate::multipath::rtt::Rtt;
-use crate::multipath::timestamps::{Stamper, Stamps};
-use crate::multipath::{Conditions, Ecn, Family, Key, MAX_DATAGRAM, Path, Port, Rejected};
-use crate::multipath::{SendError, Time, Transmit};
+use crate::datagram::cipher::{Algorithm, Cipher, Direction, FRAMING_LEN};
+use crate::datagram::replay::{Order, ReplayWindow};
+use crate::datagram::rtt::Rtt;
+use crate::datagram::timestamps::{Stamper, Stamps};
+use crate::datagram::{Conditions, Ecn, Family, Key, MAX_DATAGRAM, Path, Port, Rejected};
+use crate::datagram::{SendError, Time, Transmit};
 
-const NONCE_LEN: usize = 8;
+/// The two timestamps, which start the plaintext.
 const STAMPS_LEN: usize = 4;
-const TAG_LEN: usize = 16;
-const OVERHEAD: usize = NONCE_LEN + STAMPS_LEN + TAG_LEN;
+const OVERHEAD: usize = FRAMING_LEN + STAMPS_LEN;
 
 const MTU_V4: usize = 1252;
 const MTU_V6: usize = 1216;
@@ -24,11 +22,13 @@ const SAFE_MTU: usize = 500;
 
 const MAX_QUEUED: usize = 256;
 
-/// Each end's half of what RFC 7253 allows one key.
-const MAX_SEALED_BLOCKS: u64 = 1 << 47;
-
 /// A congestion mark is answered by making the round trip look this much longer.
 const CONGESTION_PENALTY_MS: u16 = 500;
+
+impl Algorithm for Ocb3<Aes128> {
+    /// Each end's half of the 2^48 blocks that RFC 7253 allows one key.
+    const CONFIDENTIALITY_LIMIT: u64 = 1 << 47;
+}
 
 /// An authentic packet that has not been seen before.
 pub(super) struct Received<'a> {
@@ -39,28 +39,24 @@ pub(super) struct Received<'a> {
     pub(super) is_answer: bool,
 }
 
-pub(super) struct Channel {
+pub(super) struct PacketLayer {
     pub(super) rtt: Rtt,
     pub(super) last_heard: Option<Time>,
-    aead: Ocb3<Aes128>,
-    outgoing: Direction,
+    cipher: Cipher<Ocb3<Aes128>>,
     next_sequence: u64,
-    sealed_blocks: u64,
     received: ReplayWindow,
     stamper: Stamper,
     too_big: bool,
     queue: VecDeque<(Path, Vec<u8>)>,
 }
 
-impl Channel {
+impl PacketLayer {
     pub(super) fn new(key: &Key, outgoing: Direction) -> Self {
         Self {
             rtt: Rtt::default(),
             last_heard: None,
-            aead: Ocb3::new(key.bytes().into()),
-            outgoing,
+            cipher: Cipher::new(key, outgoing),
             next_sequence: 0,
-            sealed_blocks: 0,
             received: ReplayWindow::default(),
             stamper: Stamper::default(),
             too_big: false,
@@ -74,21 +70,11 @@ impl Channel {
         ecn: Ecn,
         datagram: &'a mut [u8],
     ) -> Result<Received<'a>, Rejected> {
-        use Rejected::{Forged, Reflected, Replayed, Truncated};
+        use Rejected::{Replayed, Truncated};
 
-        let (nonce, rest) = datagram
-            .split_first_chunk_mut::<NONCE_LEN>()
-            .ok_or(Truncated)?;
-        let (text, tag) = rest.split_last_chunk_mut::<TAG_LEN>().ok_or(Truncated)?;
-        let id = u64::from_be_bytes(*nonce);
-        if id >> 63 == self.outgoing as u64 {
-            return Err(Reflected);
-        }
-        self.aead
-            .decrypt_inout_detached(&full_nonce(id).into(), &[], text.into(), &(*tag).into())
-            .map_err(|_| Forged)?;
+        let (sequence, text) = self.cipher.open(datagram, 0)?;
         let (stamps, payload) = text.split_first_chunk().ok_or(Truncated)?;
-        let is_newest = self.received.admit(id).ok_or(Replayed)? != Order::Late;
+        let is_newest = self.received.admit(sequence).ok_or(Replayed)? != Order::Late;
         self.last_heard = Some(now);
 
         let mut stamps = Stamps::from_bytes(*stamps);
@@ -97,7 +83,7 @@ impl Channel {
                 .sent
                 .map(|sent| sent.wrapping_sub(CONGESTION_PENALTY_MS));
         }
-        let sample: Option<Duration> = is_newest
+        let sample = is_newest
             .then(|| self.stamper.receive(now, stamps))
             .flatten();
         if let Some(sample) = sample {
@@ -112,7 +98,7 @@ impl Channel {
 
     pub(super) fn enqueue(&mut self, path: Path, payload: &[u8]) -> Result<(), SendError> {
         let max = self.conditions(path).max_payload;
-        if self.sealed_blocks >= MAX_SEALED_BLOCKS {
+        if self.cipher.is_exhausted() {
             Err(SendError::KeyExhausted)
         } else if payload.len() > max {
             Err(SendError::TooLarge { max })
@@ -131,19 +117,13 @@ impl Channel {
     ) -> Option<Transmit> {
         let (path, payload) = self.queue.pop_front()?;
         let len = OVERHEAD + payload.len();
-        let (nonce, rest) = out[..len].split_at_mut(NONCE_LEN);
-        let (text, tag) = rest.split_at_mut(STAMPS_LEN + payload.len());
-
-        let id = (self.outgoing as u64) << 63 | self.next_sequence;
+        let stamps = self.stamper.stamp(now);
+        self.cipher
+            .seal(&mut out[..len], &[], self.next_sequence, |text| {
+                text[..STAMPS_LEN].copy_from_slice(&stamps.to_bytes());
+                text[STAMPS_LEN..].copy_from_slice(&payload);
+            });
         self.next_sequence += 1;
-        self.sealed_blocks += text.len().div_ceil(16) as u64;
-        nonce.copy_from_slice(&id.to_be_bytes());
-        text[..STAMPS_LEN].copy_from_slice(&self.stamper.stamp(now).to_bytes());
-        text[STAMPS_LEN..].copy_from_slice(&payload);
-        let sealed = self
-            .aead
-            .encrypt_inout_detached(&full_nonce(id).into(), &[], text.into());
-        tag.copy_from_slice(&sealed.expect("a datagram is far below OCB's length limit"));
         Some(Transmit {
             path,
             port: Port::FIRST,
@@ -185,6 +165,8 @@ impl Channel {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use hex_literal::hex;
 
     use super::*;
@@ -195,23 +177,23 @@ mod tests {
         "e139fab60f7cdb113c296b5c07992a358819469b5484e17c7cf050c4093642168823"
     );
 
-    fn channel(outgoing: Direction) -> Channel {
-        Channel::new(&"uyKb1BLn4YxlQ8dU3EIAHA".parse().unwrap(), outgoing)
+    fn layer(outgoing: Direction) -> PacketLayer {
+        PacketLayer::new(&"uyKb1BLn4YxlQ8dU3EIAHA".parse().unwrap(), outgoing)
     }
 
-    fn transmit(channel: &mut Channel, now: Time, payload: &[u8]) -> Vec<u8> {
-        channel
+    fn transmit(packets: &mut PacketLayer, now: Time, payload: &[u8]) -> Vec<u8> {
+        packets
             .enqueue(Path::to("127.0.0.1:1".parse().unwrap()), payload)
             .unwrap();
         let mut out = [0; MAX_DATAGRAM];
-        let len = channel.poll_transmit(now, &mut out).unwrap().len;
+        let len = packets.poll_transmit(now, &mut out).unwrap().len;
         out[..len].to_vec()
     }
 
     #[test]
     fn opens_and_reproduces_a_stock_datagram() {
         let mut datagram = CAPTURED;
-        let mut server = channel(Direction::ToClient);
+        let mut server = layer(Direction::ToClient);
         let payload = server
             .open(Time::ZERO, Ecn::Unaware, &mut datagram)
             .unwrap()
@@ -220,31 +202,31 @@ mod tests {
 
         let now = Time::ZERO + Duration::from_millis(0x9598);
         assert_eq!(
-            transmit(&mut channel(Direction::ToServer), now, payload),
+            transmit(&mut layer(Direction::ToServer), now, payload),
             CAPTURED
         );
     }
 
     #[test]
     fn refuses_altered_reflected_and_replayed_datagrams() {
-        let open = |channel: &mut Channel, mut datagram: [u8; 68]| {
-            channel.open(Time::ZERO, Ecn::Unaware, &mut datagram).err()
+        let open = |packets: &mut PacketLayer, mut datagram: [u8; 68]| {
+            packets.open(Time::ZERO, Ecn::Unaware, &mut datagram).err()
         };
         let mut altered = CAPTURED;
         altered[20] ^= 1;
-        let mut server = channel(Direction::ToClient);
+        let mut server = layer(Direction::ToClient);
         assert_eq!(open(&mut server, altered), Some(Rejected::Forged));
         assert_eq!(open(&mut server, CAPTURED), None);
         assert_eq!(open(&mut server, CAPTURED), Some(Rejected::Replayed));
         assert_eq!(
-            open(&mut channel(Direction::ToServer), CAPTURED),
+            open(&mut layer(Direction::ToServer), CAPTURED),
             Some(Rejected::Reflected)
         );
     }
 
     #[test]
     fn a_congestion_mark_slows_the_sender() {
-        let (mut client, mut server) = (channel(Direction::ToServer), channel(Direction::ToClient));
+        let (mut client, mut server) = (layer(Direction::ToServer), layer(Direction::ToClient));
         let now = Time::ZERO;
         server
             .open(now, Ecn::Congested, &mut transmit(&mut client, now, b""))

@@ -2,18 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::{Lifetime, LocalAddress, Rejected};
-
-/// So many IPv6 entries still fit in the smallest datagram.
-pub(crate) const MAX_ADDRESSES: usize = 16;
+use super::Rejected;
+use crate::datagram::addresses::MAX_ADDRESSES;
 
 const IPV4: u8 = 4;
 const IPV6: u8 = 6;
-
-/// Lowest first: if not all can be announced, those that lead somewhere and will last should be.
-pub(crate) fn rank(address: &LocalAddress) -> (bool, Lifetime) {
-    (address.default_route.is_none(), address.lifetime)
-}
 
 pub(super) fn encode(addresses: impl Iterator<Item = SocketAddr>) -> Vec<u8> {
     let mut list = Vec::new();
@@ -50,21 +43,6 @@ pub(super) fn decode(mut list: &[u8]) -> Result<Vec<SocketAddr>, Rejected> {
     }
     addresses.truncate(MAX_ADDRESSES);
     Ok(addresses)
-}
-
-/// Whether a peer that was reached at `reached` should be told of `address`, or tried there.
-///
-/// Loopback is all or nothing: a remote peer's is not ours, and a local peer needs no other path.
-pub(crate) fn is_worth_trying(address: SocketAddr, reached: IpAddr) -> bool {
-    let ip = address.ip();
-    let special = match ip {
-        IpAddr::V4(ip) => ip.is_broadcast() || ip.octets()[0] == 0,
-        IpAddr::V6(ip) => ip.is_unspecified() || ip.to_ipv4_mapped().is_some(),
-    };
-    !special
-        && !ip.is_multicast()
-        && address.port() != 0
-        && ip.is_loopback() == reached.is_loopback()
 }
 
 #[cfg(test)]
@@ -106,28 +84,5 @@ mod tests {
     fn keeps_to_the_limit() {
         let list = hex!("07 04 ea61 c6336407").repeat(100);
         assert_eq!(decode(&list).unwrap().len(), MAX_ADDRESSES);
-    }
-
-    #[test]
-    fn only_unicast_addresses_on_the_same_side_of_loopback_are_worth_trying() {
-        let worth = |address: &str, reached: &str| {
-            is_worth_trying(address.parse().unwrap(), reached.parse().unwrap())
-        };
-        for address in [
-            "0.0.0.0:1",
-            "255.255.255.255:1",
-            "224.0.0.1:1",
-            "127.0.0.1:1",
-            "203.0.113.1:0",
-            "[::]:1",
-            "[::1]:1",
-            "[ff02::1]:1",
-            "[::ffff:127.0.0.1]:1",
-        ] {
-            assert!(!worth(address, "198.51.100.1"), "{address}");
-        }
-        assert!(worth("[2001:db8::1]:1", "198.51.100.1"));
-        assert!(worth("[::1]:1", "127.0.0.1"));
-        assert!(!worth("203.0.113.1:1", "127.0.0.1"));
     }
 }

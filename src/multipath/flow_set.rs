@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::flow::Flow;
-use super::packet::{Cipher, Message};
-use super::replay::ReplayWindow;
+use super::packet::{Message, PacketCodec};
 use super::roles::Roles;
 use super::{Conditions, Delivery, Ecn, FlowId, Health, MAX_DATAGRAM, PathStats, Port, Role};
 use super::{Scheduler, SendError, Time, Transmit};
+use crate::datagram::replay::ReplayWindow;
 
 /// Payloads up to this size are cheap enough to send several times over.
 const MAX_COPIED_PAYLOAD: usize = 320;
@@ -23,8 +23,8 @@ const COPY_SPACING: Duration = Duration::from_millis(5);
 /// A spare that lags the newest packet by more is still used, but not counted on.
 const SPARE_TRUST: Duration = Duration::from_secs(2);
 
-pub(super) struct Connection {
-    pub(super) cipher: Cipher,
+pub(super) struct FlowSet {
+    pub(super) codec: PacketCodec,
     pub(super) scheduler: Scheduler,
     pub(super) flows: Vec<Flow>,
     pub(super) roles: Roles,
@@ -33,10 +33,10 @@ pub(super) struct Connection {
     delivered: ReplayWindow,
 }
 
-impl Connection {
-    pub(super) fn new(cipher: Cipher, scheduler: Scheduler) -> Self {
+impl FlowSet {
+    pub(super) fn new(codec: PacketCodec, scheduler: Scheduler) -> Self {
         Self {
-            cipher,
+            codec,
             scheduler,
             flows: Vec::new(),
             roles: Roles::default(),
@@ -83,7 +83,7 @@ impl Connection {
         payload: &[u8],
         delivery: Delivery,
     ) -> Result<(), SendError> {
-        if self.cipher.is_exhausted() {
+        if self.codec.is_exhausted() {
             return Err(SendError::KeyExhausted);
         }
         let max = self.conditions().ok_or(SendError::NoPath)?.max_payload;
@@ -93,7 +93,7 @@ impl Connection {
 
         let (carriers, copies) = self.spread(payload.len(), delivery);
         let message = self.data(Arc::from(payload));
-        let len = self.cipher.sealed_len(&message);
+        let len = self.codec.sealed_len(&message);
         let adaptive = self.is_adaptive();
 
         let mut queued = false;
@@ -120,7 +120,7 @@ impl Connection {
         now: Time,
         out: &mut [u8; MAX_DATAGRAM],
     ) -> Option<Transmit> {
-        if self.cipher.is_exhausted() {
+        if self.codec.is_exhausted() {
             return None;
         }
         let adaptive = self.is_adaptive();
@@ -128,24 +128,24 @@ impl Connection {
             let claim = adaptive.then(|| self.roles.claim(flow.id));
             Some((
                 flow.path,
-                flow.dequeue(now, claim, |message| self.cipher.sealed_len(message))?,
+                flow.dequeue(now, claim, |message| self.codec.sealed_len(message))?,
             ))
         })?;
         Some(Transmit {
             path,
             port: Port::FIRST,
             ecn: if adaptive { Ecn::Capable } else { Ecn::Unaware },
-            len: self.cipher.seal(&header, &message, out),
+            len: self.codec.seal(&header, &message, out),
         })
     }
 
     pub(super) fn next_deadline(&self) -> Option<Time> {
-        let due = |flow: &Flow| flow.next_due(|message| self.cipher.sealed_len(message));
+        let due = |flow: &Flow| flow.next_due(|message| self.codec.sealed_len(message));
         self.flows
             .iter()
             .filter_map(due)
             .min()
-            .filter(|_| !self.cipher.is_exhausted())
+            .filter(|_| !self.codec.is_exhausted())
     }
 
     pub(super) fn conditions(&self) -> Option<Conditions> {
@@ -158,7 +158,7 @@ impl Connection {
             path: primary.path,
             srtt: primary.rtt.smoothed(),
             rto: primary.rtt.rto(),
-            max_payload: mtu - self.cipher.sealed_len(&self.data([])),
+            max_payload: mtu - self.codec.sealed_len(&self.data([])),
             congested: primary.is_congested(),
             last_heard: self.last_heard,
             keeps_alive: self.is_adaptive(),

@@ -61,9 +61,7 @@ pub struct SessionId(pub u32);
 impl SessionId {
     /// A random ID. Whoever owns the port checks that it is not in use.
     pub fn generate() -> Self {
-        let mut bytes = [0; 4];
-        fill_random(&mut bytes);
-        Self(u32::from_be_bytes(bytes))
+        Self(u32::from_be_bytes(random_bytes()))
     }
 
     /// The session that `datagram` claims to belong to. Only that session's key can confirm it.
@@ -92,7 +90,14 @@ impl FromStr for SessionId {
 #[error("an ID is eight hexadecimal digits, as the list of sessions shows it")]
 pub struct InvalidSessionId(());
 
-pub(super) fn fill_random(bytes: &mut [u8]) {
+pub(crate) fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    fill_random(&mut bytes);
+    bytes
+}
+
+/// Writes in place, so that no copy of a secret is left on the stack.
+fn fill_random(bytes: &mut [u8]) {
     getrandom::fill(bytes).expect("every supported system has a random source");
 }
 
