@@ -16,8 +16,9 @@ use mpmosh::multipath::{Client, ClientConfig, Delivery, Endpoint, Key, MAX_DATAG
 use mpmosh::multipath::{Path, Server, Time};
 use ocb3::Ocb3;
 
+/// Datagram sizes in bytes: a keystroke, and a full fragment.
 const SIZES: [usize; 2] = [100, 1200];
-/// What a datagram holds besides its payload.
+/// The bytes of a datagram that are not payload: its header and authentication tag.
 const OVERHEAD: usize = 36;
 const CLIENT: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 50000));
 const SERVER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 60001));
@@ -56,7 +57,7 @@ fn cipher<A: AeadInOut<NonceSize = U12> + KeyInit>(c: &mut Criterion, name: &str
     }
 }
 
-/// A payload from `Client::send` until the server has it, with its share of the probes.
+/// Times a payload from `Client::send` to its delivery by the server, with any probes that are due.
 fn datagram(c: &mut Criterion) {
     let mut group = c.benchmark_group("datagram");
     group.throughput(Throughput::Elements(1));
@@ -69,16 +70,16 @@ fn datagram(c: &mut Criterion) {
             b.iter(|| {
                 now += Duration::from_micros(100);
                 client.send(now, &payload, Delivery::Normal).unwrap();
-                let delivered = carry(now, &mut client, CLIENT, &mut server, &mut buffer);
+                let delivered = deliver_all(now, &mut client, CLIENT, &mut server, &mut buffer);
                 assert_eq!(delivered, payload.len());
-                carry(now, &mut server, SERVER, &mut client, &mut buffer);
+                deliver_all(now, &mut server, SERVER, &mut client, &mut buffer);
             });
         });
     }
 }
 
-/// Delivers all that `sender` has to send, and counts the bytes of payload.
-fn carry(
+/// Delivers all that `sender` has to send, and returns the bytes of payload.
+fn deliver_all(
     now: Time,
     sender: &mut impl Endpoint,
     from: SocketAddr,
@@ -94,12 +95,19 @@ fn carry(
     delivered
 }
 
-/// All that both ends do for a key: its echo, the acknowledgements and the timers.
+/// Times all that both ends do for one key: its echo, the acknowledgements and the timers.
 fn keystroke(c: &mut Criterion, name: &str, wire: &Wire) {
     let (now, key) = (Time::ZERO, Key::generate());
-    let (copy, size) = (key.reveal().parse().unwrap(), Size::new(80, 24));
-    let mut pair = Pair {
-        client: client::Session::new(now, copy, wire, &[SERVER], ClientConfig::default(), size),
+    let (client_key, size) = (key.reveal().parse().unwrap(), Size::new(80, 24));
+    let mut pair = SessionPair {
+        client: client::Session::new(
+            now,
+            client_key,
+            wire,
+            &[SERVER],
+            ClientConfig::default(),
+            size,
+        ),
         server: server::Session::new(now, key, wire, Timeouts::default()),
         now,
     };
@@ -119,13 +127,13 @@ fn keystroke(c: &mut Criterion, name: &str, wire: &Wire) {
 }
 
 /// Two sessions on a link with no delay, and a command that echoes.
-struct Pair {
+struct SessionPair {
     client: client::Session,
     server: server::Session,
     now: Time,
 }
 
-impl Pair {
+impl SessionPair {
     fn run_for(&mut self, duration: Duration) {
         let end = self.now + duration;
         while self.now < end {

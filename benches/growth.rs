@@ -1,4 +1,4 @@
-//! How time and memory grow with the job: each kind at a usual size, and at ten times that.
+//! How time and memory grow with the workload: each runs at a typical size, and at ten times that.
 //!
 //! A client and a server session run in one process, joined by a lossless link on virtual time.
 
@@ -16,38 +16,43 @@ use mpmosh_testbed::output_of;
 
 const RUNS: usize = 5;
 
-/// A name, with the usual size in it, and the job at a multiple of that size.
-type Job = (&'static str, fn(usize) -> Pair);
+/// A workload's name, which states its typical size, and a function that runs it at a multiple of
+/// that size.
+type Workload = (&'static str, fn(usize) -> SessionPair);
 
-const JOBS: [Job; 5] = [
+const WORKLOADS: [Workload; 5] = [
     ("a paste of 400 kB", paste),
     ("1000 lines of history", history),
     ("100 redraws of 1920 cells", redraws),
-    ("a copy of 200 kB", copy),
-    ("1000 links", links),
+    ("a copy of 200 kB", clipboard_copy),
+    ("1000 links", hyperlinks),
 ];
 
 fn main() {
-    if let [_, flag, job, scale] = &Vec::from_iter(env::args())[..]
+    if let [_, flag, workload, scale] = &Vec::from_iter(env::args())[..]
         && flag == "--job"
     {
-        return measure(JOBS[job.parse::<usize>().unwrap()], scale.parse().unwrap());
+        return measure(
+            WORKLOADS[workload.parse::<usize>().unwrap()],
+            scale.parse().unwrap(),
+        );
     }
     println!(
         "| Job | Time, ms | at ten times | Memory, KiB | at ten times |\n|---|--:|--:|--:|--:|"
     );
-    for (index, (name, _)) in JOBS.iter().enumerate() {
+    for (index, (name, _)) in WORKLOADS.iter().enumerate() {
         let [(time, memory), (more_time, more_memory)] = [1, 10].map(|scale| median(index, scale));
         let [slower, larger] = [more_time / time, more_memory / memory];
         println!("| {name} | {time:.1} | ×{slower:.1} | {memory:.0} | ×{larger:.1} |");
     }
 }
 
-/// Each run has a process of its own, since memory is read off the process's peak.
-fn median(job: usize, scale: usize) -> (f64, f64) {
+/// The time in ms and the memory in KiB of the median run. Each run has its own process, because
+/// memory is measured as the growth of the process's peak resident size.
+fn median(workload: usize, scale: usize) -> (f64, f64) {
     let run = |_| {
         let mut child = Command::new(env::current_exe().unwrap());
-        let figures = output_of(child.args(["--job", &job.to_string(), &scale.to_string()]));
+        let figures = output_of(child.args(["--job", &workload.to_string(), &scale.to_string()]));
         let (time, memory) = figures.trim().split_once(' ').unwrap();
         (time.parse().unwrap(), memory.parse().unwrap())
     };
@@ -56,9 +61,9 @@ fn median(job: usize, scale: usize) -> (f64, f64) {
     runs[RUNS / 2]
 }
 
-fn measure((_, job): Job, scale: usize) {
+fn measure((_, workload): Workload, scale: usize) {
     let (start, before) = (Instant::now(), peak_kib());
-    let _pair = job(scale);
+    let _pair = workload(scale);
     let time = start.elapsed().as_secs_f64() * 1e3;
     println!("{time} {}", peak_kib() - before);
 }
@@ -69,69 +74,73 @@ fn peak_kib() -> u64 {
     rest.split_whitespace().next().unwrap().parse().unwrap()
 }
 
-fn paste(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(80, 24));
-    let text = noise(400_000 * scale);
+fn paste(scale: usize) -> SessionPair {
+    let mut pair = SessionPair::new(Size::new(80, 24));
+    let text = random_text(400_000 * scale);
     pair.client.send_keys(pair.now, text.as_bytes());
     pair.run_until(|pair| pair.keys == text.len());
     pair
 }
 
-fn history(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(80, 24));
+fn history(scale: usize) -> SessionPair {
+    let mut pair = SessionPair::new(Size::new(80, 24));
     for _ in 0..1000 * scale {
-        pair.print(&format!("\x1b[32m{}\r\n", noise(60)));
+        pair.print(&format!("\x1b[32m{}\r\n", random_text(60)));
     }
     pair.run_until(|pair| pair.lines == 1000 * scale - 23);
     pair
 }
 
-fn redraws(scale: usize) -> Pair {
+fn redraws(scale: usize) -> SessionPair {
     let side = |length: f64| (length * (scale as f64).sqrt()).round() as u16;
     let size = Size::new(side(80.0), side(24.0));
-    let mut pair = Pair::new(size);
+    let mut pair = SessionPair::new(size);
     for frame in 0..100 {
         let cells = usize::from(size.columns()) * usize::from(size.rows());
-        pair.show(&format!("\x1b[H{}", noise(cells)), frame);
+        pair.print_and_sync(&format!("\x1b[H{}", random_text(cells)), frame);
     }
     pair
 }
 
-fn copy(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(80, 24));
-    pair.show(&format!("\x1b]52;c;{}\x07", noise(200_000 * scale)), 0);
+fn clipboard_copy(scale: usize) -> SessionPair {
+    let mut pair = SessionPair::new(Size::new(80, 24));
+    pair.print_and_sync(
+        &format!("\x1b]52;c;{}\x07", random_text(200_000 * scale)),
+        0,
+    );
     pair
 }
 
-fn links(scale: usize) -> Pair {
-    let mut pair = Pair::new(Size::new(200, 60));
-    let link = |_| format!("\x1b]8;;https://a.test/{}\x07x", noise(40));
-    pair.show(&String::from_iter((0..1000 * scale).map(link)), 0);
+fn hyperlinks(scale: usize) -> SessionPair {
+    let mut pair = SessionPair::new(Size::new(200, 60));
+    let link = |_| format!("\x1b]8;;https://a.test/{}\x07x", random_text(40));
+    pair.print_and_sync(&String::from_iter((0..1000 * scale).map(link)), 0);
     pair
 }
 
-fn noise(len: usize) -> String {
+fn random_text(len: usize) -> String {
     (0..len).map(|_| fastrand::alphanumeric()).collect()
 }
 
-struct Pair {
+struct SessionPair {
     now: Time,
     client: Client,
     server: Server,
-    /// How many keys have reached the server's command, and how many lines the client's history.
+    /// How many keys have reached the server's command.
     keys: usize,
+    /// How many lines of history have reached the client.
     lines: usize,
 }
 
-impl Pair {
+impl SessionPair {
     fn new(size: Size) -> Self {
         let (now, key, wire) = (Time::ZERO, Key::generate(), agree(Some(&Offer::default())));
         let servers = [SocketAddr::from(([203, 0, 113, 1], 9))];
         let config = ClientConfig::default();
-        let copy = key.reveal().parse().unwrap();
+        let client_key = key.reveal().parse().unwrap();
         let mut pair = Self {
             now,
-            client: Client::new(now, copy, &wire, &servers, config, size),
+            client: Client::new(now, client_key, &wire, &servers, config, size),
             server: Server::new(now, key, &wire, Timeouts::default()),
             keys: 0,
             lines: 0,
@@ -145,8 +154,8 @@ impl Pair {
         while !self.server.catch_up(self.now) {}
     }
 
-    /// Prints `output`, and runs until the client has it.
-    fn show(&mut self, output: &str, mark: usize) {
+    /// Prints `output`, sets the title to `mark`, and runs until the client shows that title.
+    fn print_and_sync(&mut self, output: &str, mark: usize) {
         self.print(output);
         self.print(&format!("\x1b]2;{mark}\x07"));
         let mark = mark.to_string();
@@ -162,7 +171,7 @@ impl Pair {
             }
             let deadlines = [self.client.next_deadline(), self.server.next_deadline()];
             self.now = deadlines.into_iter().flatten().min().unwrap().max(self.now);
-            assert!(self.now < limit, "the job is stuck");
+            assert!(self.now < limit, "the workload is stuck");
         }
     }
 

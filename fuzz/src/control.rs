@@ -1,4 +1,4 @@
-//! The control socket, from both ends.
+//! The control socket's messages, as its server and its client read them.
 
 use std::io::Write;
 use std::net::Shutdown;
@@ -8,18 +8,18 @@ use mpmosh::internals::control::answering::{Outcome, answer};
 use mpmosh::internals::control::{self, Connection, List, Request, frame};
 use prost::Message;
 
-/// Fits in a socket's buffer on every system, so that one thread can play both ends.
+/// Fits in a socket's buffer on every system, so that one thread can act as both ends.
 const MAX_STREAM: usize = 4096;
 
 /// Reads `stream` as each kind of message, as a request, and as the answer to one.
 pub fn control(stream: &[u8]) {
-    check::<control::Hello>(stream);
-    check::<control::Answer>(stream);
-    check::<control::ToKeeper>(stream);
-    check::<control::FromKeeper>(stream);
+    check_framing::<control::Hello>(stream);
+    check_framing::<control::Answer>(stream);
+    check_framing::<control::ToKeeper>(stream);
+    check_framing::<control::FromKeeper>(stream);
 
-    let (host, caller) = socket_that_reads(stream);
-    let answered = answer(&host, |request, _| {
+    let (server, client) = socket_that_reads(stream);
+    let answered = answer(&server, |request, _| {
         if let Request::Open(open) | Request::Attach(open) = request {
             let name = open.identity(0).name.map(|name| name.to_string());
             assert!(!name.is_some_and(|name| name.contains(char::is_control)));
@@ -27,18 +27,18 @@ pub fn control(stream: &[u8]) {
         }
         Ok(Outcome::Sessions(Vec::new()))
     });
-    let reply: control::Answer = frame::read(&caller).expect("every request is answered");
+    let reply: control::Answer = frame::read(&client).expect("every request is answered");
     let is_refusal = matches!(reply.reply, Some(control::Reply::Refused(_)));
     assert_eq!(is_refusal, answered.is_err());
 
-    let (caller, _host) = socket_that_reads(stream);
-    if let Ok(sessions) = Connection(caller).ask(Request::List(List::default())) {
+    let (client, _server) = socket_that_reads(stream);
+    if let Ok(sessions) = Connection(client).ask(Request::List(List::default())) {
         assert!(sessions.len() < stream.len());
     }
 }
 
-/// The two ways to read frames must agree, and what they read must survive being written.
-fn check<M: Message + Default + PartialEq>(mut stream: &[u8]) {
+/// `frame::read` and `frame::take` must agree, and a message must survive encoding and decoding.
+fn check_framing<M: Message + Default + PartialEq>(mut stream: &[u8]) {
     loop {
         let read = frame::read::<M>(stream).ok();
         let taken = frame::take::<M>(&mut stream).ok().flatten();
@@ -50,7 +50,7 @@ fn check<M: Message + Default + PartialEq>(mut stream: &[u8]) {
     }
 }
 
-/// A socket that reads `stream` and then the end, and its peer.
+/// A socket that reads `stream` and then end-of-file, and its peer.
 fn socket_that_reads(stream: &[u8]) -> (UnixStream, UnixStream) {
     let (socket, mut peer) = UnixStream::pair().unwrap();
     (peer.write_all(&stream[..stream.len().min(MAX_STREAM)])).unwrap();

@@ -6,18 +6,19 @@ use mpmosh::internals::terminal::{Display, DisplayOptions, Emulator, Position, S
 
 use super::script::Script;
 
-/// It is never part of UTF-8, so the rest of an input is plain output.
-const NEXT_FRAME: u8 = 0xff;
+/// Separates the frames of an input. This byte never occurs in UTF-8, so it excludes no output.
+const FRAME_SEPARATOR: u8 = 0xff;
 
-/// Each frame is a byte that says what happens between frames, and then the application's output.
+/// Runs each frame of `input`. Its first byte may change the dialect, the history or the size, and
+/// the rest is the application's output.
 pub fn emulator(input: &[u8]) {
-    // The second takes the output a byte at a time.
+    // The second emulator takes the output a byte at a time.
     let mut emulators = [(); 2].map(|()| Emulator::new(Size::new(10, 4)));
     let mut old = emulators[0].screen().clone();
     let mut display = Display::new(DisplayOptions::default());
     display.open(&mut Vec::new());
 
-    for frame in input.split(|&byte| byte == NEXT_FRAME) {
+    for frame in input.split(|&byte| byte == FRAME_SEPARATOR) {
         let mut script = Script(frame);
         let change = script.byte();
         for emulator in &mut emulators {
@@ -29,11 +30,15 @@ pub fn emulator(input: &[u8]) {
                 _ => {}
             }
         }
-        let ([whole, cut], output) = (&mut emulators, script.0);
+        let ([whole, bytewise], output) = (&mut emulators, script.0);
         whole.write(output);
-        output.chunks(1).for_each(|byte| cut.write(byte));
-        assert_eq!(whole.screen(), cut.screen(), "the cuts matter");
-        assert_eq!(whole.take_replies(), cut.take_replies());
+        output.chunks(1).for_each(|byte| bytewise.write(byte));
+        assert_eq!(
+            whole.screen(),
+            bytewise.screen(),
+            "the result depends on how the input is split"
+        );
+        assert_eq!(whole.take_replies(), bytewise.take_replies());
 
         let new = whole.screen();
         check_diffs(&old, new);
@@ -49,14 +54,14 @@ pub fn emulator(input: &[u8]) {
     }
 }
 
-/// Restores a terminal from what its keeper is said to have held, and goes on using it.
+/// Restores an emulator from `input` as a terminal snapshot, then writes to it and resizes it.
 pub fn snapshot(input: &[u8]) {
     let Some(mut emulator) = unpack(input) else {
         return;
     };
     for output in ["", "x漢\n\x1b[L\x1b[?1049l\x1b8end\n\n"] {
         emulator.write(output.as_bytes());
-        let again = unpack(&pack(&emulator)).expect("a snapshot of our own");
+        let again = unpack(&pack(&emulator)).expect("a snapshot that `pack` wrote");
         assert_eq!(again.screen(), emulator.screen());
         emulator.resize(Size::new(5, 2));
         check_cells(emulator.screen());
@@ -78,7 +83,7 @@ fn check_diffs(old: &Screen, new: &Screen) {
     }
 }
 
-/// No cell holds a control character, and no wide one is parted from its right half.
+/// No cell holds a control character, and each wide cell is followed by its right half.
 fn check_cells(screen: &Screen) {
     for row in 0..screen.size().rows() {
         let cell = |column| screen.cell(Position { row, column });

@@ -1,11 +1,11 @@
 //! The bodies of the fuzz targets. Each takes any bytes, and panics if it finds a fault.
 //!
-//! `tests/simulator/fuzz.rs` runs them too, on the files in `inputs` and on seeded variations.
+//! `tests/simulator/fuzz.rs` runs them too, on the files in `inputs` and on seeded mutations.
 
 mod control;
 mod emulator;
-mod link;
 mod login;
+mod network;
 mod script;
 mod session;
 mod wire;

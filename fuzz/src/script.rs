@@ -6,7 +6,7 @@ use std::time::Duration;
 pub struct Script<'a>(pub &'a [u8]);
 
 impl<'a> Script<'a> {
-    /// Which of `count` kinds the next step is of, or `None` at the end.
+    /// The kind of the next step, below `count`, or `None` at the end of the script.
     pub fn step(&mut self, count: u8) -> Option<u8> {
         Some(self.0.split_off_first()? % count)
     }
@@ -42,8 +42,9 @@ impl<'a> Script<'a> {
         bytes
     }
 
-    /// Up to just over the 65.536 s in which timestamps wrap, and mostly far less.
-    pub fn pause(&mut self) -> Duration {
+    /// A time to let pass: mostly short, and at most just over the 65.536 s after which packet
+    /// timestamps wrap.
+    pub fn delay(&mut self) -> Duration {
         Duration::from_micros(u64::from(self.byte()).pow(3) * 4)
     }
 }

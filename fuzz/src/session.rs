@@ -1,4 +1,4 @@
-//! State sync: a live session, whose peer has a sound network layer and talks nonsense over it.
+//! State sync: a live session, whose peer sends arbitrary messages in valid datagrams.
 
 use std::time::Duration;
 
@@ -7,51 +7,57 @@ use mpmosh::internals::server::{Action, Timeouts};
 use mpmosh::internals::terminal::{Display, DisplayOptions, Size};
 use mpmosh::internals::{client, server, stock};
 use mpmosh::multipath::*;
-use prost::encoding::{bytes, uint64};
 
-use super::link::{CLIENT, Datagram, SERVER, copy, drain, sources};
+use super::network::{CLIENT, Datagram, SERVER, clone_key, drain, sources};
 use super::script::Script;
 
 const LAST_FRAGMENT: u16 = 1 << 15;
 
-/// After a message that does not inflate, a server looks at no other for up to this long.
-const PARDON: Duration = Duration::from_secs(2);
+/// After a message that fails to decompress, the server's rate limiter drops messages for at most
+/// this long.
+const RATE_LIMIT_PENALTY: Duration = Duration::from_secs(2);
 
-/// The fields of a diff's entries that either end knows, and one that neither does.
+/// Protobuf's wire types.
+const VARINT: u32 = 0;
+const LENGTH_DELIMITED: u32 = 2;
+
+/// The field numbers of a diff's entries, the common ones repeated. Neither end knows field 21.
 const ENTRY_FIELDS: &[u32] = &[2, 2, 2, 3, 7, 16, 17, 17, 18, 18, 19, 20, 21];
 
-/// Sends the fragments of one message in any order, among any others. Its keys must come once.
+/// Sends the fragments of one message in any order, mixed with junk. The keys in the message must
+/// reach the command exactly once.
 pub fn fragments(input: &[u8]) {
     const KEYS: &[u8] = b"These keys are cut into pieces.";
 
     let mut script = Script(input);
     let (session, mut peer) = server_and_peer(&Wire::Stock);
-    let mut server = ServerEnd(session, Vec::new());
-    let diff = nested(1, &nested(2, &nested(4, KEYS)));
+    let mut server = ServerDriver(session, Vec::new());
+    let diff = bytes_field(1, &bytes_field(2, &bytes_field(4, KEYS)));
     let message = zlib(&instruction([0, 1, 0, 0], &diff));
     let chunks = Vec::from_iter(message.chunks(script.pick(&[1, 5, 20, 100])));
-    let piece = |index: usize| fragment(u64::MAX, index, index + 1 == chunks.len(), chunks[index]);
+    let keys_fragment =
+        |index: usize| fragment(u64::MAX, index, index + 1 == chunks.len(), chunks[index]);
 
     while let Some(step) = script.step(8) {
         let payload = match step {
-            0..3 => piece(usize::from(script.byte()) % chunks.len()),
+            0..3 => keys_fragment(usize::from(script.byte()) % chunks.len()),
             3..6 => {
                 let (id, index) = (script.byte() % 16, script.number() as usize);
                 let is_last = script.byte() > 200;
-                // No zlib stream starts with a zero, so these never make a message that counts.
+                // No zlib stream starts with a zero, so these never form a valid message.
                 fragment(id.into(), index, is_last, &[&[0], script.bytes()].concat())
             }
             6 => vec![0; usize::from(script.byte() % 12)],
             _ => {
-                // Together these must stay under the time for which a server awaits its client.
-                peer.now = (peer.now + script.pause()).min(Time::ZERO + Duration::from_secs(50));
+                // The total must stay under the 60 s for which a server waits for its client.
+                peer.now = (peer.now + script.delay()).min(Time::ZERO + Duration::from_secs(50));
                 continue;
             }
         };
         peer.send(&mut server, &payload);
     }
-    peer.now += PARDON;
-    (0..chunks.len()).for_each(|index| peer.send(&mut server, &piece(index)));
+    peer.now += RATE_LIMIT_PENALTY;
+    (0..chunks.len()).for_each(|index| peer.send(&mut server, &keys_fragment(index)));
     assert_eq!(server.1, KEYS);
 }
 
@@ -64,20 +70,20 @@ pub fn instructions(input: &[u8]) {
     };
     if script.byte().is_multiple_of(2) {
         let (session, peer) = server_and_peer(&wire);
-        peer.play(&mut ServerEnd(session, Vec::new()), script);
+        peer.run(&mut ServerDriver(session, Vec::new()), script);
     } else {
         let (session, peer) = client_and_peer(&wire);
         let mut display = Display::with_scrollback(DisplayOptions::default());
         display.open(&mut Vec::new());
-        let mut client = ClientEnd(session, display);
-        peer.play(&mut client, script);
+        let mut client = ClientDriver(session, display);
+        peer.run(&mut client, script);
         client.1.add_history(client.0.take_last_history());
         client.draw();
     }
 }
 
-/// A session, with as much of a driver as it takes.
-trait End {
+/// The session under test, with a minimal event loop.
+trait Driver {
     fn receive(&mut self, now: Time, datagram: Datagram);
 
     /// Takes a command's output, or a user's keys.
@@ -86,10 +92,10 @@ trait End {
     fn transmit(&mut self, now: Time) -> Vec<Datagram>;
 }
 
-/// With all the input that it has given to its command.
-struct ServerEnd(server::Session, Vec<u8>);
+/// A server session, and all the input that it has passed to its command.
+struct ServerDriver(server::Session, Vec<u8>);
 
-impl End for ServerEnd {
+impl Driver for ServerDriver {
     fn receive(&mut self, now: Time, (path, mut datagram): Datagram) {
         (self.0).handle_datagram(now, path, Ecn::Capable, &mut datagram);
     }
@@ -109,9 +115,10 @@ impl End for ServerEnd {
     }
 }
 
-struct ClientEnd(client::Session, Display);
+/// A client session, and the display that draws its screen.
+struct ClientDriver(client::Session, Display);
 
-impl ClientEnd {
+impl ClientDriver {
     fn draw(&mut self) {
         self.1.set_primary(self.0.primary(), window());
         let screen = self.1.fit(self.0.screen(), window(), 0);
@@ -119,7 +126,7 @@ impl ClientEnd {
     }
 }
 
-impl End for ClientEnd {
+impl Driver for ClientDriver {
     fn receive(&mut self, now: Time, (path, mut datagram): Datagram) {
         if (self.0).handle_datagram(now, path, Ecn::Capable, &mut datagram) {
             self.1.add_history(self.0.take_history(true));
@@ -136,16 +143,17 @@ impl End for ClientEnd {
     }
 }
 
+/// The other end: a bare network layer, over which the script sends what it likes.
 struct Peer {
     now: Time,
-    link: Box<dyn Endpoint>,
+    endpoint: Box<dyn Endpoint>,
     port: u16,
 }
 
 impl Peer {
-    fn play(mut self, end: &mut impl End, mut script: Script) {
+    fn run(mut self, driver: &mut impl Driver, mut script: Script) {
         // A server can send nothing until it has heard from its client.
-        self.exchange(end);
+        self.exchange(driver);
         let mut id = 0;
         while let Some(step) = script.step(12) {
             let message = match step {
@@ -157,10 +165,10 @@ impl Peer {
                 8 => script.bytes().to_vec(),
                 _ => {
                     match step {
-                        9 => self.now += script.pause(),
-                        _ => end.write(self.now, script.bytes()),
+                        9 => self.now += script.delay(),
+                        _ => driver.write(self.now, script.bytes()),
                     }
-                    self.exchange(end);
+                    self.exchange(driver);
                     continue;
                 }
             };
@@ -168,53 +176,67 @@ impl Peer {
             let chunks = message.chunks(400);
             let count = chunks.len();
             for (index, chunk) in chunks.enumerate() {
-                self.send(end, &fragment(id, index, index + 1 == count, chunk));
+                self.send(driver, &fragment(id, index, index + 1 == count, chunk));
             }
             if step == 8 {
-                self.now += PARDON;
+                self.now += RATE_LIMIT_PENALTY;
             }
         }
     }
 
-    fn send(&mut self, end: &mut impl End, payload: &[u8]) {
-        // A refusal is as good as a loss.
-        let _ = self.link.send(self.now, payload, Delivery::Unanswered);
-        self.exchange(end);
+    fn send(&mut self, driver: &mut impl Driver, payload: &[u8]) {
+        // A payload that the endpoint refuses counts as lost.
+        let _ = self.endpoint.send(self.now, payload, Delivery::Unanswered);
+        self.exchange(driver);
     }
 
-    fn exchange(&mut self, end: &mut impl End) {
-        let (now, link) = (self.now, &mut self.link);
-        for datagram in drain(self.port, |out| link.poll_transmit(now, out)) {
-            end.receive(now, datagram);
+    fn exchange(&mut self, driver: &mut impl Driver) {
+        let (now, endpoint) = (self.now, &mut self.endpoint);
+        for datagram in drain(self.port, |out| endpoint.poll_transmit(now, out)) {
+            driver.receive(now, datagram);
         }
-        for (path, mut datagram) in end.transmit(now) {
-            let _ = link.handle_datagram(now, path, Ecn::Capable, &mut datagram);
+        for (path, mut datagram) in driver.transmit(now) {
+            let _ = endpoint.handle_datagram(now, path, Ecn::Capable, &mut datagram);
         }
     }
 }
 
 fn server_and_peer(wire: &Wire) -> (server::Session, Peer) {
     let (now, key, config) = (Time::ZERO, Key::generate(), ClientConfig::default());
-    let mut link: Box<dyn ClientEndpoint> = match wire {
+    let mut endpoint: Box<dyn ClientEndpoint> = match wire {
         Wire::Stock => Box::new(stock::Client::new(&key, SERVER, config)),
-        Wire::Multipath(_) => Box::new(Client::new(copy(&key), &[SERVER], config)),
+        Wire::Multipath(_) => Box::new(Client::new(clone_key(&key), &[SERVER], config)),
     };
-    link.set_sources(now, sources(1));
-    let (link, port) = (link as _, CLIENT.port());
+    endpoint.set_sources(now, sources(1));
+    let (endpoint, port) = (endpoint as _, CLIENT.port());
     let session = server::Session::new(now, key, wire, Timeouts::default());
-    (session, Peer { now, link, port })
+    (
+        session,
+        Peer {
+            now,
+            endpoint,
+            port,
+        },
+    )
 }
 
 fn client_and_peer(wire: &Wire) -> (client::Session, Peer) {
     let (now, port, config) = (Time::ZERO, SERVER.port(), ClientConfig::default());
     let (server, key) = Server::new(None);
-    let link: Box<dyn Endpoint> = match wire {
+    let endpoint: Box<dyn Endpoint> = match wire {
         Wire::Stock => Box::new(stock::Server::new(&key)),
         Wire::Multipath(_) => Box::new(server),
     };
     let mut session = client::Session::new(now, key, wire, &[SERVER], config, window());
     session.endpoint().set_sources(now, sources(1));
-    (session, Peer { now, link, port })
+    (
+        session,
+        Peer {
+            now,
+            endpoint,
+            port,
+        },
+    )
 }
 
 fn window() -> Size {
@@ -227,43 +249,52 @@ fn diff(script: &mut Script) -> Vec<u8> {
         let (tag, mut fields) = (script.pick(ENTRY_FIELDS), Vec::new());
         match script.byte() % 16 {
             0 => return script.bytes().to_vec(),
-            1 | 2 => return nested(1, &number(tag, script.number())),
+            1 | 2 => return bytes_field(1, &varint_field(tag, script.number())),
             _ if tag == 20 => fields.extend(script.bytes()),
             count => {
                 for _ in 0..count % 5 {
                     fields.extend(match (tag, u32::from(script.byte() % 8) + 1) {
-                        (2, _) => nested(4, script.bytes()),
-                        (18, 1 | 4..) => nested(1, script.bytes()),
-                        (_, field) => number(field, script.number()),
+                        (2, _) => bytes_field(4, script.bytes()),
+                        (18, 1 | 4..) => bytes_field(1, script.bytes()),
+                        (_, field) => varint_field(field, script.number()),
                     });
                 }
             }
         }
-        nested(1, &nested(tag, &fields))
+        bytes_field(1, &bytes_field(tag, &fields))
     };
     (0..script.byte() % 8).flat_map(|_| entry(script)).collect()
 }
 
-/// `numbers` are old, new, ack and throwaway.
+/// Encodes an instruction. `numbers` are its old, new, acknowledged and throwaway state numbers.
 fn instruction(numbers: [u64; 4], diff: &[u8]) -> Vec<u8> {
     let fields = (1..).zip([2].into_iter().chain(numbers));
-    let fields = fields.flat_map(|(tag, value)| number(tag, value));
-    fields.chain(nested(6, diff)).collect()
+    let fields = fields.flat_map(|(tag, value)| varint_field(tag, value));
+    fields.chain(bytes_field(6, diff)).collect()
 }
 
-fn number(tag: u32, value: u64) -> Vec<u8> {
-    let mut field = Vec::new();
-    uint64::encode(tag, &value, &mut field);
-    field
+/// Encodes a protobuf integer field. The script chooses tags, so no derived message type would do.
+fn varint_field(tag: u32, value: u64) -> Vec<u8> {
+    [varint((tag << 3 | VARINT).into()), varint(value)].concat()
 }
 
-fn nested(tag: u32, content: &[u8]) -> Vec<u8> {
-    let mut field = Vec::new();
-    bytes::encode(tag, &content.to_vec(), &mut field);
-    field
+/// Encodes a protobuf field that holds bytes or a nested message.
+fn bytes_field(tag: u32, content: &[u8]) -> Vec<u8> {
+    let key = varint((tag << 3 | LENGTH_DELIMITED).into());
+    [&key, &varint(content.len() as u64), content].concat()
 }
 
-/// One stored block, with the checksum that a fuzzer would never guess.
+fn varint(mut value: u64) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while value >= 0x80 {
+        bytes.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    bytes.push(value as u8);
+    bytes
+}
+
+/// Wraps `plain` in a zlib stream of one stored block. A fuzzer would never guess the checksum.
 fn zlib(plain: &[u8]) -> Vec<u8> {
     let (len, checksum) = (plain.len() as u16, adler2::adler32_slice(plain));
     let lengths = [len.to_le_bytes(), (!len).to_le_bytes()].concat();

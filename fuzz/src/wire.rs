@@ -1,4 +1,4 @@
-//! Both wires: a live client and server, and a third party who may have their key.
+//! Both wires: a live client and server, and an attacker who may have their key.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -12,26 +12,26 @@ use mpmosh::internals::stock;
 use mpmosh::multipath::*;
 use ocb3::Ocb3;
 
-use super::link::{CLIENT, Datagram, SERVER, drain, sources};
+use super::network::{CLIENT, Datagram, SERVER, drain, sources};
 use super::script::Script;
 
 const MAX_FLOWS: usize = 32;
 const ADDR_FLAG: u8 = 2;
 
-/// Plays a script on the multipath wire.
+/// Runs a script on the multipath wire.
 pub fn multipath(input: &[u8]) {
     let mut script = Script(input);
     let scheduler = script.pick(&[Scheduler::Adaptive, Scheduler::Adaptive, Scheduler::Paper]);
     let session = script.pick(&[None, Some(SessionId(7))]);
-    Pair::multipath(scheduler, session).play(script);
+    Pair::multipath(scheduler, session).run(script);
 }
 
-/// Plays a script on the stock wire.
+/// Runs a script on the stock wire.
 pub fn stock(input: &[u8]) {
     let key = Key::generate();
     let client = stock::Client::new(&key, SERVER, ClientConfig::default());
     let cipher = Cipher::Ocb(Ocb3::new(&key_bytes(&key).into()).into());
-    Pair::new(client, stock::Server::new(&key), cipher, None).play(Script(input));
+    Pair::new(client, stock::Server::new(&key), cipher, None).run(Script(input));
 }
 
 /// Announces `list` to a client, which must probe only what could be a remote server.
@@ -53,7 +53,7 @@ pub fn addresses(list: &[u8]) {
         let is_broadcast = matches!(ip, IpAddr::V4(ip) if ip.is_broadcast());
         assert!(
             !(ip.is_unspecified() || ip.is_loopback() || ip.is_multicast() || is_broadcast),
-            "it probes {ip}"
+            "the client probes {ip}"
         );
         assert_ne!(port, 0);
     }
@@ -65,7 +65,7 @@ enum Side {
     Server,
 }
 
-/// The third party's own sealing, after `docs/protocol.md`.
+/// The attacker's encryption, written from `docs/protocol.md` rather than taken from `mpmosh`.
 enum Cipher {
     Gcm(Box<Aes128Gcm>),
     Ocb(Box<Ocb3<Aes128>>),
@@ -76,10 +76,11 @@ struct Pair {
     client: Box<dyn ClientEndpoint>,
     server: Box<dyn ServerEndpoint>,
     cipher: Cipher,
-    /// The session's ID, if it has one.
+    /// The session ID that starts each datagram. Empty if the session has none.
     prefix: Vec<u8>,
     /// For each side, the path and nonce of the latest datagram that was meant for it.
     latest: [(Path, u64); 2],
+    /// Every nonce that each side has sent.
     nonces: BTreeSet<(Side, u64)>,
 }
 
@@ -111,7 +112,7 @@ impl Pair {
         }
     }
 
-    fn play(mut self, mut script: Script) {
+    fn run(mut self, mut script: Script) {
         use Delivery::*;
 
         while let Some(step) = script.step(12) {
@@ -121,19 +122,19 @@ impl Pair {
                 4 => self.send_junk(side, script.bytes()),
                 5 | 6 => self.exchange(),
                 7 => drop(self.transmit(side)),
-                8 => self.now += script.pause(),
+                8 => self.now += script.delay(),
                 9 => {
                     let payload = vec![0; usize::from(script.byte()) * 6];
                     let delivery = script.pick(&[Urgent, Normal, Retry, Unanswered]);
-                    // A refusal is as good an outcome as any.
-                    let _ = self.end(side).send(now, &payload, delivery);
+                    // The endpoint may refuse the payload. Only a panic is a fault.
+                    let _ = self.endpoint(side).send(now, &payload, delivery);
                 }
                 10 => (self.client).set_sources(now, sources(script.pick(&[0, 1, 2, 3]))),
                 _ => {
-                    let end = self.end(side);
-                    if let Some(Conditions { path, .. }) = end.conditions() {
+                    let endpoint = self.endpoint(side);
+                    if let Some(Conditions { path, .. }) = endpoint.conditions() {
                         let error = io::Error::from_raw_os_error(script.byte().into());
-                        end.handle_send_error(now, path, &error);
+                        endpoint.handle_send_error(now, path, &error);
                     }
                 }
             }
@@ -141,7 +142,7 @@ impl Pair {
         self.exchange();
     }
 
-    /// Sends any plaintext, under any nonce and from any port. It must not be taken twice.
+    /// Sends any plaintext, under any nonce and from any port. A replay of it must be rejected.
     fn forge(&mut self, to: Side, script: &mut Script) {
         let (mut path, latest) = self.latest[to as usize];
         let nonce = match script.byte() % 4 {
@@ -154,24 +155,31 @@ impl Pair {
         let ecn = script.pick(&[Ecn::Unaware, Ecn::Capable, Ecn::Congested]);
         let datagram = self.seal(nonce, script.bytes());
 
-        let (now, end) = (self.now, self.end(to));
-        let mut deliver = || (end.handle_datagram(now, path, ecn, &mut datagram.clone())).is_ok();
-        let is_taken = deliver();
-        assert!(!deliver(), "a replay is taken");
-        if is_taken {
+        let (now, endpoint) = (self.now, self.endpoint(to));
+        let mut deliver =
+            || (endpoint.handle_datagram(now, path, ecn, &mut datagram.clone())).is_ok();
+        let is_accepted = deliver();
+        assert!(!deliver(), "a replay is accepted");
+        if is_accepted {
             self.latest[to as usize].1 = nonce;
         }
     }
 
-    /// What is not sealed must change nothing.
+    /// An unauthenticated datagram must be rejected and change nothing.
     fn send_junk(&mut self, to: Side, junk: &[u8]) {
         let (now, (path, _)) = (self.now, self.latest[to as usize]);
-        let (mut datagram, end) = ([&self.prefix, junk].concat(), self.end(to));
-        let state = |end: &dyn Endpoint| (end.paths(), end.conditions(), end.next_deadline());
-        let before = state(end);
-        let result = end.handle_datagram(now, path, Ecn::Unaware, &mut datagram);
+        let (mut datagram, endpoint) = ([&self.prefix, junk].concat(), self.endpoint(to));
+        let state = |endpoint: &dyn Endpoint| {
+            (
+                endpoint.paths(),
+                endpoint.conditions(),
+                endpoint.next_deadline(),
+            )
+        };
+        let before = state(endpoint);
+        let result = endpoint.handle_datagram(now, path, Ecn::Unaware, &mut datagram);
         assert!(result.is_err());
-        assert_eq!(state(end), before);
+        assert_eq!(state(endpoint), before);
     }
 
     /// One round trip.
@@ -180,18 +188,21 @@ impl Pair {
         for (from, to) in [(Side::Client, Side::Server), (Side::Server, Side::Client)] {
             for (path, mut datagram) in self.transmit(from) {
                 self.latest[to as usize] = (path, self.nonce(&datagram));
-                // A forgery may have taken its number.
-                let _ = (self.end(to)).handle_datagram(now, path, Ecn::Capable, &mut datagram);
+                // This may be rejected, if a forgery has used its sequence number.
+                let _ = (self.endpoint(to)).handle_datagram(now, path, Ecn::Capable, &mut datagram);
             }
         }
     }
 
     fn transmit(&mut self, from: Side) -> Vec<Datagram> {
-        let (now, end) = (self.now, self.end(from));
+        let (now, endpoint) = (self.now, self.endpoint(from));
         let port = [CLIENT, SERVER][from as usize].port();
-        let datagrams = drain(port, |out| end.poll_transmit(now, out));
-        assert!(end.next_deadline().is_none_or(|due| due > now), "it spins");
-        assert!(end.paths().len() <= MAX_FLOWS);
+        let datagrams = drain(port, |out| endpoint.poll_transmit(now, out));
+        assert!(
+            endpoint.next_deadline().is_none_or(|due| due > now),
+            "the endpoint would spin"
+        );
+        assert!(endpoint.paths().len() <= MAX_FLOWS);
         for (_, datagram) in &datagrams {
             let nonce = self.nonce(datagram);
             assert!(self.nonces.insert((from, nonce)), "a nonce repeats");
@@ -213,7 +224,7 @@ impl Pair {
         u64::from_be_bytes(*datagram[self.prefix.len()..].first_chunk().unwrap())
     }
 
-    fn end(&mut self, side: Side) -> &mut dyn Endpoint {
+    fn endpoint(&mut self, side: Side) -> &mut dyn Endpoint {
         match side {
             Side::Client => &mut *self.client,
             Side::Server => &mut *self.server,

@@ -1,4 +1,4 @@
-//! What the targets that need a connection share.
+//! Addresses and datagram delivery, for the targets that need a connection.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -7,13 +7,13 @@ use mpmosh::multipath::*;
 pub const CLIENT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(10, 0, 1, 2)), 50000);
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), 60001);
 
-/// Far more than any end has cause to send at once.
+/// An endpoint that sends this many datagrams at once is taken to be in an endless loop.
 const MAX_BURST: usize = 10_000;
 
 /// A datagram, with its path as the receiver sees it.
 pub type Datagram = (Path, Vec<u8>);
 
-pub fn copy(key: &Key) -> Key {
+pub fn clone_key(key: &Key) -> Key {
     key.reveal().parse().unwrap()
 }
 
@@ -33,7 +33,7 @@ pub fn sources(count: usize) -> Vec<Source> {
     (1..).zip(addresses).take(count).map(source).collect()
 }
 
-/// All that `poll` has to send. The sender's port is `port`.
+/// Calls `poll` until it has no more to send. The datagrams appear to come from `port`.
 pub fn drain(
     port: u16,
     mut poll: impl FnMut(&mut [u8; MAX_DATAGRAM]) -> Option<Transmit>,
@@ -47,7 +47,10 @@ pub fn drain(
             remote: SocketAddr::new(chosen.unwrap_or(CLIENT.ip()), port),
         };
         datagrams.push((path, buffer[..len].to_vec()));
-        assert!(datagrams.len() < MAX_BURST, "it never stops sending");
+        assert!(
+            datagrams.len() < MAX_BURST,
+            "the endpoint never stops sending"
+        );
     }
     datagrams
 }
