@@ -1,6 +1,7 @@
-//! Faults chosen by a seed: no key is lost, doubled or moved, and the screens converge.
+//! Random faults, chosen by a seed. No key may be lost, duplicated or reordered, and once the
+//! network is repaired the client's screen, modes and history must match the command's.
 //!
-//! `SIMULATOR_SEEDS=FIRST..END` picks the seeds. A failure names its own.
+//! `SIMULATOR_SEEDS=FIRST..END` picks the seeds. A failure prints its seed.
 //! `SIMULATOR_MINUTES` is the length of the long session.
 
 use std::net::IpAddr;
@@ -12,18 +13,21 @@ use fastrand::Rng;
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::Time;
 
-use crate::network::{Lane, Link, dual_stack, ms, secs, two_families, two_links};
-use crate::world::{Mode, World};
+use crate::network::{HalfLink, Link, dual_stack, ms, secs, two_families, two_links};
+use crate::random_output::random_output;
+use crate::world::{Protocol, World};
 
-/// Timestamps are milliseconds in 16 bits.
+/// Packet timestamps are milliseconds in 16 bits, so they wrap after this long.
 const TIMESTAMP_PERIOD: Duration = ms(1 << 16);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
-    /// New conditions for one direction of a link.
-    Lane,
+    /// One direction of a link gets a new delay, loss rate, MTU and so on.
+    Impairment,
     NatRebinding,
+    /// One of the client's interfaces is renumbered.
     ClientAddress,
+    /// One of the server's addresses is replaced.
     ServerAddress,
     /// An interface goes down, or comes back.
     Interface,
@@ -31,9 +35,19 @@ enum Fault {
     ClockJump,
 }
 
-/// With how often each happens, if it is in a seed's mix.
+/// What the command prints.
+#[derive(Clone, Copy, PartialEq)]
+enum Workload {
+    /// Unstyled text, without the scrollback capability. The regression seeds depend on the exact
+    /// packets that this leads to.
+    PlainText,
+    /// Everything in [`random_output`] as well, with the scrollback capability.
+    AllFeatures,
+}
+
+/// Each fault, and its relative frequency.
 const FAULTS: [(Fault, usize); 6] = [
-    (Fault::Lane, 12),
+    (Fault::Impairment, 12),
     (Fault::NatRebinding, 2),
     (Fault::ClientAddress, 3),
     (Fault::ServerAddress, 1),
@@ -51,7 +65,8 @@ fn seeds() -> Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-fn upset(lane: &mut Lane, rng: &mut Rng, severity: f64) {
+/// Gives `half` random impairments. `severity`, from 0 to 1, scales them.
+fn impair(half: &mut HalfLink, rng: &mut Rng, severity: f64) {
     let mut up_to = |max: f64| {
         if rng.bool() {
             0.0
@@ -59,16 +74,16 @@ fn upset(lane: &mut Lane, rng: &mut Rng, severity: f64) {
             rng.f64() * max * severity
         }
     };
-    lane.delay = Duration::from_secs_f64(up_to(0.5));
-    lane.jitter = Duration::from_secs_f64(up_to(0.3));
-    lane.loss = up_to(0.6);
-    lane.duplication = up_to(0.5);
-    lane.cut = up_to(1.0) > 0.5;
-    lane.mtu = (up_to(1.0) > 0.7).then_some(1100);
-    lane.bits_per_second = (up_to(1.0) > 0.7).then_some(64_000);
+    half.delay = Duration::from_secs_f64(up_to(0.5));
+    half.jitter = Duration::from_secs_f64(up_to(0.3));
+    half.loss = up_to(0.6);
+    half.duplication = up_to(0.5);
+    half.cut = up_to(1.0) > 0.5;
+    half.mtu = (up_to(1.0) > 0.7).then_some(1100);
+    half.bits_per_second = (up_to(1.0) > 0.7).then_some(64_000);
 }
 
-/// The same network, another host number.
+/// Changes the last digit of `ip`, which keeps it in its subnet.
 fn renumber(ip: &mut IpAddr, rng: &mut Rng) {
     let text = ip.to_string();
     let text = format!("{}{}", &text[..text.len() - 1], rng.u8(2..10));
@@ -79,31 +94,42 @@ struct Chaos {
     world: World,
     /// The links as they were at first.
     healthy: Vec<Link>,
-    mix: Vec<Fault>,
+    workload: Workload,
+    /// The faults to choose from, each repeated by its frequency.
+    fault_pool: Vec<Fault>,
     severity: f64,
-    suffered: Vec<Fault>,
+    injected: Vec<Fault>,
 }
 
 impl Chaos {
-    /// A session that has just connected, and may suffer any fault in full.
-    fn new(mode: Mode, links: Vec<Link>, seed: u64) -> Self {
-        let mut world = World::new(mode, links.clone(), seed);
+    /// A session that has just connected, with every fault enabled at full severity.
+    fn new(protocol: Protocol, workload: Workload, links: Vec<Link>, seed: u64) -> Self {
+        let mut world = match workload {
+            Workload::PlainText => World::new(protocol, links.clone(), seed),
+            Workload::AllFeatures => World::with_scrollback(protocol, links.clone(), seed),
+        };
         world.run(ms(100));
-        let mix = FAULTS.map(|(fault, weight)| vec![fault; weight]).concat();
+        let fault_pool = FAULTS
+            .map(|(fault, frequency)| vec![fault; frequency])
+            .concat();
         Self {
             world,
             healthy: links,
-            mix,
+            workload,
+            fault_pool,
             severity: 1.0,
-            suffered: Vec::new(),
+            injected: Vec::new(),
         }
     }
 
-    /// One thing that a user, a command or the network does, and then a pause.
+    /// Makes the user, the command or the network do one random thing, then lets time pass.
     fn act(&mut self, longest_pause: Duration) {
         let world = &mut self.world;
         let rng = &mut world.rng.fork();
         match rng.u8(..100) {
+            0..25 if self.workload == Workload::AllFeatures => {
+                world.print(random_output(rng).as_bytes());
+            }
             0..50 => world.send(&[rng.alphabetic() as u8]),
             50..52 => world.send(&Vec::from_iter(
                 (0..rng.u16(1..20_000)).map(|_| rng.lowercase() as u8),
@@ -115,26 +141,27 @@ impl Chaos {
                 world.client.resize(world.client_now(), size);
             }
             _ => {
-                if let Some(&fault) = rng.choice(&self.mix) {
-                    self.inflict(fault, rng);
+                if let Some(&fault) = rng.choice(&self.fault_pool) {
+                    self.inject(fault, rng);
                 }
             }
         }
         self.world.run(longest_pause.mul_f64(rng.f64().powi(4)));
     }
 
-    fn inflict(&mut self, fault: Fault, rng: &mut Rng) {
-        self.suffered.push(fault);
+    fn inject(&mut self, fault: Fault, rng: &mut Rng) {
+        self.injected.push(fault);
         let (world, index) = (&mut self.world, rng.usize(..self.healthy.len()));
         let link = world.link(index);
         match fault {
-            Fault::Lane if rng.bool() => upset(&mut link.up, rng, self.severity),
-            Fault::Lane => upset(&mut link.down, rng, self.severity),
-            Fault::NatRebinding => link.nat_offset = rng.u16(..1000),
+            Fault::Impairment if rng.bool() => impair(&mut link.up, rng, self.severity),
+            Fault::Impairment => impair(&mut link.down, rng, self.severity),
+            Fault::NatRebinding => link.nat_port_offset = rng.u16(..1000),
             Fault::ClientAddress => link.addresses.iter_mut().for_each(|ip| renumber(ip, rng)),
-            // The address of the login stays: with every known one gone, no client could follow.
+            // The login's address never changes: a client that has lost every address of the server
+            // cannot learn a new one.
             Fault::ServerAddress => {
-                renumber(world.link(1).reaches.last_mut().unwrap(), rng);
+                renumber(world.link(1).reachable.last_mut().unwrap(), rng);
                 let addresses = world.network.server_addresses();
                 world.server.set_addresses(addresses.into());
             }
@@ -145,13 +172,13 @@ impl Chaos {
             Fault::ClockJump => {
                 let jump = match rng.u8(..3) {
                     0 => ms(rng.u64(..5000)),
-                    // Old timestamps then look fresh.
+                    // After a whole number of periods, old timestamps look fresh.
                     1 => TIMESTAMP_PERIOD * rng.u32(1..4) - secs(1) + ms(rng.u64(..2000)),
                     _ => secs(rng.u64(..24 * 3600)),
                 };
                 let (client, server) = rng.choice([(1, 0), (0, 1), (1, 1)]).unwrap();
-                world.client_ahead += jump * client;
-                world.server_ahead += jump * server;
+                world.client_clock_offset += jump * client;
+                world.server_clock_offset += jump * server;
             }
         }
         if let Fault::ClientAddress | Fault::Interface = fault {
@@ -159,7 +186,7 @@ impl Chaos {
         }
     }
 
-    /// Mends the first link, and either mends or cuts the other.
+    /// Repairs the first link, repairs or cuts the second, and waits for convergence.
     fn heal_and_converge(&mut self) {
         let world = &mut self.world;
         for (link, healthy) in world.network.links.iter_mut().zip(&self.healthy) {
@@ -172,21 +199,21 @@ impl Chaos {
         let is_cut = world.rng.bool();
         world.cut(1, is_cut);
         world.run_until(secs(90), |world| world.has_converged());
-        assert_eq!(world.executed.len(), world.typed.len());
-        assert_eq!((world.outcome, world.reason), (None, None));
+        assert_eq!(world.delivered.len(), world.typed.len());
+        assert_eq!((world.client_end, world.server_end), (None, None));
     }
 }
 
-/// Returns the faults that the seed brought, and whether timestamps wrapped as time went by.
-fn run(seed: u64) -> (Vec<Fault>, bool) {
-    let mode = [Mode::Adaptive, Mode::Paper, Mode::Stock][seed as usize % 3];
+/// Runs one seed. Returns the faults injected, and whether packet timestamps wrapped meanwhile.
+fn run(seed: u64, workload: Workload) -> (Vec<Fault>, bool) {
+    let protocol = Protocol::ALL[seed as usize % 3];
     let links = [two_links, two_families, dual_stack][seed as usize / 3 % 3]();
-    let mut chaos = Chaos::new(mode, links, seed);
+    let mut chaos = Chaos::new(protocol, workload, links, seed);
     let rng = &mut chaos.world.rng;
     chaos.severity = rng.f64();
     // Some faults hide others, so each seed leaves some out.
     for (left_out, _) in FAULTS.into_iter().filter(|_| rng.u8(..4) == 0) {
-        chaos.mix.retain(|&fault| fault != left_out);
+        chaos.fault_pool.retain(|&fault| fault != left_out);
     }
 
     let period = |now: Time| (now - Time::ZERO).div_duration_f64(TIMESTAMP_PERIOD) as u64;
@@ -195,29 +222,31 @@ fn run(seed: u64) -> (Vec<Fault>, bool) {
         chaos.act(secs(2));
     }
     chaos.heal_and_converge();
-    (chaos.suffered, period(chaos.world.now) > first_period)
+    (chaos.injected, period(chaos.world.now) > first_period)
 }
 
 #[test]
 fn any_mix_of_faults_is_survived() {
-    let failed = Vec::from_iter(seeds().filter(|&seed| catch_unwind(|| run(seed)).is_err()));
+    let fails = |&seed: &u64| catch_unwind(|| run(seed, Workload::AllFeatures)).is_err();
+    let failed = Vec::from_iter(seeds().filter(fails));
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
 }
 
-/// In these, the server came to hold a state that the client had forgotten, and that was newer
-/// than the one to which the client's long retry led.
+/// With these seeds, the server receives an input state that the client has already discarded, and
+/// that is newer than the target state of the long message that the client is retransmitting.
 #[test]
-fn seeds_that_have_failed_are_survived() {
+fn regression_seeds_are_survived() {
     for seed in [2353, 3242, 9029, 9743] {
-        run(seed);
+        run(seed, Workload::PlainText);
     }
 }
 
 #[test]
-fn a_few_seeds_bring_every_fault() {
-    let (suffered, wrapped): (Vec<_>, Vec<_>) = (0..3).map(run).unzip();
+fn the_first_three_seeds_inject_every_fault() {
+    let (injected, wrapped): (Vec<_>, Vec<_>) =
+        (0..3).map(|seed| run(seed, Workload::AllFeatures)).unzip();
     for (fault, _) in FAULTS {
-        assert!(suffered.concat().contains(&fault), "{fault:?}");
+        assert!(injected.concat().contains(&fault), "{fault:?}");
     }
     assert!(wrapped.contains(&true));
 }
@@ -225,7 +254,12 @@ fn a_few_seeds_bring_every_fault() {
 #[test]
 fn a_long_session_is_survived() {
     let minutes = std::env::var("SIMULATOR_MINUTES").map_or(15, |text| text.parse().unwrap());
-    let mut chaos = Chaos::new(Mode::Adaptive, dual_stack(), seeds().start);
+    let mut chaos = Chaos::new(
+        Protocol::Adaptive,
+        Workload::AllFeatures,
+        dual_stack(),
+        seeds().start,
+    );
     for _ in (0..minutes).step_by(15) {
         let end = chaos.world.now + secs(15 * 60);
         while chaos.world.now < end {

@@ -1,17 +1,17 @@
-//! The adaptive scheduler's targets, where time is exact.
+//! Latency, failover time and traffic of the adaptive scheduler, measured on the virtual clock.
 
 use mpmosh::multipath::{Change, Health, Usage};
 
 use crate::network::{Direction, Link, dual_stack, ms, secs, two_families, two_links};
-use crate::world::{KEY_GAP, Mode, World, percentile, worst};
+use crate::world::{KEY_GAP, Protocol, World, percentile, slowest};
 
 /// Each topology, with whether a source address picks its interface there.
 fn topologies() -> impl Iterator<Item = (Vec<Link>, bool)> {
-    let laptop = |keep_v4: bool| {
+    let laptop = |is_ipv4: bool| {
         let mut links = dual_stack();
         for link in &mut links {
-            link.addresses.retain(|ip| ip.is_ipv4() == keep_v4);
-            link.reaches.retain(|ip| ip.is_ipv4() == keep_v4);
+            link.addresses.retain(|ip| ip.is_ipv4() == is_ipv4);
+            link.reachable.retain(|ip| ip.is_ipv4() == is_ipv4);
         }
         (links, false)
     };
@@ -25,11 +25,12 @@ fn topologies() -> impl Iterator<Item = (Vec<Link>, bool)> {
     .into_iter()
 }
 
+/// An established session on each topology.
 fn worlds() -> impl Iterator<Item = World> {
     topologies()
         .zip(0..)
         .map(|((links, routes_by_source), seed)| {
-            let mut world = World::new(Mode::Adaptive, links, seed);
+            let mut world = World::new(Protocol::Adaptive, links, seed);
             world.network.routes_by_source = routes_by_source;
             world.run(secs(2));
             world.type_keys(20);
@@ -39,39 +40,39 @@ fn worlds() -> impl Iterator<Item = World> {
 
 fn lossy(mut links: Vec<Link>) -> Vec<Link> {
     for link in &mut links {
-        link.both(|lane| (lane.delay, lane.loss) = (ms(50), 0.29));
+        link.both_ways(|half| (half.delay, half.loss) = (ms(50), 0.29));
     }
     links
 }
 
-/// The command redraws its screen every `gap` ms, `frames` times.
-fn flood(world: &mut World, frames: u32, gap: u64) {
+/// The command redraws its screen every `gap_ms`, `frames` times.
+fn flood(world: &mut World, frames: u32, gap_ms: u64) {
     for _ in 0..frames {
         world.print_noise();
-        world.run(ms(gap));
+        world.run(ms(gap_ms));
     }
 }
 
 #[test]
 fn an_echo_costs_exactly_the_round_trip() {
-    for mode in [Mode::Adaptive, Mode::Paper, Mode::Stock] {
+    for protocol in Protocol::ALL {
         assert_eq!(
-            World::warm(mode, two_links(), 0).type_keys(100),
+            World::established(protocol, two_links(), 0).type_keys(100),
             [ms(20); 100],
-            "{mode:?}"
+            "{protocol:?}"
         );
     }
 }
 
 #[test]
-fn a_silent_link_costs_only_the_spare_s_round_trip() {
+fn a_silent_link_costs_only_the_spare_flow_s_round_trip() {
     for idle in [0, 7, 600] {
         for (up, down) in [(true, true), (true, false), (false, true)] {
             for mut world in worlds() {
                 world.run(secs(idle));
                 (world.link(0).up.cut, world.link(0).down.cut) = (up, down);
                 assert!(
-                    worst(&world.type_keys(50)) <= ms(60),
+                    slowest(&world.type_keys(50)) <= ms(60),
                     "{idle} s, {up} {down}"
                 );
                 assert_eq!(world.link_in_use(), Some(1));
@@ -81,10 +82,10 @@ fn a_silent_link_costs_only_the_spare_s_round_trip() {
 }
 
 #[test]
-fn a_link_that_gains_300_ms_is_left() {
+fn traffic_leaves_a_link_whose_round_trip_grows_by_300_ms() {
     for mut world in worlds() {
-        world.link(0).both(|lane| lane.delay += ms(150));
-        assert!(worst(&world.type_keys(100)) <= ms(60));
+        world.link(0).both_ways(|half| half.delay += ms(150));
+        assert!(slowest(&world.type_keys(100)) <= ms(60));
         assert_eq!(world.link_in_use(), Some(1));
     }
 }
@@ -102,12 +103,12 @@ fn a_link_that_returns_is_soon_in_use() {
 }
 
 #[test]
-fn heavy_loss_barely_shows() {
+fn heavy_loss_adds_little_to_echo_times() {
     for seed in 0..5 {
         for links in [two_links(), two_links()[..1].to_vec()] {
             let count = links.len();
             let p95 = percentile(
-                &World::warm(Mode::Adaptive, lossy(links), seed).type_keys(300),
+                &World::established(Protocol::Adaptive, lossy(links), seed).type_keys(300),
                 95,
             );
             assert!(p95 <= ms(130), "{p95:?} on {count} links with seed {seed}");
@@ -129,16 +130,16 @@ fn idling_costs_under_100_bytes_a_second() {
 
 #[test]
 fn large_updates_are_sent_once() {
-    let cost = |mode, links| {
-        let mut world = World::warm(mode, links, 0);
+    let cost = |protocol, links| {
+        let mut world = World::established(protocol, links, 0);
         let start = world.now;
         flood(&mut world, 100, 100);
         assert!(world.has_converged());
         world.network.bytes_since(start)
     };
-    let one_path = cost(Mode::Stock, two_links()[..1].to_vec());
+    let one_path = cost(Protocol::Stock, two_links()[..1].to_vec());
     for (links, _) in topologies() {
-        let bytes = cost(Mode::Adaptive, links);
+        let bytes = cost(Protocol::Adaptive, links);
         assert!(bytes * 100 <= one_path * 110, "{bytes} against {one_path}");
     }
 }
@@ -157,18 +158,18 @@ fn output_with_no_typing_fails_over_too() {
 
 #[test]
 fn a_slow_link_s_queue_stays_short() {
-    for mode in [Mode::Adaptive, Mode::Stock] {
+    for protocol in [Protocol::Adaptive, Protocol::Stock] {
         let mut links = two_links()[..1].to_vec();
-        links[0].both(|lane| lane.bits_per_second = Some(64_000));
-        let mut world = World::warm(mode, links, 0);
-        assert!(worst(&world.type_keys(100)) < ms(60));
+        links[0].both_ways(|half| half.bits_per_second = Some(64_000));
+        let mut world = World::established(protocol, links, 0);
+        assert!(slowest(&world.type_keys(100)) < ms(60));
 
         // One frame takes a quarter of a second on this link.
         flood(&mut world, 100, 20);
         for _ in 0..10 {
             flood(&mut world, 100, 20);
             let echo = world.type_keys(1)[0];
-            assert!(echo < ms(900), "{echo:?} in {mode:?}");
+            assert!(echo < ms(900), "{echo:?} in {protocol:?}");
         }
     }
 }
@@ -179,7 +180,7 @@ fn congestion_marks_shorten_the_queue() {
         let mut links = two_links()[..1].to_vec();
         links[0].down.bits_per_second = Some(400_000);
         links[0].down.mark_after = mark_after;
-        let mut world = World::warm(Mode::Adaptive, links, 0);
+        let mut world = World::established(Protocol::Adaptive, links, 0);
         let start = world.now;
         flood(&mut world, 500, 20);
         world.network.bytes_since(start)
@@ -192,9 +193,9 @@ fn congestion_marks_shorten_the_queue() {
 fn a_black_hole_for_large_packets_is_found_quickly() {
     for mtu in [1100, 576] {
         for already_flooded in [false, true] {
-            let mut world = World::warm(Mode::Adaptive, two_links()[..1].to_vec(), 0);
+            let mut world = World::established(Protocol::Adaptive, two_links()[..1].to_vec(), 0);
             flood(&mut world, if already_flooded { 5 } else { 0 }, 100);
-            world.link(0).both(|lane| lane.mtu = Some(mtu));
+            world.link(0).both_ways(|half| half.mtu = Some(mtu));
             world.print_noise();
             world.send(&Vec::from_iter(
                 (0..3000).map(|_| fastrand::alphabetic() as u8),
@@ -208,25 +209,25 @@ fn a_black_hole_for_large_packets_is_found_quickly() {
 fn a_nat_may_rebind_on_every_path() {
     for mut world in worlds() {
         for offset in [100, 200] {
-            world.link(0).nat_offset = offset;
-            world.link(1).nat_offset = offset;
+            world.link(0).nat_port_offset = offset;
+            world.link(1).nat_port_offset = offset;
             assert_eq!(world.type_keys(5), [ms(20); 5]);
         }
-        world.link(0).nat_offset = 300;
+        world.link(0).nat_port_offset = 300;
         world.print_noise();
         world.run_until(secs(5), |world| world.has_converged());
     }
 }
 
 #[test]
-fn every_address_may_vanish_for_an_hour_and_others_come_in_another_family() {
-    for mode in [Mode::Adaptive, Mode::Paper] {
+fn a_session_resumes_in_another_family_after_an_hour_with_no_address() {
+    for protocol in [Protocol::Adaptive, Protocol::Paper] {
         let mut links = two_families();
         let later = std::mem::take(&mut links[1].addresses);
-        let mut world = World::warm(mode, links, 0);
+        let mut world = World::established(protocol, links, 0);
         world.link(0).addresses.clear();
         world.refresh_addresses();
-        world.send(b"patience");
+        world.send(b"buffered");
         world.run(secs(3600));
         world.link(1).addresses = later;
         world.refresh_addresses();
@@ -235,9 +236,9 @@ fn every_address_may_vanish_for_an_hour_and_others_come_in_another_family() {
 }
 
 #[test]
-fn a_blocked_login_path_is_not_needed() {
-    for mode in [Mode::Adaptive, Mode::Stock] {
-        let mut world = World::new(mode, dual_stack(), 0);
+fn a_session_connects_though_the_login_path_is_blocked() {
+    for protocol in [Protocol::Adaptive, Protocol::Stock] {
+        let mut world = World::new(protocol, dual_stack(), 0);
         world.cut(0, true);
         world.send(b"x");
         world.run_until(secs(2), |world| world.has_converged());
@@ -248,20 +249,21 @@ fn a_blocked_login_path_is_not_needed() {
 fn a_backup_link_carries_data_only_while_nothing_else_works() {
     let mut links = dual_stack();
     links[0].usage = Usage::Backup;
-    let mut world = World::new(Mode::Adaptive, links, 0);
+    let mut world = World::new(Protocol::Adaptive, links, 0);
     // Probes are 30 bytes, and everything with a payload is over 50.
     let data_on_backup = |world: &mut World| {
         let sent = std::mem::take(&mut world.network.sent);
         sent.iter().any(|sent| {
-            let is_list = sent.packet.direction == Direction::Down && sent.packet.bytes.len() > 80;
-            sent.link == 0 && sent.packet.bytes.len() > 50 && !is_list
+            let is_address_list =
+                sent.packet.direction == Direction::Down && sent.packet.bytes.len() > 80;
+            sent.link == 0 && sent.packet.bytes.len() > 50 && !is_address_list
         })
     };
     world.type_keys(50);
     assert!(!data_on_backup(&mut world));
 
     world.cut(1, true);
-    assert!(worst(&world.type_keys(50)) < secs(2));
+    assert!(slowest(&world.type_keys(50)) < secs(2));
     assert!(data_on_backup(&mut world));
 
     world.cut(1, false);
@@ -275,7 +277,7 @@ fn a_backup_link_carries_data_only_while_nothing_else_works() {
 fn flows_that_never_answer_cost_almost_nothing() {
     let mut links = two_links();
     links.extend((3..60).map(|n| Link::new(ms(1), &[&format!("172.17.{n}.1")], &[])));
-    let mut world = World::warm(Mode::Adaptive, links, 0);
+    let mut world = World::established(Protocol::Adaptive, links, 0);
     assert!(world.client.endpoint().paths().len() <= 16);
     world.run(secs(600));
     let start = world.now;
@@ -293,8 +295,8 @@ fn similar_links_do_not_flap() {
     let mut links = two_links();
     links
         .iter_mut()
-        .for_each(|link| link.both(|lane| (lane.delay, lane.jitter) = (ms(20), ms(4))));
-    let mut world = World::warm(Mode::Adaptive, links, 0);
+        .for_each(|link| link.both_ways(|half| (half.delay, half.jitter) = (ms(20), ms(4))));
+    let mut world = World::established(Protocol::Adaptive, links, 0);
     world.events.clear();
     world.type_keys(500);
     let changed = |change| matches!(change, Change::Role(_) | Change::Health(Health::Suspect));
@@ -311,10 +313,10 @@ fn similar_links_do_not_flap() {
 #[test]
 fn against_a_stock_server_the_client_alone_fails_over_and_comes_back() {
     for (up, down) in [(true, true), (true, false), (false, true)] {
-        let mut world = World::warm(Mode::Stock, dual_stack(), 0);
+        let mut world = World::established(Protocol::Stock, dual_stack(), 0);
         world.network.routes_by_source = false;
         (world.link(0).up.cut, world.link(0).down.cut) = (up, down);
-        let stall = worst(&world.type_keys(100));
+        let stall = slowest(&world.type_keys(100));
         assert!(stall < ms(500), "{stall:?} with {up} {down}");
         world.cut(0, false);
         world.type_keys(50);
@@ -323,8 +325,8 @@ fn against_a_stock_server_the_client_alone_fails_over_and_comes_back() {
 }
 
 #[test]
-fn against_a_stock_server_a_lost_acknowledgement_is_no_failure() {
-    let mut world = World::warm(Mode::Stock, dual_stack(), 0);
+fn against_a_stock_server_a_lost_acknowledgement_causes_no_failover() {
+    let mut world = World::established(Protocol::Stock, dual_stack(), 0);
     world.run(ms(200));
     world.events.clear();
     world.link(0).up.cut = true;
@@ -341,11 +343,11 @@ fn against_a_stock_server_a_lost_acknowledgement_is_no_failure() {
 }
 
 #[test]
-fn against_a_stock_server_a_backup_is_left_without_typing_and_bridges_cost_no_time() {
+fn against_a_stock_server_bridges_do_not_delay_failover_and_failback_needs_no_typing() {
     let mut links = dual_stack();
     links[1].usage = Usage::Backup;
-    links[1].both(|lane| lane.delay = ms(5));
-    let mut world = World::warm(Mode::Stock, links, 0);
+    links[1].both_ways(|half| half.delay = ms(5));
+    let mut world = World::established(Protocol::Stock, links, 0);
     let mut sources = world.network.sources();
     for n in 0..10 {
         let mut bridge = sources[0].clone();
@@ -356,7 +358,7 @@ fn against_a_stock_server_a_backup_is_left_without_typing_and_bridges_cost_no_ti
     world.type_keys(5);
 
     world.cut(0, true);
-    assert!(worst(&world.type_keys(5)) < ms(300));
+    assert!(slowest(&world.type_keys(5)) < ms(300));
     world.cut(0, false);
     flood(&mut world, 60, 100);
     assert_eq!(world.link_in_use(), Some(0));

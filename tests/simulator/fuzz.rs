@@ -1,4 +1,4 @@
-//! The fuzz targets, on their stored inputs and on seeded variations of those.
+//! The fuzz targets, on their stored inputs and on seeded mutations of those.
 //!
 //! `fuzz/inputs` has examples to start from, and every input that has found a fault.
 
@@ -35,8 +35,8 @@ test_each!(
 );
 
 fn run(name: &str, target: fn(&[u8])) {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/inputs");
-    let files = fs::read_dir(folder.join(name)).unwrap();
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/inputs");
+    let files = fs::read_dir(directory.join(name)).unwrap();
     let mut paths = Vec::from_iter(files.map(|file| file.unwrap().path()));
     paths.sort();
     let inputs = Vec::from_iter(paths.iter().map(|path| fs::read(path).unwrap()));
@@ -44,7 +44,7 @@ fn run(name: &str, target: fn(&[u8])) {
         assert!(catch_unwind(|| target(input)).is_ok(), "{path:?} failed");
     }
     for seed in 0..SEEDS {
-        let input = vary(&inputs, &mut Rng::with_seed(seed));
+        let input = mutate(&inputs, &mut Rng::with_seed(seed));
         let result = catch_unwind(|| target(&input));
         assert!(
             result.is_ok(),
@@ -55,7 +55,7 @@ fn run(name: &str, target: fn(&[u8])) {
 }
 
 /// One of `inputs`, with some spans replaced by noise or by spans of the others.
-fn vary(inputs: &[Vec<u8>], rng: &mut Rng) -> Vec<u8> {
+fn mutate(inputs: &[Vec<u8>], rng: &mut Rng) -> Vec<u8> {
     let span = |input: &[u8], rng: &mut Rng| {
         let start = rng.usize(..=input.len());
         start..input.len().min(start + rng.usize(..20))

@@ -1,14 +1,16 @@
 //! The shipped network layer and state sync, driven over a simulated network on virtual time.
 
 mod chaos;
-#[cfg(target_os = "linux")]
-mod desk;
+mod comparison;
 mod failover;
 mod fuzz;
-mod guards;
 mod network;
+mod on_path_attacks;
 mod paper;
+mod random_output;
 #[cfg(target_os = "linux")]
 mod scrollback;
 mod session;
+#[cfg(target_os = "linux")]
+mod terminal_pair;
 mod world;

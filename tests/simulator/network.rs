@@ -19,54 +19,59 @@ pub const fn secs(seconds: u64) -> Duration {
 
 /// One direction of a link.
 #[derive(Clone, Debug, Default)]
-pub struct Lane {
+pub struct HalfLink {
     pub delay: Duration,
     /// Each packet takes up to this much longer, so packets overtake each other.
     pub jitter: Duration,
+    /// The probability that a packet is lost.
     pub loss: f64,
+    /// The probability that a packet arrives twice.
     pub duplication: f64,
+    /// Whether every packet is dropped.
     pub cut: bool,
-    /// IP packets over this size vanish.
+    /// IP packets of more bytes than this are dropped, with no ICMP error.
     pub mtu: Option<usize>,
-    /// The queue before it has no limit.
+    /// The bottleneck rate. Packets wait for it in an unbounded queue.
     pub bits_per_second: Option<u64>,
-    /// Packets that queue for longer get a congestion mark.
+    /// Packets that queue for longer get an ECN congestion mark.
     pub mark_after: Option<Duration>,
+    /// When the bottleneck will have sent all that is queued.
     busy_until: Time,
 }
 
-/// One of the client's interfaces, and the way from there to the server.
+/// One of the client's interfaces, and the route from there to the server.
 #[derive(Clone, Debug)]
 pub struct Link {
-    pub up: Lane,
-    pub down: Lane,
+    /// From the client to the server.
+    pub up: HalfLink,
+    pub down: HalfLink,
     /// The client's addresses. With none, the interface is down.
     pub addresses: Vec<IpAddr>,
-    /// The server's addresses that it leads to.
-    pub reaches: Vec<IpAddr>,
+    /// The server's addresses that can be reached over this link.
+    pub reachable: Vec<IpAddr>,
     pub usage: Usage,
     /// What a NAT adds to the client's port. Changing it breaks the old mapping.
-    pub nat_offset: u16,
+    pub nat_port_offset: u16,
 }
 
 impl Link {
-    pub fn new(round_trip: Duration, addresses: &[&str], reaches: &[&str]) -> Self {
+    pub fn new(round_trip: Duration, addresses: &[&str], reachable: &[&str]) -> Self {
         let parse = |ips: &[&str]| ips.iter().map(|ip| ip.parse().unwrap()).collect();
-        let lane = Lane {
+        let half = HalfLink {
             delay: round_trip / 2,
-            ..Lane::default()
+            ..HalfLink::default()
         };
         Self {
-            up: lane.clone(),
-            down: lane,
+            up: half.clone(),
+            down: half,
             addresses: parse(addresses),
-            reaches: parse(reaches),
+            reachable: parse(reachable),
             usage: Usage::Preferred,
-            nat_offset: 0,
+            nat_port_offset: 0,
         }
     }
 
-    pub fn both(&mut self, change: impl Fn(&mut Lane)) {
+    pub fn both_ways(&mut self, change: impl Fn(&mut HalfLink)) {
         change(&mut self.up);
         change(&mut self.down);
     }
@@ -89,7 +94,7 @@ pub struct Packet {
 
 /// A packet that entered a link.
 #[derive(Clone, Debug)]
-pub struct Sent {
+pub struct SentPacket {
     pub time: Time,
     pub link: usize,
     pub ip_len: usize,
@@ -101,10 +106,13 @@ pub struct Network {
     /// Whether a source address picks its interface. If not, the first link that is up gets all
     /// packets that are not pinned, as on a laptop.
     pub routes_by_source: bool,
-    pub sent: Vec<Sent>,
-    /// The client's ports so far, and the oldest that it still listens on.
+    /// Every packet so far, including those that were dropped.
+    pub sent: Vec<SentPacket>,
+    /// Every port that the client has sent from.
     ports: Vec<Port>,
+    /// The oldest port on which the client still listens.
     pub oldest_port: Port,
+    /// By arrival time, and then by the value that `packets` had when each was added.
     in_flight: BTreeMap<(Time, u64), Packet>,
     packets: u64,
     rng: Rng,
@@ -139,11 +147,11 @@ impl Network {
     }
 
     pub fn server_addresses(&self) -> Vec<SocketAddr> {
-        let ips = self.links.iter().flat_map(|link| &link.reaches);
+        let ips = self.links.iter().flat_map(|link| &link.reachable);
         ips.map(|&ip| SocketAddr::new(ip, SERVER_PORT)).collect()
     }
 
-    /// Returns false if the client's system would refuse to send.
+    /// Sends from the client. Returns false if the client has no route for the packet.
     pub fn send_up(&mut self, now: Time, transmit: Transmit, bytes: &[u8]) -> bool {
         let Path {
             local,
@@ -173,30 +181,33 @@ impl Network {
             .iter()
             .position(|&port| port == transmit.port)
             .unwrap() as u16;
-        let from = SocketAddr::new(source, 1 + port + link.nat_offset);
+        let from = SocketAddr::new(source, 1 + port + link.nat_port_offset);
         let path = Path {
             local: remote.ip(),
             interface: None,
             remote: from,
         };
-        let routable = link.addresses.contains(&source) && link.reaches.contains(&remote.ip());
+        let routable = link.addresses.contains(&source) && link.reachable.contains(&remote.ip());
         let packet = Packet {
             direction: Direction::Up,
             path,
             ecn: transmit.ecn,
             bytes: bytes.into(),
         };
-        self.carry(now, index, packet, routable);
+        self.transmit(now, index, packet, routable);
         true
     }
 
+    /// Sends from the server.
     pub fn send_down(&mut self, now: Time, transmit: Transmit, bytes: &[u8]) {
         let Path { local, remote, .. } = transmit.path;
-        let holds = |link: &Link| link.addresses.contains(&remote.ip());
-        let Some(index) = self.links.iter().position(holds) else {
+        let has_address = |link: &Link| link.addresses.contains(&remote.ip());
+        let Some(index) = self.links.iter().position(has_address) else {
             return;
         };
-        let port = remote.port().checked_sub(1 + self.links[index].nat_offset);
+        let port = remote
+            .port()
+            .checked_sub(1 + self.links[index].nat_port_offset);
         let port = port.and_then(|port| self.ports.get(usize::from(port)));
         let listening = port.is_some_and(|&port| port >= self.oldest_port);
         let path = Path {
@@ -210,7 +221,7 @@ impl Network {
             ecn: transmit.ecn,
             bytes: bytes.into(),
         };
-        self.carry(now, index, packet, listening);
+        self.transmit(now, index, packet, listening);
     }
 
     pub fn deliver_at(&mut self, time: Time, packet: Packet) {
@@ -236,33 +247,34 @@ impl Network {
             .sum()
     }
 
-    fn carry(&mut self, now: Time, link: usize, mut packet: Packet, deliverable: bool) {
+    /// Records `packet`, applies the link's impairments, and schedules its arrival.
+    fn transmit(&mut self, now: Time, link: usize, mut packet: Packet, deliverable: bool) {
         let ip_len = packet.bytes.len() + if packet.path.local.is_ipv4() { 28 } else { 48 };
-        self.sent.push(Sent {
+        self.sent.push(SentPacket {
             time: now,
             link,
             ip_len,
             packet: packet.clone(),
         });
-        let lane = match packet.direction {
+        let half = match packet.direction {
             Direction::Up => &mut self.links[link].up,
             Direction::Down => &mut self.links[link].down,
         };
-        let too_big = lane.mtu.is_some_and(|mtu| ip_len > mtu);
-        if !deliverable || lane.cut || too_big || self.rng.f64() < lane.loss {
+        let too_big = half.mtu.is_some_and(|mtu| ip_len > mtu);
+        if !deliverable || half.cut || too_big || self.rng.f64() < half.loss {
             return;
         }
 
-        let queued = lane.busy_until - now;
-        if packet.ecn == Ecn::Capable && lane.mark_after.is_some_and(|limit| queued > limit) {
+        let queued = half.busy_until - now;
+        if packet.ecn == Ecn::Capable && half.mark_after.is_some_and(|limit| queued > limit) {
             packet.ecn = Ecn::Congested;
         }
-        let on_wire = lane
+        let serialization_secs = half
             .bits_per_second
             .map_or(0.0, |rate| ip_len as f64 * 8.0 / rate as f64);
-        lane.busy_until = now + queued + Duration::from_secs_f64(on_wire);
-        let (arrival, jitter) = (lane.busy_until + lane.delay, lane.jitter);
-        for _ in 0..=u8::from(self.rng.f64() < lane.duplication) {
+        half.busy_until = now + queued + Duration::from_secs_f64(serialization_secs);
+        let (arrival, jitter) = (half.busy_until + half.delay, half.jitter);
+        for _ in 0..=u8::from(self.rng.f64() < half.duplication) {
             let extra = jitter.mul_f64(self.rng.f64());
             self.deliver_at(arrival + extra, packet.clone());
         }
@@ -281,7 +293,7 @@ pub fn two_links() -> Vec<Link> {
     ]
 }
 
-/// The same, with the slow link in the other family.
+/// Like [`two_links`], with the slow link in the other family.
 pub fn two_families() -> Vec<Link> {
     vec![
         Link::new(ms(20), &["10.0.1.2"], &["198.51.100.1"]),

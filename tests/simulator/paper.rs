@@ -5,7 +5,7 @@ use std::time::Duration;
 use mpmosh::multipath::{Change, FlowId, Time};
 
 use crate::network::{Direction, dual_stack, ms, secs, two_links};
-use crate::world::{Mode, World, worst};
+use crate::world::{Protocol, World, slowest};
 
 /// When the client sent probes, or address requests, on `link` from `since` on.
 fn probes(world: &World, link: usize, since: Time) -> Vec<Time> {
@@ -23,7 +23,7 @@ fn probes(world: &World, link: usize, since: Time) -> Vec<Time> {
 /// The flow from `link`'s own address to the server address that it reaches.
 fn flow_on(world: &World, link: usize) -> FlowId {
     let link = &world.network.links[link];
-    let ends = (link.addresses[0], link.reaches[0]);
+    let ends = (link.addresses[0], link.reachable[0]);
     let event = world
         .events
         .iter()
@@ -31,13 +31,14 @@ fn flow_on(world: &World, link: usize) -> FlowId {
     event.unwrap().flow
 }
 
-fn gaps(times: &[Time]) -> Vec<u128> {
+fn gaps_ms(times: &[Time]) -> Vec<u128> {
     times
         .windows(2)
         .map(|pair| (pair[1] - pair[0]).as_millis())
         .collect()
 }
 
+/// Each non-zero value that the paper's `idle_time` has had for the flow on `link`.
 fn idle_times(world: &World, link: usize) -> Vec<Duration> {
     let events = world
         .events
@@ -53,8 +54,8 @@ fn idle_times(world: &World, link: usize) -> Vec<Duration> {
 /// A session whose RTT variation has decayed to nothing.
 fn steady(slow_round_trip: Duration) -> World {
     let mut links = two_links();
-    links[1].both(|lane| lane.delay = slow_round_trip / 2);
-    let mut world = World::warm(Mode::Paper, links, 0);
+    links[1].both_ways(|half| half.delay = slow_round_trip / 2);
+    let mut world = World::established(Protocol::Paper, links, 0);
     world.run(secs(120));
     world
 }
@@ -65,7 +66,7 @@ fn the_probe_interval_is_the_delayed_rto_but_at_least_500_ms() {
         let mut world = steady(ms(round_trip));
         let start = world.now;
         world.run(secs(5));
-        let mut gaps = gaps(&probes(&world, 1, start));
+        let mut gaps = gaps_ms(&probes(&world, 1, start));
         gaps.dedup();
         assert_eq!(gaps, [interval]);
     }
@@ -79,7 +80,7 @@ fn each_lost_probe_adds_an_rto_and_is_followed_at_once_up_to_10_s() {
     world.run(secs(60));
     // dRTO = (SRTT + idle_time) + 100 ms, and idle_time grows by (SRTT + idle_time).
     let expected = [160, 220, 340, 580, 1060, 2020, 3940, 7780, 10_000, 10_000];
-    assert_eq!(gaps(&probes(&world, 1, start))[..10], expected);
+    assert_eq!(gaps_ms(&probes(&world, 1, start))[..10], expected);
     let idle: Vec<_> = idle_times(&world, 1)
         .iter()
         .map(Duration::as_millis)
@@ -106,14 +107,14 @@ fn the_experiment_of_the_results_section() {
     let mut links = two_links();
     links
         .iter_mut()
-        .for_each(|link| link.both(|lane| lane.delay = ms(1)));
-    let mut world = World::warm(Mode::Paper, links, 0);
+        .for_each(|link| link.both_ways(|half| half.delay = ms(1)));
+    let mut world = World::established(Protocol::Paper, links, 0);
 
-    world.link(1).both(|lane| lane.delay += ms(150));
+    world.link(1).both_ways(|half| half.delay += ms(150));
     world.type_keys(80);
     assert_eq!(world.link_in_use(), Some(0));
 
-    world.link(0).both(|lane| lane.delay += ms(100));
+    world.link(0).both_ways(|half| half.delay += ms(100));
     world.type_keys(80);
     assert_eq!(world.link_in_use(), Some(0));
 
@@ -124,12 +125,12 @@ fn the_experiment_of_the_results_section() {
 
     world.cut(0, false);
     world.run_until(secs(11), |world| world.link_in_use() == Some(0));
-    assert_eq!(worst(&world.type_keys(5)), ms(202));
+    assert_eq!(slowest(&world.type_keys(5)), ms(202));
 }
 
 #[test]
 fn data_takes_one_flow_and_no_flow_is_pinned() {
-    let mut world = World::warm(Mode::Paper, dual_stack(), 0);
+    let mut world = World::established(Protocol::Paper, dual_stack(), 0);
     world.network.sent.clear();
     world.type_keys(20);
     let on_slow_link = world.network.sent.iter().filter(|sent| sent.link == 1);
@@ -146,7 +147,7 @@ fn data_takes_one_flow_and_no_flow_is_pinned() {
 
 #[test]
 fn a_client_that_hears_nothing_hops_to_another_port() {
-    let mut world = World::warm(Mode::Paper, two_links(), 0);
+    let mut world = World::established(Protocol::Paper, two_links(), 0);
     let port = |world: &World| {
         let last = world
             .network
@@ -163,8 +164,8 @@ fn a_client_that_hears_nothing_hops_to_another_port() {
 }
 
 #[test]
-fn the_server_s_addresses_are_asked_for_again() {
-    let mut world = World::warm(Mode::Paper, two_links(), 0);
+fn the_server_s_addresses_are_requested_again() {
+    let mut world = World::established(Protocol::Paper, two_links(), 0);
     assert_eq!(world.client.endpoint().paths().len(), 4);
     world
         .server

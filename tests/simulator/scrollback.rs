@@ -5,18 +5,19 @@ use std::ops::RangeInclusive;
 use fastrand::Rng;
 use mpmosh::internals::client::SessionEnd;
 
-use crate::desk::Desk;
 use crate::network::{Link, ms, secs, two_links};
-use crate::world::{percentile, worst};
+use crate::terminal_pair::TerminalPair;
+use crate::world::{percentile, slowest};
 
 const SEEDS: u64 = 3;
 
+/// What the command `seq` prints.
 fn seq(numbers: RangeInclusive<u32>) -> String {
     numbers.map(|number| format!("{number}\n")).collect()
 }
 
 /// Lines that are empty, short, coloured, just as wide as the window, or wrapped.
-fn mixed(rng: &mut Rng, count: usize) -> String {
+fn mixed_lines(rng: &mut Rng, count: usize) -> String {
     let line = |_| {
         let length = [0, 5, 30, 79, 80, 81, 160, 250][rng.usize(..8)];
         let text: String = (0..length).map(|_| rng.alphanumeric()).collect();
@@ -28,151 +29,151 @@ fn mixed(rng: &mut Rng, count: usize) -> String {
     (0..count).map(line).collect()
 }
 
-fn one_link(round_trip: u64, bits_per_second: u64) -> Vec<Link> {
+fn one_link(round_trip_ms: u64, bits_per_second: u64) -> Vec<Link> {
     let mut links = two_links()[..1].to_vec();
-    links[0].both(|lane| {
-        lane.delay = ms(round_trip / 2);
-        lane.bits_per_second = Some(bits_per_second);
+    links[0].both_ways(|half| {
+        half.delay = ms(round_trip_ms / 2);
+        half.bits_per_second = Some(bits_per_second);
     });
     links
 }
 
 #[test]
 fn a_session_starts_at_the_cursor_and_the_prompt_follows_it() {
-    let mut desk = Desk::new(two_links(), 0);
-    desk.print("one\n\ntwo\n\n");
-    desk.run(ms(100));
-    desk.finish();
-    desk.local.write(b"$");
+    let mut pair = TerminalPair::new(two_links(), 0);
+    pair.print("one\n\ntwo\n\n");
+    pair.run(ms(100));
+    pair.finish();
+    pair.local.write(b"$");
     let expected = ["earlier", "$ mpmosh host", "one", "", "two", "", "$"];
-    assert_eq!(desk.local.lines(), expected);
-    assert_eq!(desk.local.history_size(), 0);
+    assert_eq!(pair.local.lines(), expected);
+    assert_eq!(pair.local.history_size(), 0);
 }
 
 #[test]
-fn every_line_comes_once_through_loss_failover_and_absence() {
+fn every_line_comes_once_through_loss_failover_and_outages() {
     for seed in 0..SEEDS {
-        let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
+        let (mut pair, mut rng) = (TerminalPair::new(two_links(), seed), Rng::with_seed(seed));
         for link in 0..2 {
-            desk.world.link(link).both(|lane| {
-                (lane.loss, lane.duplication, lane.jitter) = (0.1 * (seed % 3) as f64, 0.1, ms(30));
+            pair.world.link(link).both_ways(|half| {
+                (half.loss, half.duplication, half.jitter) = (0.1 * (seed % 3) as f64, 0.1, ms(30));
             });
         }
         for _ in 0..30 {
             if rng.u8(..4) == 0 {
-                desk.world.cut(rng.usize(..2), rng.bool());
+                pair.world.cut(rng.usize(..2), rng.bool());
             }
             let count = [1, 1, 2, 5, 40][rng.usize(..5)];
-            desk.print(&mixed(&mut rng, count));
-            desk.run(ms(rng.u64(..300)));
+            pair.print(&mixed_lines(&mut rng, count));
+            pair.run(ms(rng.u64(..300)));
         }
-        (0..2).for_each(|link| desk.world.cut(link, false));
-        desk.run(secs(15));
-        desk.assert_same(&format!("seed {seed}"));
+        (0..2).for_each(|link| pair.world.cut(link, false));
+        pair.run(secs(15));
+        pair.assert_same(&format!("seed {seed}"));
     }
 }
 
 #[test]
 fn a_line_longer_than_the_screen_stays_whole_as_it_grows() {
-    let mut desk = Desk::new(two_links(), 0);
+    let mut pair = TerminalPair::new(two_links(), 0);
     for number in 0..60 {
-        desk.print(&format!("{number:-<70}"));
-        desk.run(ms(50));
+        pair.print(&format!("{number:-<70}"));
+        pair.run(ms(50));
     }
-    desk.assert_same("while it is on the screen");
-    desk.print(&format!("\n{}\n{}", "x漢字".repeat(99), seq(1..=30)));
-    desk.run(secs(1));
-    desk.assert_same("once it has left");
+    pair.assert_same("while it is on the screen");
+    pair.print(&format!("\n{}\n{}", "x漢字".repeat(99), seq(1..=30)));
+    pair.run(secs(1));
+    pair.assert_same("once it has left");
 }
 
 #[test]
 fn resizing_loses_and_repeats_nothing() {
-    // Seed 16 widens the window while the top row goes on from the history.
+    // Seed 16 widens the window while the top row continues a wrapped line of the history.
     for seed in (0..SEEDS).chain([16]) {
-        let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
+        let (mut pair, mut rng) = (TerminalPair::new(two_links(), seed), Rng::with_seed(seed));
         for step in 0..8 {
             let count = rng.usize(..15);
-            desk.print(&(mixed(&mut rng, count) + "$ "));
-            desk.run(ms(400));
+            pair.print(&(mixed_lines(&mut rng, count) + "$ "));
+            pair.run(ms(400));
             let alternate = rng.u8(..4) == 0;
             if alternate {
-                desk.print("\x1b[?1049h");
-                desk.run(ms(100));
+                pair.print("\x1b[?1049h");
+                pair.run(ms(100));
             }
             for _ in 0..rng.u8(1..4) {
-                desk.resize([40, 80, 80, 100][rng.usize(..4)], rng.u16(5..40));
-                desk.run(ms(rng.u64(..50)));
+                pair.resize([40, 80, 80, 100][rng.usize(..4)], rng.u16(5..40));
+                pair.run(ms(rng.u64(..50)));
             }
-            desk.run(ms(100));
-            desk.print(if alternate { "\x1b[?1049l\n" } else { "\n" });
-            desk.run(ms(400));
-            desk.assert_same(&format!("seed {seed}, step {step}"));
+            pair.run(ms(100));
+            pair.print(if alternate { "\x1b[?1049l\n" } else { "\n" });
+            pair.run(ms(400));
+            pair.assert_same(&format!("seed {seed}, step {step}"));
         }
     }
 }
 
 #[test]
-fn output_may_cross_a_resize() {
+fn output_in_flight_during_a_resize_is_kept() {
     for seed in 0..SEEDS {
-        let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
+        let (mut pair, mut rng) = (TerminalPair::new(two_links(), seed), Rng::with_seed(seed));
         for _ in 0..8 {
-            desk.print(&mixed(&mut rng, 8));
-            desk.resize(rng.u16(30..120), rng.u16(5..40));
-            desk.run(ms(500));
-            desk.assert_same(&format!("seed {seed}"));
+            pair.print(&mixed_lines(&mut rng, 8));
+            pair.resize(rng.u16(30..120), rng.u16(5..40));
+            pair.run(ms(500));
+            pair.assert_same(&format!("seed {seed}"));
         }
     }
 }
 
 #[test]
 fn suspending_repeats_only_the_line_being_typed() {
-    let mut desk = Desk::new(two_links(), 0);
-    desk.print("one\n$ seq");
-    desk.run(ms(100));
-    desk.suspend("no line break");
-    desk.run(ms(100));
-    desk.print(&format!(" 40\n{}", seq(1..=40)));
-    desk.run(ms(100));
+    let mut pair = TerminalPair::new(two_links(), 0);
+    pair.print("one\n$ seq");
+    pair.run(ms(100));
+    pair.suspend("no line break");
+    pair.run(ms(100));
+    pair.print(&format!(" 40\n{}", seq(1..=40)));
+    pair.run(ms(100));
     let expected = format!(
         "one\n$ seq\n{:80}$ seq 40\n{}",
         "no line break",
         seq(1..=40)
     );
-    assert_eq!(desk.local.lines()[2..], Vec::from_iter(expected.lines()));
+    assert_eq!(pair.local.lines()[2..], Vec::from_iter(expected.lines()));
 }
 
 #[test]
-fn a_full_screen_program_leaves_nothing() {
-    let mut desk = Desk::new(two_links(), 0);
-    desk.print(&format!("{}\x1b[?1049h", seq(1..=200)));
+fn a_full_screen_program_adds_nothing_to_the_history() {
+    let mut pair = TerminalPair::new(two_links(), 0);
+    pair.print(&format!("{}\x1b[?1049h", seq(1..=200)));
     for _ in 0..5 {
-        desk.print(&"edited text, scrolling by\n".repeat(20));
-        desk.run(ms(100));
+        pair.print(&"edited text, scrolling by\n".repeat(20));
+        pair.run(ms(100));
     }
-    desk.print("\x1b[?1049lafter\n");
-    desk.run(ms(100));
-    desk.assert_same("");
+    pair.print("\x1b[?1049lafter\n");
+    pair.run(ms(100));
+    pair.assert_same("");
 }
 
 #[test]
 fn a_wrapped_line_across_the_top_is_in_place_when_a_full_screen_program_starts() {
-    let mut desk = Desk::new(two_links(), 0);
-    desk.print(&format!("{:-<3000}\n\x1b[?1049hvi", ""));
-    desk.run(ms(300));
-    for terminal in [&mut desk.local, &mut desk.direct] {
+    let mut pair = TerminalPair::new(two_links(), 0);
+    pair.print(&format!("{:-<3000}\n\x1b[?1049hvi", ""));
+    pair.run(ms(300));
+    for terminal in [&mut pair.local, &mut pair.direct] {
         assert!(terminal.is_alternate());
         terminal.write(b"\x1b[?1049l");
     }
-    desk.assert_same("under the program");
+    pair.assert_same("under the program");
 }
 
 #[test]
 fn history_interrupts_a_full_screen_program_only_once() {
-    let mut desk = Desk::new(one_link(40, 64_000), 0);
-    desk.print(&format!("{}\x1b[?1049hvi", seq(1..=1500)));
+    let mut pair = TerminalPair::new(one_link(40, 64_000), 0);
+    pair.print(&format!("{}\x1b[?1049hvi", seq(1..=1500)));
     let batches = (0..200).filter_map(|_| {
-        desk.world.run(ms(50));
-        Some(desk.world.client.take_history(true).lines.len()).filter(|&count| count > 0)
+        pair.world.run(ms(50));
+        Some(pair.world.client.take_history(true).lines.len()).filter(|&count| count > 0)
     });
     assert_eq!(Vec::from_iter(batches), [1500 - 23]);
 }
@@ -180,107 +181,111 @@ fn history_interrupts_a_full_screen_program_only_once() {
 #[test]
 fn full_screen_programs_may_come_and_go_at_any_moment() {
     for seed in 0..SEEDS {
-        let (mut desk, mut rng) = (Desk::new(two_links(), seed), Rng::with_seed(seed));
-        (0..2).for_each(|link| desk.world.link(link).both(|lane| lane.loss = 0.2));
+        let (mut pair, mut rng) = (TerminalPair::new(two_links(), seed), Rng::with_seed(seed));
+        (0..2).for_each(|link| pair.world.link(link).both_ways(|half| half.loss = 0.2));
         for _ in 0..12 {
             let count = [1, 3, 30][rng.usize(..3)];
-            for output in [&mixed(&mut rng, count), "\x1b[?1049hvi\n", "\x1b[?1049l"] {
-                desk.print(output);
-                desk.run(ms([0, 30, 100][rng.usize(..3)]));
+            for output in [
+                &mixed_lines(&mut rng, count),
+                "\x1b[?1049hvi\n",
+                "\x1b[?1049l",
+            ] {
+                pair.print(output);
+                pair.run(ms([0, 30, 100][rng.usize(..3)]));
             }
         }
-        desk.run(secs(3));
-        desk.assert_same(&format!("seed {seed}"));
+        pair.run(secs(3));
+        pair.assert_same(&format!("seed {seed}"));
     }
 }
 
 #[test]
 fn a_session_that_ends_in_a_full_screen_program_leaves_the_rows_before_it() {
     for (count, exits) in [(3, true), (100, true), (3, false), (100, false)] {
-        let mut desk = Desk::new(two_links(), 0);
-        desk.print(&format!("{}\x1b[?1049hvi", seq(1..=count)));
+        let mut pair = TerminalPair::new(two_links(), 0);
+        pair.print(&format!("{}\x1b[?1049hvi", seq(1..=count)));
         if exits {
-            desk.world.server.handle_exit(desk.world.now, Some(0));
+            pair.world.server.handle_exit(pair.world.now, Some(0));
         }
-        desk.run(ms(300));
-        desk.finish();
-        desk.direct.write(b"\x1b[?1049l");
-        desk.assert_same(&format!("{count} lines"));
+        pair.run(ms(300));
+        pair.finish();
+        pair.direct.write(b"\x1b[?1049l");
+        pair.assert_same(&format!("{count} lines"));
     }
 }
 
 #[test]
-fn a_window_that_shrinks_takes_neither_the_bar_nor_a_prediction() {
+fn a_window_that_shrinks_pushes_neither_the_status_bar_nor_a_prediction_into_the_history() {
     for count in [2, 40] {
-        let mut desk = Desk::new(two_links(), 0);
-        desk.print(&(mixed(&mut Rng::with_seed(1), count) + "$ "));
-        desk.run(ms(400));
-        (0..2).for_each(|link| desk.world.cut(link, true));
-        desk.world.run(secs(7));
-        desk.press("guess");
+        let mut pair = TerminalPair::new(two_links(), 0);
+        pair.print(&(mixed_lines(&mut Rng::with_seed(1), count) + "$ "));
+        pair.run(ms(400));
+        (0..2).for_each(|link| pair.world.cut(link, true));
+        pair.world.run(secs(7));
+        pair.press("guess");
         for (columns, rows) in [(80, 24), (80, 15), (60, 15), (100, 20), (40, 3)] {
-            desk.resize(columns, rows);
-            desk.run(ms(50));
-            let lines = desk.local.lines();
+            pair.resize(columns, rows);
+            pair.run(ms(50));
+            let lines = pair.local.lines();
             let bars = lines.iter().filter(|line| line.contains("no contact"));
             assert_eq!(bars.count(), 1, "{columns}x{rows}: {lines:#?}");
-            assert!(!desk.local.is_alternate());
+            assert!(!pair.local.is_alternate());
         }
-        (0..2).for_each(|link| desk.world.cut(link, false));
-        desk.run(secs(4));
-        desk.print(&format!("\n{}", seq(1..=30)));
-        desk.run(ms(400));
-        desk.assert_same(&format!("{count} lines"));
+        (0..2).for_each(|link| pair.world.cut(link, false));
+        pair.run(secs(4));
+        pair.print(&format!("\n{}", seq(1..=30)));
+        pair.run(ms(400));
+        pair.assert_same(&format!("{count} lines"));
     }
 }
 
 #[test]
 fn a_window_that_shrinks_while_history_lags_repeats_nothing() {
-    let mut desk = Desk::new(one_link(40, 16_000), 0);
-    desk.print(&seq(1..=1500));
+    let mut pair = TerminalPair::new(one_link(40, 16_000), 0);
+    pair.print(&seq(1..=1500));
     for (columns, rows) in [(80, 18), (50, 12), (90, 30), (90, 5)] {
-        desk.run(ms(300));
-        assert!(desk.local.history_size() < 1400 && !desk.local.is_alternate());
-        desk.resize(columns, rows);
+        pair.run(ms(300));
+        assert!(pair.local.history_size() < 1400 && !pair.local.is_alternate());
+        pair.resize(columns, rows);
     }
-    desk.run(secs(20));
-    desk.assert_same("");
+    pair.run(secs(20));
+    pair.assert_same("");
 }
 
 #[test]
 fn clear_erases_the_history_and_control_l_adds_to_it() {
     for lines in [3, 100] {
-        let mut desk = Desk::new(two_links(), 0);
+        let mut pair = TerminalPair::new(two_links(), 0);
         for output in [&seq(1..=lines), "$ \x1b[H\x1b[2J$ "] {
-            desk.print(output);
-            desk.run(ms(300));
+            pair.print(output);
+            pair.run(ms(300));
         }
-        desk.assert_same("after Ctrl-L");
-        assert_eq!(desk.local.history_size(), lines as usize + 3);
+        pair.assert_same("after Ctrl-L");
+        assert_eq!(pair.local.history_size(), lines as usize + 3);
 
-        desk.print(&format!(
+        pair.print(&format!(
             "{}\x1b[H\x1b[2J\x1b[3J{}",
             seq(1..=50),
             seq(1..=lines)
         ));
-        desk.run(ms(300));
-        desk.assert_same("after clear");
+        pair.run(ms(300));
+        pair.assert_same("after clear");
     }
 }
 
 #[test]
 fn a_flood_that_outruns_the_backlog_leaves_one_marker() {
-    let mut desk = Desk::new(one_link(40, 200_000), 0);
+    let mut pair = TerminalPair::new(one_link(40, 200_000), 0);
     // Each burst outruns the link anew.
     for numbers in [1..=11_000, 11_001..=22_000] {
-        desk.world
+        pair.world
             .print(seq(numbers).replace('\n', "\r\n").as_bytes());
-        desk.run(ms(150));
+        pair.run(ms(150));
     }
-    assert_eq!(desk.local.lines().last().unwrap(), "22000");
-    desk.run(secs(10));
+    assert_eq!(pair.local.lines().last().unwrap(), "22000");
+    pair.run(secs(10));
 
-    let lines = desk.local.lines();
+    let lines = pair.local.lines();
     assert!(
         lines[2].contains("[mpmosh: 11977 lines skipped]"),
         "{}",
@@ -291,13 +296,13 @@ fn a_flood_that_outruns_the_backlog_leaves_one_marker() {
 
 #[test]
 fn a_backlog_that_fits_in_a_slice_leaves_one_marker_too() {
-    let mut desk = Desk::with_backlog(two_links(), 0, "100".parse().unwrap());
+    let mut pair = TerminalPair::with_backlog(two_links(), 0, "100".parse().unwrap());
     for burst in 0..40 {
-        desk.print(&seq(burst * 150 + 1..=burst * 150 + 150));
-        desk.run(ms(10));
+        pair.print(&seq(burst * 150 + 1..=burst * 150 + 150));
+        pair.run(ms(10));
     }
-    desk.run(secs(1));
-    let lines = desk.local.lines();
+    pair.run(secs(1));
+    let lines = pair.local.lines();
     assert!(
         lines[2].contains("[mpmosh: 5877 lines skipped]"),
         "{lines:?}"
@@ -306,39 +311,39 @@ fn a_backlog_that_fits_in_a_slice_leaves_one_marker_too() {
 }
 
 #[test]
-fn the_bar_costs_a_program_that_repaints_the_primary_screen_no_row() {
-    let mut desk = Desk::new(two_links(), 0);
+fn the_status_bar_does_not_shift_a_program_that_repaints_the_primary_screen() {
+    let mut pair = TerminalPair::new(two_links(), 0);
     for (frame, key) in ["", "\x1e", "^"].into_iter().enumerate() {
-        desk.print(&format!("\x1b[?25l\x1b[Hframe {frame}\x1b[24Hfoot"));
-        desk.run(ms(100));
-        desk.press(key);
-        desk.run(ms(100));
-        assert_eq!(desk.local.lines().concat().contains(". quits"), frame == 1);
+        pair.print(&format!("\x1b[?25l\x1b[Hframe {frame}\x1b[24Hfoot"));
+        pair.run(ms(100));
+        pair.press(key);
+        pair.run(ms(100));
+        assert_eq!(pair.local.lines().concat().contains(". quits"), frame == 1);
     }
-    assert_eq!(desk.local.lines()[2], "frame 2");
+    assert_eq!(pair.local.lines()[2], "frame 2");
 }
 
 #[test]
 fn a_command_that_ends_at_once_loses_no_line() {
     for (links, count) in [(two_links(), 50), (one_link(300, 32_000), 700)] {
-        let mut desk = Desk::new(links, 0);
-        desk.print(&mixed(&mut Rng::with_seed(0), count));
-        desk.world.server.handle_exit(desk.world.now, Some(0));
-        desk.world
-            .run_until(secs(60), |world| world.outcome.is_some());
-        desk.finish();
-        assert_eq!(desk.world.outcome, Some(SessionEnd::Ended(Some(0))));
-        desk.assert_same("");
+        let mut pair = TerminalPair::new(links, 0);
+        pair.print(&mixed_lines(&mut Rng::with_seed(0), count));
+        pair.world.server.handle_exit(pair.world.now, Some(0));
+        pair.world
+            .run_until(secs(60), |world| world.client_end.is_some());
+        pair.finish();
+        assert_eq!(pair.world.client_end, Some(SessionEnd::Ended(Some(0))));
+        pair.assert_same("");
     }
 }
 
 #[test]
 fn quitting_says_how_many_lines_never_came() {
-    let mut desk = Desk::new(one_link(40, 64_000), 0);
-    desk.print(&seq(1..=3000));
-    desk.run(ms(400));
-    desk.finish();
-    let lines = desk.local.lines();
+    let mut pair = TerminalPair::new(one_link(40, 64_000), 0);
+    pair.print(&seq(1..=3000));
+    pair.run(ms(400));
+    pair.finish();
+    let lines = pair.local.lines();
     let marker = lines.iter().position(|line| line.contains("skipped"));
     let skipped = 3000 - 23 - (marker.unwrap() - 2);
     assert!(lines[marker.unwrap()].contains(&format!(" {skipped} lines")));
@@ -346,34 +351,34 @@ fn quitting_says_how_many_lines_never_came() {
 
 #[test]
 fn a_server_does_not_wait_for_ever_to_send_its_history() {
-    let mut desk = Desk::new(two_links(), 0);
-    (0..2).for_each(|link| desk.world.cut(link, true));
-    desk.print(&seq(1..=3000));
-    desk.world.server.handle_exit(desk.world.now, Some(0));
-    desk.world
-        .run_until(secs(20), |world| world.reason.is_some());
+    let mut pair = TerminalPair::new(two_links(), 0);
+    (0..2).for_each(|link| pair.world.cut(link, true));
+    pair.print(&seq(1..=3000));
+    pair.world.server.handle_exit(pair.world.now, Some(0));
+    pair.world
+        .run_until(secs(20), |world| world.server_end.is_some());
 }
 
 #[test]
 fn echoes_go_ahead_of_history() {
-    let mut desk = Desk::new(one_link(40, 256_000), 0);
-    let calm = worst(&desk.world.type_keys(10));
-    desk.print(&mixed(&mut Rng::with_seed(0), 1500));
-    desk.world.run(ms(500));
-    let echoes = desk.world.type_keys(20);
-    assert!(!desk.world.client.take_history(true).lines.is_empty());
-    assert!(percentile(&echoes, 50) <= calm + ms(1), "{echoes:?}");
-    assert!(worst(&echoes[1..]) <= calm + ms(15), "{echoes:?}");
-    assert!(echoes[0] <= calm + ms(50), "{echoes:?}");
+    let mut pair = TerminalPair::new(one_link(40, 256_000), 0);
+    let idle_echo = slowest(&pair.world.type_keys(10));
+    pair.print(&mixed_lines(&mut Rng::with_seed(0), 1500));
+    pair.world.run(ms(500));
+    let echoes = pair.world.type_keys(20);
+    assert!(!pair.world.client.take_history(true).lines.is_empty());
+    assert!(percentile(&echoes, 50) <= idle_echo + ms(1), "{echoes:?}");
+    assert!(slowest(&echoes[1..]) <= idle_echo + ms(15), "{echoes:?}");
+    assert!(echoes[0] <= idle_echo + ms(50), "{echoes:?}");
 }
 
 #[test]
-fn an_echo_survives_a_failure_that_takes_a_slice_of_history() {
-    let mut desk = Desk::new(two_links(), 0);
-    desk.world.type_keys(10);
-    desk.print(&mixed(&mut Rng::with_seed(0), 1500));
-    desk.world.run(ms(400));
-    desk.world.cut(0, true);
-    desk.world.run(ms(15));
-    assert_eq!(desk.world.type_keys(1), [ms(60)]);
+fn an_echo_survives_a_link_failure_that_drops_a_slice_of_history() {
+    let mut pair = TerminalPair::new(two_links(), 0);
+    pair.world.type_keys(10);
+    pair.print(&mixed_lines(&mut Rng::with_seed(0), 1500));
+    pair.world.run(ms(400));
+    pair.world.cut(0, true);
+    pair.world.run(ms(15));
+    assert_eq!(pair.world.type_keys(1), [ms(60)]);
 }

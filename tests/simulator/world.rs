@@ -1,69 +1,108 @@
-//! The shipped client and server sessions, joined by a simulated network, with a toy command.
+//! The shipped client and server sessions, joined by a simulated network.
+//!
+//! In place of a shell, a toy command runs on the server. It echoes keys, and prints what a test
+//! gives to [`World::print`].
 
 use std::io;
 use std::time::Duration;
 
 use fastrand::Rng;
 use mpmosh::internals::client::{Session as Client, SessionEnd};
-use mpmosh::internals::login::{Terms, Wire};
+use mpmosh::internals::login::{Capability, Terms, Wire};
 use mpmosh::internals::server::{Action, Reason, Session as Server, Timeouts};
-use mpmosh::internals::terminal::{Emulator, Size};
+use mpmosh::internals::terminal::{Dialect, Emulator, Line, Size};
 use mpmosh::multipath::*;
 
+use crate::comparison::{Difference, compare_history, compare_screens, compare_stock_screens};
 use crate::network::{Direction, Link, Network, ms, secs};
 
-/// The gap between keys in the benchmarks.
+/// The time between typed keys, as in the benchmarks.
 pub const KEY_GAP: Duration = ms(120);
+
+/// More lines than a test prints, so that the reference terminal drops none from its history.
+const REFERENCE_HISTORY_LINES: usize = 1_000_000;
 
 /// Which wire and scheduler a session uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub enum Protocol {
     Adaptive,
     Paper,
     Stock,
 }
 
+impl Protocol {
+    pub const ALL: [Self; 3] = [Self::Adaptive, Self::Paper, Self::Stock];
+
+    fn wire(self, terms: Terms) -> Wire {
+        match self {
+            Self::Stock => Wire::Stock,
+            Self::Adaptive | Self::Paper => Wire::Multipath(terms),
+        }
+    }
+
+    fn scheduler(self) -> Scheduler {
+        match self {
+            Self::Paper => Scheduler::Paper,
+            Self::Adaptive | Self::Stock => Scheduler::Adaptive,
+        }
+    }
+}
+
+/// A client, a server with its toy command, and the network between them.
 pub struct World {
-    /// The network's time, and both ends' until their clocks jump.
+    /// The network's clock.
     pub now: Time,
-    pub client_ahead: Duration,
-    pub server_ahead: Duration,
+    /// How far each end's clock has jumped ahead of the network's.
+    pub client_clock_offset: Duration,
+    pub server_clock_offset: Duration,
     pub network: Network,
     pub client: Client,
     pub server: Server,
     pub rng: Rng,
-    /// Every key typed, and every key that reached the command.
+    /// Every key typed at the client.
     pub typed: Vec<u8>,
-    pub executed: Vec<u8>,
-    /// Whether the command reads its input. If it does, it echoes it and counts it on the top row.
-    pub reading: bool,
+    /// Every key that the command has read.
+    pub delivered: Vec<u8>,
+    /// Whether the command reads its input. If so, it prints the number of keys so far and the last
+    /// key on the top row.
+    pub reads_input: bool,
+    /// Keys that the server has passed on and the command has yet to read.
     unread: Vec<u8>,
     /// The terminal as it would be with no network in between.
     reference: Emulator,
-    /// When each key was typed, and how long the echoes of the first so many took.
+    dialect: Dialect,
+    /// The scrollback that the client has received. A test that attaches a `Console` sets this to
+    /// `None`, so that the lines are left for the console to take.
+    pub history: Option<Vec<Line>>,
+    /// When each key was typed.
     typed_at: Vec<Time>,
+    /// How long each key's echo took, for the keys that have been echoed.
     echoes: Vec<Duration>,
+    /// The client's path events so far.
     pub events: Vec<PathEvent>,
-    pub outcome: Option<SessionEnd>,
-    pub reason: Option<Reason>,
+    /// Why each end has finished, once it has. It is no longer polled after that.
+    pub client_end: Option<SessionEnd>,
+    pub server_end: Option<Reason>,
 }
 
 impl World {
     /// A session whose client has yet to send anything.
-    pub fn new(mode: Mode, links: Vec<Link>, seed: u64) -> Self {
-        let wire = match mode {
-            Mode::Stock => Wire::Stock,
-            Mode::Adaptive | Mode::Paper => Wire::Multipath(Terms::default()),
-        };
-        let scheduler = match mode {
-            Mode::Paper => Scheduler::Paper,
-            Mode::Adaptive | Mode::Stock => Scheduler::Adaptive,
-        };
-        Self::on(&wire, scheduler, links, seed)
+    pub fn new(protocol: Protocol, links: Vec<Link>, seed: u64) -> Self {
+        let wire = protocol.wire(Terms::default());
+        Self::with_wire(&wire, protocol.scheduler(), links, seed)
     }
 
-    /// The same, on any terms.
-    pub fn on(wire: &Wire, scheduler: Scheduler, links: Vec<Link>, seed: u64) -> Self {
+    /// Like [`new`](Self::new), with the scrollback capability if the wire is the multipath one.
+    pub fn with_scrollback(protocol: Protocol, links: Vec<Link>, seed: u64) -> Self {
+        let wire = protocol.wire(Terms {
+            capabilities: [Capability::Scrollback].into(),
+            ..Terms::default()
+        });
+        Self::with_wire(&wire, protocol.scheduler(), links, seed)
+    }
+
+    /// Like [`new`](Self::new), with any result of the login's negotiation.
+    pub fn with_wire(wire: &Wire, scheduler: Scheduler, links: Vec<Link>, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let now = Time::ZERO + ms(rng.u64(..1 << 32));
         let network = Network::new(links, rng.u64(..));
@@ -77,49 +116,63 @@ impl World {
         client.endpoint().set_sources(now, network.sources());
         let mut server = Server::new(now, key, wire, Timeouts::default());
         server.set_addresses(addresses.into());
+
+        let (dialect, has_scrollback) = match wire {
+            Wire::Stock => (Dialect::Stock, false),
+            Wire::Multipath(terms) => (
+                Dialect::Native,
+                terms.capabilities.contains(&Capability::Scrollback),
+            ),
+        };
+        let mut reference = Emulator::new(size);
+        reference.set_dialect(dialect);
+        reference.keep_history(has_scrollback.then_some(REFERENCE_HISTORY_LINES));
         Self {
             now,
-            client_ahead: Duration::ZERO,
-            server_ahead: Duration::ZERO,
+            client_clock_offset: Duration::ZERO,
+            server_clock_offset: Duration::ZERO,
             network,
             client,
             server,
             rng,
             typed: Vec::new(),
-            executed: Vec::new(),
-            reading: true,
+            delivered: Vec::new(),
+            reads_input: true,
             unread: Vec::new(),
-            reference: Emulator::new(size),
+            reference,
+            dialect,
+            history: Some(Vec::new()),
             typed_at: Vec::new(),
             echoes: Vec::new(),
             events: Vec::new(),
-            outcome: None,
-            reason: None,
+            client_end: None,
+            server_end: None,
         }
     }
 
-    /// A session that has been up, and typed in, for a while.
-    pub fn warm(mode: Mode, links: Vec<Link>, seed: u64) -> Self {
-        let mut world = Self::new(mode, links, seed);
+    /// A session that has run for 2 s and then echoed 20 keys, so its paths are measured.
+    pub fn established(protocol: Protocol, links: Vec<Link>, seed: u64) -> Self {
+        let mut world = Self::new(protocol, links, seed);
         world.run(secs(2));
         world.type_keys(20);
         world
     }
 
     pub fn client_now(&self) -> Time {
-        self.now + self.client_ahead
+        self.now + self.client_clock_offset
     }
 
     pub fn server_now(&self) -> Time {
-        self.now + self.server_ahead
+        self.now + self.server_clock_offset
     }
 
     pub fn link(&mut self, index: usize) -> &mut Link {
         &mut self.network.links[index]
     }
 
+    /// Makes a link drop every packet in both directions, or stop doing so.
     pub fn cut(&mut self, link: usize, cut: bool) {
-        self.link(link).both(|lane| lane.cut = cut);
+        self.link(link).both_ways(|half| half.cut = cut);
     }
 
     /// Tells the client of changes to its addresses.
@@ -139,13 +192,14 @@ impl World {
             .position(|link| link.addresses.contains(&local))
     }
 
+    /// The user types `keys`, all at once.
     pub fn send(&mut self, keys: &[u8]) {
         self.typed.extend(keys);
         self.typed_at.resize(self.typed.len(), self.now);
         self.client.send_keys(self.client_now(), keys);
     }
 
-    /// Types at the benchmarks' pace, and returns each key's echo time, in order.
+    /// Types `count` keys, [`KEY_GAP`] apart, and returns each key's echo time, in order.
     pub fn type_keys(&mut self, count: usize) -> Vec<Duration> {
         let first = self.typed.len();
         for _ in 0..count {
@@ -173,11 +227,30 @@ impl World {
         self.print(&output);
     }
 
-    /// Whether every key has been executed and the client shows what the command has drawn.
+    /// Whether the command has read every key, and the client has all of the reference terminal
+    /// that its wire carries.
     pub fn has_converged(&self) -> bool {
-        self.executed.len() == self.typed.len()
-            && self.client.screen().size() == self.reference.screen().size()
-            && self.client.screen().text() == self.reference.screen().text()
+        self.compare().is_ok()
+    }
+
+    /// Finds the first respect in which the session has not converged.
+    fn compare(&self) -> Result<(), Difference> {
+        if self.delivered.len() != self.typed.len() {
+            return Err(Difference::Input);
+        }
+        let (shown, expected) = (self.client.screen(), self.reference.screen());
+        match self.dialect {
+            Dialect::Native => compare_screens(shown, expected)?,
+            Dialect::Stock => compare_stock_screens(shown, expected)?,
+        }
+        let Some(backlog) = self.reference.backlog() else {
+            return Ok(());
+        };
+        if let Some(hidden) = self.reference.hidden_primary() {
+            compare_screens(&self.client.primary().contents(), &hidden)
+                .map_err(|difference| Difference::HiddenPrimary(difference.into()))?;
+        }
+        (self.history.as_ref()).map_or(Ok(()), |lines| compare_history(lines, backlog))
     }
 
     pub fn run(&mut self, duration: Duration) {
@@ -193,16 +266,18 @@ impl World {
             let more = self.step(start + limit);
             assert!(
                 more || done(self),
-                "not done in {limit:?}: {:#?}",
+                "not done in {limit:?}; convergence: {:?}; paths: {:#?}",
+                self.compare(),
                 self.client.endpoint().paths()
             );
         }
         self.now - start
     }
 
-    /// Does all that is due, moves to the next thing before `end`, and does that too.
+    /// Advances the clock to the next deadline or packet arrival, but not past `end`, and handles
+    /// what is due. Returns whether `end` is still ahead.
     fn step(&mut self, end: Time) -> bool {
-        self.settle();
+        self.run_due_events();
         let [client, server] = self.deadlines();
         for (who, deadline) in [("client", client), ("server", server)] {
             assert!(
@@ -215,19 +290,21 @@ impl World {
             .flatten()
             .min();
         self.now = next.map_or(end, |next| next.min(end)).max(self.now);
-        self.settle();
+        self.run_due_events();
         self.now < end
     }
 
-    /// Those of the client and the server while they last, in the network's time.
+    /// The next deadlines of the client and the server, on the network's clock. An end that has
+    /// finished has none.
     fn deadlines(&self) -> [Option<Time>; 2] {
-        let client = (self.client.next_deadline()).filter(|_| self.outcome.is_none());
-        let server = (self.server.next_deadline()).filter(|_| self.reason.is_none());
+        let client = (self.client.next_deadline()).filter(|_| self.client_end.is_none());
+        let server = (self.server.next_deadline()).filter(|_| self.server_end.is_none());
         [(client, self.client_now()), (server, self.server_now())]
             .map(|(due, own_now)| Some(self.now + (due? - own_now)))
     }
 
-    fn settle(&mut self) {
+    /// Delivers the packets that have arrived, and polls both ends, without advancing the clock.
+    fn run_due_events(&mut self) {
         // A deadline that is due gets another turn, as it would in a real loop.
         for _ in 0..4 {
             self.serve();
@@ -243,8 +320,9 @@ impl World {
                         .client
                         .handle_datagram(self.client_now(), path, ecn, &mut packet.bytes)
                     {
-                        self.note_echoes();
+                        self.record_echo_times();
                     }
+                    self.collect_history();
                     self.flush_client();
                 }
             }
@@ -259,27 +337,28 @@ impl World {
         }
     }
 
+    /// Does the work of the server's event loop, and runs the toy command.
     fn serve(&mut self) {
-        if self.reason.is_some() {
+        if self.server_end.is_some() {
             return;
         }
         while let Some(action) = self.server.poll_action(self.server_now()) {
             match action {
                 Action::Input(keys) => self.unread.extend(keys),
                 Action::Resize(size) => self.reference.resize(size),
-                Action::Finished(reason) => self.reason = Some(reason),
+                Action::Finished(reason) => self.server_end = Some(reason),
                 _ => {}
             }
         }
-        if self.reading && !self.unread.is_empty() {
+        if self.reads_input && !self.unread.is_empty() {
             let keys = std::mem::take(&mut self.unread);
             assert!(
-                self.typed[self.executed.len()..].starts_with(&keys),
-                "a key was lost, doubled or moved"
+                self.typed[self.delivered.len()..].starts_with(&keys),
+                "a key was lost, duplicated or reordered"
             );
-            self.executed.extend(&keys);
+            self.delivered.extend(&keys);
             let last = char::from(keys[keys.len() - 1]);
-            self.print(format!("\x1b[H{} {last}\x1b[K", self.executed.len()).as_bytes());
+            self.print(format!("\x1b[H{} {last}\x1b[K", self.delivered.len()).as_bytes());
         }
         self.server.set_queued_input(self.unread.len());
 
@@ -290,8 +369,9 @@ impl World {
         }
     }
 
+    /// Sends the client's datagrams, and collects its events.
     fn flush_client(&mut self) {
-        if self.outcome.is_some() {
+        if self.client_end.is_some() {
             return;
         }
         let (now, mut buffer) = (self.client_now(), [0; MAX_DATAGRAM]);
@@ -309,10 +389,21 @@ impl World {
         self.network.oldest_port = self.client.endpoint().oldest_port();
         self.events
             .extend(std::iter::from_fn(|| self.client.endpoint().poll_event()));
-        self.outcome = self.client.outcome(now);
+        self.client_end = self.client.outcome(now);
     }
 
-    fn note_echoes(&mut self) {
+    fn collect_history(&mut self) {
+        if let Some(history) = &mut self.history {
+            let scrolled = self.client.take_history(true);
+            if scrolled.erase {
+                history.clear();
+            }
+            history.extend(scrolled.lines);
+        }
+    }
+
+    /// Reads the command's key count off the client's top row: that many keys have been echoed.
+    fn record_echo_times(&mut self) {
         let top = self.client.screen().row_text(0);
         let shown = top
             .split(' ')
@@ -329,10 +420,11 @@ impl World {
     }
 }
 
-pub fn worst(echoes: &[Duration]) -> Duration {
+pub fn slowest(echoes: &[Duration]) -> Duration {
     percentile(echoes, 100)
 }
 
+/// The nearest-rank percentile.
 pub fn percentile(echoes: &[Duration], percent: usize) -> Duration {
     let mut sorted = echoes.to_vec();
     sorted.sort();

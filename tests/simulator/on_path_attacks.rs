@@ -1,4 +1,4 @@
-//! What someone on the path, who lacks the key, cannot do.
+//! Replays, forgeries and spoofed addresses, from an attacker who sees the traffic but has no key.
 
 use std::collections::HashSet;
 
@@ -6,11 +6,10 @@ use mpmosh::internals::login::{Terms, Wire};
 use mpmosh::multipath::{Path, PathStats, Scheduler};
 
 use crate::network::{Direction, Packet, dual_stack, ms, secs, two_links};
-use crate::world::{Mode, World};
+use crate::world::{Protocol, World};
 
-const MODES: [Mode; 3] = [Mode::Adaptive, Mode::Paper, Mode::Stock];
-
-fn from_elsewhere(packet: &Packet) -> Packet {
+/// `packet` with a victim's address, on link 1, as its source.
+fn with_spoofed_source(packet: &Packet) -> Packet {
     let path = Path {
         remote: "10.0.2.2:666".parse().unwrap(),
         ..packet.path
@@ -21,8 +20,8 @@ fn from_elsewhere(packet: &Packet) -> Packet {
     }
 }
 
-/// The bytes that the server has sent to the address of [`from_elsewhere`].
-fn sent_elsewhere(world: &World) -> usize {
+/// The bytes that the server has sent to the address of [`with_spoofed_source`].
+fn bytes_sent_to_victim(world: &World) -> usize {
     let sent = world
         .network
         .sent
@@ -33,7 +32,7 @@ fn sent_elsewhere(world: &World) -> usize {
         .sum()
 }
 
-fn state(world: &mut World) -> [Vec<PathStats>; 2] {
+fn path_stats(world: &mut World) -> [Vec<PathStats>; 2] {
     [
         world.client.endpoint().paths(),
         world.server.status(world.now).paths,
@@ -41,12 +40,15 @@ fn state(world: &mut World) -> [Vec<PathStats>; 2] {
 }
 
 #[test]
-fn junk_and_replays_change_nothing_and_draw_no_reply() {
-    for mode in MODES {
-        let mut world = World::warm(mode, two_links()[..1].to_vec(), 0);
+fn junk_and_replays_change_nothing_and_get_no_reply() {
+    for protocol in Protocol::ALL {
+        let mut world = World::established(protocol, two_links()[..1].to_vec(), 0);
         world.run(ms(150));
         world.run_until(secs(1), |world| world.network.next_arrival().is_none());
-        let (genuine, before) = (std::mem::take(&mut world.network.sent), state(&mut world));
+        let (genuine, before) = (
+            std::mem::take(&mut world.network.sent),
+            path_stats(&mut world),
+        );
 
         for packet in genuine.iter().map(|sent| &sent.packet) {
             let with = |bytes| Packet {
@@ -63,7 +65,7 @@ fn junk_and_replays_change_nothing_and_draw_no_reply() {
             };
             for forgery in [
                 packet.clone(),
-                from_elsewhere(packet),
+                with_spoofed_source(packet),
                 Packet {
                     direction: back,
                     ..packet.clone()
@@ -76,16 +78,16 @@ fn junk_and_replays_change_nothing_and_draw_no_reply() {
             }
         }
         world.run(ms(0));
-        assert_eq!(state(&mut world), before, "{mode:?}");
-        assert_eq!(world.network.sent.len(), 0, "{mode:?}");
+        assert_eq!(path_stats(&mut world), before, "{protocol:?}");
+        assert_eq!(world.network.sent.len(), 0, "{protocol:?}");
     }
 }
 
 #[test]
 fn a_late_address_request_gets_no_reply_and_moves_no_flow() {
     let mut links = two_links();
-    links[1].reaches.clear();
-    let mut world = World::new(Mode::Paper, links, 0);
+    links[1].reachable.clear();
+    let mut world = World::new(Protocol::Paper, links, 0);
     // The request leaves as soon as the first probe is answered. Hold it back.
     world.run(ms(19));
     world.link(0).up.cut = true;
@@ -97,7 +99,7 @@ fn a_late_address_request_gets_no_reply_and_moves_no_flow() {
         .iter()
         .rfind(|sent| sent.packet.bytes.len() == 30)
         .unwrap();
-    let request = from_elsewhere(&request.packet);
+    let request = with_spoofed_source(&request.packet);
     world.type_keys(1);
 
     world.network.sent.clear();
@@ -116,15 +118,15 @@ fn a_late_address_request_gets_no_reply_and_moves_no_flow() {
 }
 
 #[test]
-fn an_unproven_address_gets_at_most_three_times_what_came_from_it() {
-    for mode in MODES {
+fn an_unvalidated_address_gets_at_most_three_times_what_came_from_it() {
+    for protocol in Protocol::ALL {
         let mut links = two_links();
-        links[1].reaches.clear();
-        let mut world = World::warm(mode, links, 0);
+        links[1].reachable.clear();
+        let mut world = World::established(protocol, links, 0);
         world.link(0).up.cut = true;
         world.network.sent.clear();
 
-        // Every packet of the client's is stolen, and sent on with a victim's address.
+        // Every packet of the client's is intercepted, and forwarded with a victim's address.
         let (mut relayed, mut received) = (0, 0);
         for _ in 0..100 {
             world.send(b"x");
@@ -136,21 +138,21 @@ fn an_unproven_address_gets_at_most_three_times_what_came_from_it() {
                     received += sent.packet.bytes.len();
                     world
                         .network
-                        .deliver_at(world.now, from_elsewhere(&sent.packet));
+                        .deliver_at(world.now, with_spoofed_source(&sent.packet));
                 }
             }
             relayed = world.network.sent.len();
         }
         assert!(
-            (1..=3 * received).contains(&sent_elsewhere(&world)),
-            "{mode:?}: {} for {received}",
-            sent_elsewhere(&world)
+            (1..=3 * received).contains(&bytes_sent_to_victim(&world)),
+            "{protocol:?}: {} for {received}",
+            bytes_sent_to_victim(&world)
         );
     }
 }
 
 #[test]
-fn a_client_probes_no_announced_address_that_is_not_a_remote_hosts() {
+fn a_client_probes_only_announced_addresses_that_are_remote_unicast() {
     let bad = [
         "0.0.0.0",
         "255.255.255.255",
@@ -159,25 +161,25 @@ fn a_client_probes_no_announced_address_that_is_not_a_remote_hosts() {
         "::1",
         "ff02::1",
     ];
-    // The login's list reaches the client unfiltered, which a server's reply would not.
+    // The addresses go in the login's terms, because a server would filter them from its reply.
     let terms = Terms {
         addresses: bad.iter().map(|ip| ip.parse().unwrap()).collect(),
         ..Terms::default()
     };
-    let mut world = World::on(&Wire::Multipath(terms), Scheduler::Adaptive, two_links(), 0);
+    let mut world = World::with_wire(&Wire::Multipath(terms), Scheduler::Adaptive, two_links(), 0);
     world.run(secs(2));
     let probed: HashSet<_> = world.events.iter().map(|event| event.path.remote).collect();
     assert_eq!(probed, HashSet::from_iter(world.network.server_addresses()));
 }
 
 #[test]
-fn no_nonce_repeats_across_reuse_hops_and_copies() {
-    for mode in MODES {
+fn no_nonce_repeats_across_flow_reuse_port_hops_and_duplicates() {
+    for protocol in Protocol::ALL {
         let mut links = dual_stack();
         links
             .iter_mut()
-            .for_each(|link| link.both(|lane| lane.loss = 0.1));
-        let mut world = World::warm(mode, links, 0);
+            .for_each(|link| link.both_ways(|half| half.loss = 0.1));
+        let mut world = World::established(protocol, links, 0);
         for host in 3..50 {
             world.link(0).addresses[0] = format!("10.0.1.{host}").parse().unwrap();
             world.refresh_addresses();
@@ -192,11 +194,11 @@ fn no_nonce_repeats_across_reuse_hops_and_copies() {
             .iter()
             .map(|sent| &sent.packet.bytes[..8])
             .collect();
-        assert_eq!(nonces.len(), world.network.sent.len(), "{mode:?}");
+        assert_eq!(nonces.len(), world.network.sent.len(), "{protocol:?}");
         // A flow's ID is in the nonce's first two bytes.
         assert!(
             nonces.iter().all(|nonce| nonce[1] < 6),
-            "flow IDs are reused in {mode:?}"
+            "flow IDs are reused in {protocol:?}"
         );
     }
 }

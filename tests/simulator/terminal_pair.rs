@@ -1,4 +1,5 @@
-//! A session with scrollback on one terminal, beside another that runs the command itself.
+//! Two `alacritty_terminal` instances to compare: one shows a session with scrollback, and the
+//! other gets the command's output directly.
 
 use std::time::Duration;
 
@@ -20,16 +21,18 @@ use crate::network::{Link, ms, secs};
 use crate::world::World;
 
 /// What both terminals show before the session.
-const BEFORE: &[u8] = b"earlier\r\n$ mpmosh host\r\n";
+const INITIAL_CONTENTS: &[u8] = b"earlier\r\n$ mpmosh host\r\n";
 
-pub struct Desk {
+pub struct TerminalPair {
     pub world: World,
+    /// The user's terminal, on which the client's console draws.
     pub local: Terminal,
+    /// The terminal with no session in between.
     pub direct: Terminal,
     console: Console,
 }
 
-impl Desk {
+impl TerminalPair {
     pub fn new(links: Vec<Link>, seed: u64) -> Self {
         Self::with_backlog(links, seed, BacklogSize::DEFAULT)
     }
@@ -40,20 +43,21 @@ impl Desk {
             backlog: Some(size),
             ..Terms::default()
         });
-        let world = World::on(&wire, Scheduler::Adaptive, links, seed);
+        let mut world = World::with_wire(&wire, Scheduler::Adaptive, links, seed);
+        world.history = None;
         let size = world.client.screen().size();
-        let mut desk = Self {
+        let mut pair = Self {
             local: Terminal::new(size),
             direct: Terminal::new(size),
             console: Console::new(&settings(wire, &world), size),
             world,
         };
-        desk.send(|console, _, out| console.open(out));
-        desk.run(secs(1));
-        desk
+        pair.write_to_local(|console, _, out| console.open(out));
+        pair.run(secs(1));
+        pair
     }
 
-    /// The command writes `output`, through a pty.
+    /// The command writes `output`. Each LF becomes CR LF, as it does in a pty.
     pub fn print(&mut self, output: &str) {
         let output = output.replace('\n', "\r\n");
         self.world.print(output.as_bytes());
@@ -63,7 +67,7 @@ impl Desk {
     /// The user types `keys`, which the command does not read.
     pub fn press(&mut self, keys: &str) {
         let world = &mut self.world;
-        world.reading = false;
+        world.reads_input = false;
         self.console
             .handle_input(world.now, keys.as_bytes(), &mut world.client);
     }
@@ -76,28 +80,29 @@ impl Desk {
             .resize(self.world.now, size, &mut self.world.client);
     }
 
-    /// Lets time pass, and draws as it does.
+    /// Lets time pass, and redraws the local terminal every 25 ms.
     pub fn run(&mut self, duration: Duration) {
         let end = self.world.now + duration;
         while self.world.now < end {
             self.world.run(ms(25).min(end - self.world.now));
             let now = self.world.now;
-            self.send(|console, client, out| console.draw(now, client, |_| None, out));
+            self.write_to_local(|console, client, out| console.draw(now, client, |_| None, out));
         }
     }
 
-    /// Gives the terminal back, as the client does when the session is over.
+    /// Restores the local terminal, as the client does when the session is over.
     pub fn finish(&mut self) {
-        self.send(Console::finish);
+        self.write_to_local(Console::finish);
     }
 
-    /// Lends the terminal to a local shell, which writes `output`.
+    /// Suspends the client, lets a local shell write `output`, and resumes the client.
     pub fn suspend(&mut self, output: &str) {
-        self.send(|console, client, out| console.close(client, out));
+        self.write_to_local(|console, client, out| console.close(client, out));
         self.local.write(output.as_bytes());
-        self.send(|console, _, out| console.open(out));
+        self.write_to_local(|console, _, out| console.open(out));
     }
 
+    /// Asserts that both terminals hold the same history and screen.
     #[track_caller]
     pub fn assert_same(&self, context: &str) {
         let (local, direct) = (self.local.lines(), self.direct.lines());
@@ -107,7 +112,7 @@ impl Desk {
         assert_eq!(local.len(), direct.len(), "{context}");
     }
 
-    fn send(&mut self, write: impl FnOnce(&mut Console, &mut Session, &mut Vec<u8>)) {
+    fn write_to_local(&mut self, write: impl FnOnce(&mut Console, &mut Session, &mut Vec<u8>)) {
         let mut out = Vec::new();
         write(&mut self.console, &mut self.world.client, &mut out);
         self.local.write(&out);
@@ -148,7 +153,7 @@ impl Terminal {
             term: Term::new(config, &dimensions(size), VoidListener),
             parser: Processor::new(),
         };
-        terminal.write(BEFORE);
+        terminal.write(INITIAL_CONTENTS);
         terminal
     }
 
@@ -161,12 +166,13 @@ impl Terminal {
         self.term.history_size()
     }
 
-    /// Whether the alternate screen shows, on which the wheel does not reach the history.
+    /// Whether the alternate screen is active. The user cannot scroll back while it is.
     pub fn is_alternate(&self) -> bool {
         self.term.mode().contains(TermMode::ALT_SCREEN)
     }
 
-    /// The history and then the screen, as a copy of it would read, with each change of colour.
+    /// The text of the history and the screen, with wrapped rows joined. Each change of foreground
+    /// colour appears as `<colour>`.
     pub fn lines(&self) -> Vec<String> {
         let (grid, mut text) = (self.term.grid(), String::new());
         let mut color = Color::Named(NamedColor::Foreground);
