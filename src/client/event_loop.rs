@@ -1,4 +1,4 @@
-//! The client's one loop: the terminal, the network and signals, on a backend.
+//! The client's event loop: it waits on a backend for the terminal, the network and signals.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -10,48 +10,50 @@ use signal_hook::consts::*;
 
 use super::console::Console;
 use super::escape::Command;
-use super::network::Network;
+use super::network::{ensure_path, interface_name};
 use super::path_log::PathLog;
 use super::session::{Session, SessionEnd};
 use super::tty::Tty;
 use super::{Resources, Settings};
 use crate::login::Wire;
-use crate::multipath::{ClientConfig, Time};
+use crate::multipath::{ClientConfig, ClientEndpoint, MAX_DATAGRAM, Time, Transmit};
 use crate::signals::{self, Signals};
+use crate::socket::{ClientNetwork, NetworkClient};
 use crate::terminal::{ColorQuery, Size};
 
 const TERMINAL: Token = Token(0);
 const DATAGRAMS: Token = Token(1);
-const ADDRESSES: Token = Token(2);
+const ADDRESS_CHANGES: Token = Token(2);
 const SIGNALS: Token = Token(3);
 
-/// All that would end the process with the terminal still raw.
+/// The signals that are caught because they would otherwise end the process with the terminal raw.
 const QUIT_SIGNALS: [i32; 7] = [SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM];
 
-/// The keyboard is not read while this many bytes of it wait for the server.
+/// The terminal is not read while this many bytes of input wait for the server's acknowledgement.
 const MAX_QUEUED_INPUT: usize = 4 << 20;
 
-/// How long a client that has been sent a signal waits for a terminal that is not reading.
+/// After a hang-up or a quit signal, how long to wait for a terminal that accepts no more output.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct EventLoop {
     backend: Box<dyn Backend>,
     session: Session,
     console: Console,
-    network: Network,
+    network: ClientNetwork,
     log: Option<PathLog>,
     signals: Signals,
     terminal: Handle,
     tty: Tty,
-    /// What a closing terminal or a signal stands for.
+    /// The command that a hang-up or a quit signal runs: detach from a named session, and quit any
+    /// other.
     on_hang_up: Command,
-    /// Either has come, so nobody may be there to read the last lines.
-    is_hurried: bool,
+    /// Set by a hang-up or a quit signal: stop waiting for the terminal after `FLUSH_TIMEOUT`.
+    is_terminating: bool,
 }
 
-/// What a turn's events call for once they are all in.
+/// Work that must wait until the backend's events have been drained, since they borrow the backend.
 #[derive(Default)]
-struct Pending {
+struct DeferredEvents {
     commands: Vec<Command>,
     addresses_changed: bool,
     signalled: bool,
@@ -59,7 +61,8 @@ struct Pending {
 }
 
 impl EventLoop {
-    /// Sets everything up, and leaves the terminal alone so that an error can be read.
+    /// Opens the terminal and the network. The terminal's mode is not changed yet, so an error is
+    /// readable.
     pub fn new(settings: Settings, Resources { mut backend, log }: Resources) -> Result<Self> {
         let now = now();
         let signals = signals::catch(&[&QUIT_SIGNALS[..], &[SIGWINCH, SIGTSTP, SIGCONT]].concat())?;
@@ -80,11 +83,11 @@ impl EventLoop {
         let console = Console::new(&settings, size);
 
         let (config, servers) = (config(&settings), servers(&settings));
-        let mut session = Session::new(now, settings.key, &settings.wire, &servers, config, size);
-        let mut network = Network::open(&mut *backend, settings.interfaces, DATAGRAMS, ADDRESSES)?;
-        network.refresh(now, &mut *backend, &mut session);
-        network.ensure_path(&mut session, servers[0])?;
-        Ok(Self {
+        let session = Session::new(now, settings.key, &settings.wire, &servers, config, size);
+        let policy = move |name: &str| settings.interfaces.usage(name);
+        let network = ClientNetwork::open(&mut *backend, DATAGRAMS, ADDRESS_CHANGES, policy)
+            .context("cannot watch this machine's network addresses")?;
+        let mut event_loop = Self {
             backend,
             session,
             console,
@@ -94,51 +97,59 @@ impl EventLoop {
             terminal,
             tty,
             on_hang_up,
-            is_hurried: false,
-        })
+            is_terminating: false,
+        };
+        event_loop.refresh_addresses(now);
+        let addresses = event_loop.network.local_addresses();
+        ensure_path(event_loop.session.endpoint(), addresses, servers[0])?;
+        Ok(event_loop)
     }
 
-    /// Runs the session to its end, and gives the terminal back.
+    /// Runs the session to its end, and restores the terminal.
     pub fn run(&mut self, wire: &Wire) -> Result<SessionEnd> {
-        self.take_terminal()?;
+        self.enter_raw_mode()?;
         if let Wire::Multipath(_) = wire {
             self.backend.write(self.terminal, ColorQuery::REQUEST);
         }
-        let outcome = loop {
-            if let Some(outcome) = self.turn()? {
-                break outcome;
+        let end = loop {
+            if let Some(end) = self.run_once()? {
+                break end;
             }
         };
 
         let mut out = Vec::new();
         self.console.finish(&mut self.session, &mut out);
-        if let SessionEnd::Ended(_) = outcome {
+        if let SessionEnd::Ended(_) = end {
             self.console.leave_behind(self.session.screen(), &mut out);
         }
-        self.release_terminal(&out)?;
-        Ok(outcome)
+        self.leave_raw_mode(&out)?;
+        Ok(end)
     }
 
-    pub fn network(&self) -> &Network {
+    pub fn network(&self) -> &ClientNetwork {
         &self.network
     }
 
-    fn turn(&mut self) -> Result<Option<SessionEnd>> {
+    /// Sends, draws, then waits for events and handles them. Returns how the session ended, if it
+    /// did.
+    fn run_once(&mut self) -> Result<Option<SessionEnd>> {
         let now = now();
-        // The signal may be yet to come, and a frame of the wrong size would spoil the history.
+        // Do not wait for SIGWINCH: it may come late, and a frame drawn at the wrong size would
+        // corrupt the scrollback.
         if let Some(size) = self.tty.size() {
             self.console.resize(now, size, &mut self.session);
         }
         self.network
             .transmit(now, &mut *self.backend, &mut self.session);
         self.report_path_events();
-        if let Some(outcome) = self.session.outcome(now) {
-            return Ok(Some(outcome));
+        if let Some(end) = self.session.outcome(now) {
+            return Ok(Some(end));
         }
-        // A terminal that lags gets the latest screen when it has caught up, not each in between.
+        // A slow terminal skips frames: it gets the latest screen once it has taken all earlier
+        // output.
         if self.backend.unwritten(self.terminal) == 0 {
             let mut out = Vec::new();
-            let names = |path| self.network.interface_name(path);
+            let names = |path| interface_name(self.network.local_addresses(), path);
             self.console.draw(now, &mut self.session, names, &mut out);
             self.backend.write(self.terminal, &out);
         }
@@ -158,7 +169,7 @@ impl EventLoop {
     }
 
     fn handle_events(&mut self, now: Time) -> Result<Option<SessionEnd>> {
-        let mut pending = Pending::default();
+        let mut pending = DeferredEvents::default();
         while let Some((token, event)) = self.backend.next_event() {
             match (token, event) {
                 (_, Event::Datagram { path, ecn, payload }) => {
@@ -166,7 +177,7 @@ impl EventLoop {
                 }
                 (_, Event::SendFailed { path, error }) => {
                     self.network
-                        .on_send_error(now, &mut self.session, path, error);
+                        .handle_send_error(now, &mut self.session, path, error);
                 }
                 (_, Event::Read(input)) => {
                     pending.commands.extend(self.console.handle_input(
@@ -176,14 +187,13 @@ impl EventLoop {
                     ));
                 }
                 (_, Event::Closed) => pending.hung_up = true,
-                (ADDRESSES, Event::Readable) => pending.addresses_changed = true,
+                (ADDRESS_CHANGES, Event::Readable) => pending.addresses_changed = true,
                 (SIGNALS, Event::Readable) => pending.signalled = true,
                 _ => {}
             }
         }
         if pending.addresses_changed {
-            self.network
-                .refresh(now, &mut *self.backend, &mut self.session);
+            self.refresh_addresses(now);
         }
         if pending.signalled {
             self.handle_signals(&mut pending);
@@ -191,10 +201,11 @@ impl EventLoop {
         if pending.hung_up && !self.session.is_quitting() {
             pending.commands.push(self.on_hang_up);
         }
-        self.is_hurried |= pending.hung_up;
+        self.is_terminating |= pending.hung_up;
         for command in pending.commands {
             match command {
-                // Asking twice, or before there is anyone to tell, means "now".
+                // A second request, or one before the server has been heard, does not wait for the
+                // server to confirm.
                 Command::Quit
                     if self.session.is_quitting()
                         || self.session.contact().last_heard.is_none() =>
@@ -210,15 +221,16 @@ impl EventLoop {
         Ok(None)
     }
 
-    fn handle_signals(&mut self, pending: &mut Pending) {
+    fn handle_signals(&mut self, pending: &mut DeferredEvents) {
         for signal in self.signals.pending() {
             match signal {
                 SIGTSTP => pending.commands.push(Command::Suspend),
-                // A closing terminal sends this as well as an end of file, and only asks once.
+                // A closing terminal sends SIGHUP and also an end of file. They must count as one
+                // request to quit, not two.
                 SIGHUP => pending.hung_up = true,
                 SIGWINCH | SIGCONT => {
-                    // Whoever had the terminal while we were stopped may have changed anything.
-                    // A hang-up sends this signal too, and then there is no terminal to set.
+                    // Another program may have changed the terminal while we were stopped. A
+                    // hang-up sends SIGCONT too, and then setting the mode fails.
                     if signal == SIGCONT {
                         pending.hung_up |= self.tty.make_raw().is_err();
                     }
@@ -226,16 +238,27 @@ impl EventLoop {
                 }
                 _ => {
                     pending.commands.push(self.on_hang_up);
-                    self.is_hurried = true;
+                    self.is_terminating = true;
                 }
             }
         }
     }
 
+    fn refresh_addresses(&mut self, now: Time) {
+        let backend = &mut *self.backend;
+        if let Err(error) = self
+            .network
+            .refresh_addresses(now, backend, &mut self.session)
+        {
+            log::warn!("cannot list this machine's addresses: {error}");
+        }
+    }
+
+    /// Passes the endpoint's path events to the console and to the `--log` file.
     fn report_path_events(&mut self) {
         while let Some(event) = self.session.endpoint().poll_event() {
             self.console.handle_path_event(&event);
-            let interface = self.network.interface_name(event.path);
+            let interface = interface_name(self.network.local_addresses(), event.path);
             if let Some(log) = &mut self.log
                 && let Err(error) = log.write(self.session.contact().started, &event, interface)
             {
@@ -248,17 +271,18 @@ impl EventLoop {
     fn suspend(&mut self) -> Result<()> {
         let mut out = Vec::new();
         self.console.close(&self.session, &mut out);
-        self.release_terminal(&out)?;
-        if self.is_hurried {
-            // Its signal has been taken, and so would not be seen on waking.
+        self.leave_raw_mode(&out)?;
+        if self.is_terminating {
+            // Do not stop: the quit signal has been consumed and would be lost on resuming. Raise
+            // one again instead.
             signal_hook::low_level::raise(SIGTERM)?;
         } else {
             rustix::process::kill_current_process_group(Signal::STOP)?;
         }
-        self.take_terminal()
+        self.enter_raw_mode()
     }
 
-    fn take_terminal(&mut self) -> Result<()> {
+    fn enter_raw_mode(&mut self) -> Result<()> {
         self.tty.make_raw()?;
         let mut out = Vec::new();
         self.console.open(&mut out);
@@ -266,36 +290,45 @@ impl EventLoop {
         Ok(())
     }
 
-    /// Sends `last_words` and any queued datagrams, then restores the terminal's mode.
-    fn release_terminal(&mut self, last_words: &[u8]) -> Result<()> {
+    /// Flushes `final_output` and any queued datagrams, then restores the terminal's mode.
+    fn leave_raw_mode(&mut self, final_output: &[u8]) -> Result<()> {
         self.backend.set_reading(self.terminal, false);
-        self.backend.write(self.terminal, last_words);
-        let (mut left, mut give_up) = (usize::MAX, Time::ZERO);
+        self.backend.write(self.terminal, final_output);
+        let (mut fewest_unwritten, mut flush_deadline) = (usize::MAX, Time::ZERO);
         let mut deadline = Some(Time::ZERO);
         loop {
             self.backend.wait(deadline)?;
             let mut addresses_changed = false;
             while let Some((token, _)) = self.backend.next_event() {
-                addresses_changed |= token == ADDRESSES;
+                addresses_changed |= token == ADDRESS_CHANGES;
             }
             if addresses_changed {
-                self.network
-                    .refresh(now(), &mut *self.backend, &mut self.session);
+                self.refresh_addresses(now());
             }
             for signal in self.signals.pending() {
-                self.is_hurried |= QUIT_SIGNALS.contains(&signal);
+                self.is_terminating |= QUIT_SIGNALS.contains(&signal);
             }
             let unwritten = self.backend.unwritten(self.terminal);
-            if unwritten < left {
-                (left, give_up) = (unwritten, now() + FLUSH_TIMEOUT);
+            if unwritten < fewest_unwritten {
+                (fewest_unwritten, flush_deadline) = (unwritten, now() + FLUSH_TIMEOUT);
             }
-            if unwritten == 0 || self.is_hurried && now() >= give_up {
+            if unwritten == 0 || self.is_terminating && now() >= flush_deadline {
                 break;
             }
-            deadline = self.is_hurried.then_some(give_up);
+            deadline = self.is_terminating.then_some(flush_deadline);
         }
         self.tty.restore();
         Ok(())
+    }
+}
+
+impl NetworkClient for Session {
+    fn endpoint(&mut self) -> &mut dyn ClientEndpoint {
+        Session::endpoint(self)
+    }
+
+    fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
+        Session::poll_transmit(self, now, out)
     }
 }
 
@@ -303,7 +336,7 @@ fn config(settings: &Settings) -> ClientConfig {
     ClientConfig {
         scheduler: settings.scheduler,
         family: settings.family,
-        // The system's choice might be an interface that a rule is about.
+        // The system might route through an interface that a rule restricts.
         system_route: settings.interfaces.is_empty(),
         ..ClientConfig::default()
     }

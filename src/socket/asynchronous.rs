@@ -3,7 +3,7 @@
 use std::io;
 
 use super::Socket;
-use super::shared::State;
+use super::shared::SocketState;
 use crate::multipath::{Delivery, PathEvent};
 
 /// A [`Socket`] to await, on `tokio-uring` or any other runtime. It needs the `async` feature.
@@ -37,29 +37,33 @@ impl AsyncSocket {
         Self(socket)
     }
 
-    /// The socket inside, for what never waits: [`Socket::paths`], [`Socket::close`] and the like.
+    /// The blocking socket inside, for the calls that never wait, such as [`Socket::paths`] and
+    /// [`Socket::close`].
     pub fn get_ref(&self) -> &Socket {
         &self.0
     }
 
     /// [`Socket::wait_for_peer`], without a time-out.
     pub async fn wait_for_peer(&self) -> io::Result<()> {
-        self.0.shared.until(State::try_meet_peer).await
+        self.0
+            .shared
+            .wait_async(SocketState::try_wait_for_peer)
+            .await
     }
 
     /// [`Socket::send`]. It is pending only while the send queue is full.
     pub async fn send(&self, payload: &[u8], delivery: Delivery) -> io::Result<()> {
-        let attempt = |state: &mut State| state.try_send(payload, delivery);
-        self.0.shared.until(attempt).await
+        let attempt = |state: &mut SocketState| state.try_send(payload, delivery);
+        self.0.shared.wait_async(attempt).await
     }
 
     /// [`Socket::recv`].
     pub async fn recv(&self) -> io::Result<Vec<u8>> {
-        self.0.shared.until(State::try_recv).await
+        self.0.shared.wait_async(SocketState::try_recv).await
     }
 
     /// [`Socket::next_event`], without a time-out.
     pub async fn next_event(&self) -> io::Result<PathEvent> {
-        self.0.shared.until(State::try_next_event).await
+        self.0.shared.wait_async(SocketState::try_next_event).await
     }
 }

@@ -6,9 +6,10 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{fmt, io};
 
-use super::driver::Running;
-use super::shared::{Shared, State};
-use super::{Invitation, SocketOptions};
+use super::driver::DriverHandle;
+use super::shared::{SharedSocket, SocketState};
+use super::{Invitation, connector, listener};
+use crate::backend::Choice;
 use crate::multipath::{Conditions, Delivery, PathEvent, PathStats};
 
 /// One end of a multipath connection between two programs.
@@ -37,7 +38,7 @@ use crate::multipath::{Conditions, Delivery, PathEvent, PathStats};
 ///
 /// Dropping a socket sends what is ready to leave, frees its ports and ends its thread.
 pub struct Socket {
-    pub(super) shared: Arc<Shared>,
+    pub(super) shared: Arc<SharedSocket>,
     driver: Option<JoinHandle<()>>,
 }
 
@@ -55,12 +56,14 @@ impl Socket {
     /// # Errors
     /// The address cannot be bound, or the backend cannot start.
     pub fn listen(address: SocketAddr) -> io::Result<(Self, Invitation)> {
-        SocketOptions::new().listen(address)
+        let (driver, invitation) = listener::spawn(Choice::from_env()?, address)?;
+        Ok((Self::new(driver), invitation))
     }
 
     /// Starts probing a listener from each of this host's interfaces.
     ///
-    /// That can route around a VPN: to stay inside one, [exclude](SocketOptions::exclude) the rest.
+    /// That can bypass a VPN. To stay inside one, [exclude](crate::SocketOptions::exclude) the
+    /// other interfaces.
     ///
     /// It returns at once, and the socket can send at once. To learn whether anyone is there, call
     /// [`wait_for_peer`](Self::wait_for_peer).
@@ -68,15 +71,17 @@ impl Socket {
     /// # Errors
     /// The invitation does not start with a host's address, or the backend cannot start.
     pub fn connect(invitation: Invitation) -> io::Result<Self> {
-        SocketOptions::new().connect(invitation)
+        connector::spawn(Choice::from_env()?, invitation, Default::default()).map(Self::new)
     }
 
     /// Waits until the peer has been heard from for the first time.
     ///
     /// # Errors
-    /// [`TimedOut`](io::ErrorKind::TimedOut), which is also all that a wrong key leads to.
+    /// [`TimedOut`](io::ErrorKind::TimedOut). A wrong key gives the same error, since a peer never
+    /// answers a datagram that it cannot authenticate.
     pub fn wait_for_peer(&self, timeout: Duration) -> io::Result<()> {
-        self.shared.block_on(timeout, State::try_meet_peer)
+        self.shared
+            .block_on(timeout, SocketState::try_wait_for_peer)
     }
 
     /// Sends one payload, which may be lost. It blocks only while the send queue is full.
@@ -90,7 +95,7 @@ impl Socket {
     /// - [`InvalidInput`](io::ErrorKind::InvalidInput): the payload is too large.
     /// - [`NotConnected`](io::ErrorKind::NotConnected): a listener has yet to hear from its client,
     ///   or a client has no interface that it may use.
-    /// - [`QuotaExceeded`](io::ErrorKind::QuotaExceeded): the key is worn out, after some 500 GB.
+    /// - [`QuotaExceeded`](io::ErrorKind::QuotaExceeded): the key is at its limit of about 500 GB.
     pub fn send(&self, payload: &[u8], delivery: Delivery) -> io::Result<()> {
         self.shared
             .block_on(Duration::MAX, |state| state.try_send(payload, delivery))
@@ -109,7 +114,7 @@ impl Socket {
     /// # Errors
     /// [`TimedOut`](io::ErrorKind::TimedOut), or as for [`recv`](Self::recv).
     pub fn recv_timeout(&self, timeout: Duration) -> io::Result<Vec<u8>> {
-        self.shared.block_on(timeout, State::try_recv)
+        self.shared.block_on(timeout, SocketState::try_recv)
     }
 
     /// Waits, at most for `timeout`, until a path comes, goes, or changes its health or role.
@@ -118,19 +123,19 @@ impl Socket {
     ///
     /// # Errors
     /// [`TimedOut`](io::ErrorKind::TimedOut); or [`Unsupported`](io::ErrorKind::Unsupported) on a
-    /// listener, since it is the client that judges the paths.
+    /// listener, since only the client probes and chooses paths.
     pub fn next_event(&self, timeout: Duration) -> io::Result<PathEvent> {
-        self.shared.block_on(timeout, State::try_next_event)
+        self.shared.block_on(timeout, SocketState::try_next_event)
     }
 
     /// The state of every path.
     pub fn paths(&self) -> Vec<PathStats> {
-        self.shared.lock().side.endpoint().paths()
+        self.shared.lock().end.endpoint().paths()
     }
 
     /// The state of the path that data takes, or `None` while there is no such path.
     pub fn conditions(&self) -> Option<Conditions> {
-        self.shared.lock().side.endpoint().conditions()
+        self.shared.lock().end.endpoint().conditions()
     }
 
     /// How many payloads were dropped on arrival because 1024 were waiting to be received.
@@ -144,10 +149,10 @@ impl Socket {
     /// with [`ConnectionAborted`](io::ErrorKind::ConnectionAborted). The peer is not told.
     pub fn close(&self) {
         let reason = io::Error::new(io::ErrorKind::ConnectionAborted, "the socket is closed");
-        self.shared.end(reason);
+        self.shared.close(reason);
     }
 
-    pub(super) fn new(Running { shared, thread }: Running) -> Self {
+    pub(super) fn new(DriverHandle { shared, thread }: DriverHandle) -> Self {
         Self {
             shared,
             driver: Some(thread),
@@ -158,10 +163,12 @@ impl Socket {
 impl Drop for Socket {
     fn drop(&mut self) {
         self.close();
-        // The driver itself may get here, if waking a task drops the task.
-        let is_another = |driver: &JoinHandle<()>| driver.thread().id() != thread::current().id();
-        if let Some(driver) = self.driver.take().filter(is_another) {
-            // A panic has been printed, and passed on as an error.
+        // This can run on the driver thread, if waking a task drops it. A thread cannot join
+        // itself.
+        let is_other_thread =
+            |driver: &JoinHandle<()>| driver.thread().id() != thread::current().id();
+        if let Some(driver) = self.driver.take().filter(is_other_thread) {
+            // A panic of the driver has already been printed, and passed to the users as an error.
             let _ = driver.join();
         }
     }

@@ -4,71 +4,57 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, mpsc};
 use std::{io, thread};
 
-use mpmosh_sys::{Backend, Event, Time, Token, now};
+use mpmosh_sys::{Backend, Event, Time, now};
 
-use super::host::HostAddresses;
-use super::shared::{Shared, State};
-use super::side::Side;
+use super::end::{ADDRESS_CHANGES, SocketEnd, WAKER};
+use super::shared::{SharedSocket, SocketState};
 use crate::backend::{self, Choice};
 
-const ADDRESSES: Token = Token(1);
-const BELL: Token = Token(2);
-
-/// A driver that has started.
-pub(super) struct Running {
-    pub(super) shared: Arc<Shared>,
+/// A driver thread that has started, and the state that it shares with the socket's users.
+pub(super) struct DriverHandle {
+    pub(super) shared: Arc<SharedSocket>,
     pub(super) thread: thread::JoinHandle<()>,
 }
 
-/// Starts a driver for the side that `open` makes, and passes on whatever else it makes.
+/// Starts a driver thread for the end that `open` makes, and returns `open`'s second value too.
 ///
 /// `open` runs on the new thread, because a backend cannot move between threads.
-pub(super) fn spawn<S: Side, T: Send + 'static>(
+pub(super) fn spawn<S: SocketEnd, T: Send + 'static>(
     choice: Choice,
-    open: impl FnOnce(&mut dyn Backend, &HostAddresses) -> io::Result<(S, T)> + Send + 'static,
-) -> io::Result<(Running, T)> {
-    let (report, outcome) = mpsc::channel();
+    open: impl FnOnce(&mut dyn Backend) -> io::Result<(S, T)> + Send + 'static,
+) -> io::Result<(DriverHandle, T)> {
+    let (sender, started) = mpsc::channel();
     let work = move || match Driver::new(choice, open) {
         Ok((driver, extra)) => {
-            let _ = report.send(Ok((Arc::clone(&driver.shared), extra)));
+            let _ = sender.send(Ok((Arc::clone(&driver.shared), extra)));
             driver.run();
         }
-        Err(error) => drop(report.send(Err(error))),
+        Err(error) => drop(sender.send(Err(error))),
     };
     let thread = thread::Builder::new().name("mpmosh".into()).spawn(work)?;
-    let (shared, extra) = outcome.recv().map_err(|_| panicked())??;
-    Ok((Running { shared, thread }, extra))
+    let (shared, extra) = started.recv().map_err(|_| panicked())??;
+    Ok((DriverHandle { shared, thread }, extra))
 }
 
 struct Driver {
     backend: Box<dyn Backend>,
-    host: HostAddresses,
-    shared: Arc<Shared>,
+    shared: Arc<SharedSocket>,
 }
 
 impl Driver {
-    fn new<S: Side, T>(
+    fn new<S: SocketEnd, T>(
         choice: Choice,
-        open: impl FnOnce(&mut dyn Backend, &HostAddresses) -> io::Result<(S, T)>,
+        open: impl FnOnce(&mut dyn Backend) -> io::Result<(S, T)>,
     ) -> io::Result<(Self, T)> {
         let mut backend = backend::open(choice)?;
-        let (bell, ear) = UnixStream::pair()?;
-        bell.set_nonblocking(true)?;
-        ear.set_nonblocking(true)?;
-        backend.add_stream(ear.into(), BELL)?;
+        let (waker, wakeups) = UnixStream::pair()?;
+        waker.set_nonblocking(true)?;
+        wakeups.set_nonblocking(true)?;
+        backend.add_stream(wakeups.into(), WAKER)?;
 
-        let mut host = HostAddresses::watch(&mut *backend, ADDRESSES)?;
-        host.refresh()?;
-        let (mut side, extra) = open(&mut *backend, &host)?;
-        side.set_host(now(), &mut *backend, &host);
-
-        let shared = Arc::new(Shared::new(Box::new(side), bell));
-        let driver = Self {
-            backend,
-            host,
-            shared,
-        };
-        Ok((driver, extra))
+        let (end, extra) = open(&mut *backend)?;
+        let shared = Arc::new(SharedSocket::new(Box::new(end), waker));
+        Ok((Self { backend, shared }, extra))
     }
 
     fn run(mut self) {
@@ -76,47 +62,49 @@ impl Driver {
         loop {
             let mut state = shared.lock();
             let now = now();
-            if state.has_ended() {
-                // Dropping the backend sends what this queues.
-                return state.side.transmit(now, &mut *self.backend);
+            if state.is_closed() {
+                // What this queues is sent when the backend is dropped.
+                return state.end.transmit(now, &mut *self.backend);
             }
             self.handle_events(now, &mut state);
-            state.side.transmit(now, &mut *self.backend);
-            let deadline = state.end_turn(now);
+            state.end.transmit(now, &mut *self.backend);
+            let deadline = state.finish_iteration(now);
             drop(state);
             shared.notify();
             if let Err(error) = self.backend.wait(deadline) {
-                return shared.end(error);
+                return shared.close(error);
             }
         }
     }
 
-    fn handle_events(&mut self, now: Time, state: &mut State) {
+    fn handle_events(&mut self, now: Time, state: &mut SocketState) {
         let mut addresses_changed = false;
         while let Some((token, event)) = self.backend.next_event() {
-            let endpoint = state.side.endpoint();
             match event {
                 Event::Datagram { path, ecn, payload } => {
+                    let endpoint = state.end.endpoint();
                     if let Ok(Some(payload)) = endpoint.handle_datagram(now, path, ecn, payload) {
                         state.deliver(payload);
                     }
                 }
-                Event::SendFailed { path, error } => endpoint.handle_send_error(now, path, &error),
-                _ => addresses_changed |= token == ADDRESSES,
+                Event::SendFailed { path, error } => state.end.handle_send_error(now, path, error),
+                _ => addresses_changed |= token == ADDRESS_CHANGES,
             }
         }
         // If the new addresses cannot be read, probes still find out which of the old ones work.
-        if addresses_changed && self.host.refresh().is_ok() {
-            state.side.set_host(now, &mut *self.backend, &self.host);
+        if addresses_changed
+            && let Err(error) = state.end.refresh_addresses(now, &mut *self.backend)
+        {
+            log::debug!("cannot list this machine's addresses: {error}");
         }
     }
 }
 
 impl Drop for Driver {
-    /// Nobody may be left waiting for a thread that is gone.
+    /// Closes the socket after a panic, so that no user waits for a thread that is gone.
     fn drop(&mut self) {
         if thread::panicking() {
-            self.shared.end(panicked());
+            self.shared.close(panicked());
         }
     }
 }

@@ -1,4 +1,4 @@
-//! All that a client needs to know of a listener, as one value and as one word.
+//! A listener's addresses and key, as one value with a one-word text form.
 
 use std::net::SocketAddr;
 use std::str::FromStr;
@@ -12,9 +12,9 @@ use crate::multipath::Key;
 /// **It is a secret**: whoever has it can read and forge the connection's traffic. So it has no
 /// `Display`, and `Debug` leaves the key out. Keep it off command lines, which others can read.
 ///
-/// It is for one client, once. A second client gives away no secret, but the listener takes the
-/// two for one and drops many of their payloads, and the second cannot tell a recording of what the
-/// first was sent from news. To reconnect, listen again.
+/// Use it for one client, once. A second client reveals no secret, but it works badly: the listener
+/// treats the two as one and drops many of their payloads, and the second accepts a replay of what
+/// was sent to the first. To reconnect, listen again.
 ///
 /// ```
 /// use mpmosh::Invitation;
@@ -43,7 +43,7 @@ impl Invitation {
     /// The invitation as text, key included, to hand to the peer over a private channel.
     pub fn reveal(&self) -> Zeroizing<String> {
         let addresses: Vec<_> = self.addresses.iter().map(SocketAddr::to_string).collect();
-        // One allocation of the right size, since a string that grows leaves copies behind.
+        // Allocate once: a string that grows would leave copies of the key in freed memory.
         Zeroizing::new([&self.key.reveal(), "@", &addresses.join(",")].concat())
     }
 }

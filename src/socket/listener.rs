@@ -1,4 +1,4 @@
-//! The end that listens: the engine's server, and its sockets.
+//! The end that listens: a multipath server on real sockets.
 
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -6,26 +6,30 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use mpmosh_sys::{Backend, Handle, Outgoing, dual_stack, udp};
 
 use super::Invitation;
-use super::host::HostAddresses;
-use super::side::{DATAGRAMS, Side};
-use crate::datagram::addresses::is_link_local;
-use crate::datagram::addresses::{MAX_ADDRESSES, rank};
+use super::address_watcher::AddressWatcher;
+use super::driver::{self, DriverHandle};
+use super::end::{ADDRESS_CHANGES, DATAGRAMS, SocketEnd};
+use crate::backend::Choice;
+use crate::datagram::addresses::{MAX_ADDRESSES, is_link_local, rank};
 use crate::datagram::events::Events;
-use crate::multipath::{Endpoint, Family, LocalAddress, MAX_DATAGRAM};
+use crate::multipath::{Endpoint, Family, MAX_DATAGRAM, Path};
 use crate::multipath::{Server, ServerEndpoint, Time};
 
-pub(super) struct Listener {
+/// Starts a driver thread that listens on `address`, and returns its client's invitation.
+pub(super) fn spawn(choice: Choice, address: SocketAddr) -> io::Result<(DriverHandle, Invitation)> {
+    driver::spawn(choice, move |backend| Listener::open(backend, address))
+}
+
+struct Listener {
     server: Server,
-    /// At most one a family, each with the address that it is bound to.
+    local_addresses: AddressWatcher,
+    /// At most one for each address family, with the address that it is bound to.
     sockets: Vec<(SocketAddr, Handle)>,
 }
 
 impl Listener {
-    pub(super) fn open(
-        backend: &mut dyn Backend,
-        address: SocketAddr,
-        host: &HostAddresses,
-    ) -> io::Result<(Self, Invitation)> {
+    fn open(backend: &mut dyn Backend, address: SocketAddr) -> io::Result<(Self, Invitation)> {
+        let local_addresses = AddressWatcher::open(backend, ADDRESS_CHANGES)?;
         let explain = |error: io::Error| {
             io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
         };
@@ -34,22 +38,28 @@ impl Listener {
             sockets.push((socket.local_addr()?, backend.add_socket(socket, DATAGRAMS)?));
         }
         let (server, key) = Server::new(None);
-        let listener = Self { server, sockets };
-        let addresses = worth_inviting_to(listener.addresses(host.all()));
+        let mut listener = Self {
+            server,
+            local_addresses,
+            sockets,
+        };
+        listener.refresh_addresses(mpmosh_sys::now(), backend)?;
+        let addresses = invitation_addresses(listener.addresses());
         Ok((listener, Invitation::new(addresses, key)))
     }
 
-    /// All that the sockets receive on, likeliest first.
-    fn addresses(&self, host: &[LocalAddress]) -> Vec<SocketAddr> {
+    /// Every address that the sockets receive on, the likeliest to be reachable first.
+    fn addresses(&self) -> Vec<SocketAddr> {
         if let [(bound, _)] = self.sockets[..]
             && !bound.ip().is_unspecified()
         {
             return vec![bound];
         }
-        let mut host: Vec<_> = host.iter().collect();
-        host.sort_by_key(|address| rank(address));
+        let mut local: Vec<_> = self.local_addresses.current().iter().collect();
+        local.sort_by_key(|address| rank(address));
         let with_port = |ip| Some(SocketAddr::new(ip, self.socket_for(ip)?.0.port()));
-        host.iter()
+        local
+            .iter()
             .filter_map(|address| with_port(address.ip))
             .collect()
     }
@@ -60,13 +70,19 @@ impl Listener {
     }
 }
 
-impl Side for Listener {
+impl SocketEnd for Listener {
     fn endpoint(&mut self) -> &mut dyn Endpoint {
         &mut self.server
     }
 
-    fn set_host(&mut self, _: Time, _: &mut dyn Backend, host: &HostAddresses) {
-        self.server.set_addresses(self.addresses(host.all()).into());
+    fn refresh_addresses(&mut self, _: Time, _: &mut dyn Backend) -> io::Result<()> {
+        self.local_addresses.refresh()?;
+        self.server.set_addresses(self.addresses().into());
+        Ok(())
+    }
+
+    fn handle_send_error(&mut self, now: Time, path: Path, error: io::Error) {
+        self.server.handle_send_error(now, path, &error);
     }
 
     fn transmit(&mut self, now: Time, backend: &mut dyn Backend) {
@@ -97,11 +113,13 @@ fn bind(address: SocketAddr) -> io::Result<Vec<UdpSocket>> {
     }
 }
 
-/// The addresses that mean the same on another host, or failing those the ones for this host.
-fn worth_inviting_to(mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
-    let reach = |address: &SocketAddr| (is_link_local(address.ip()), address.ip().is_loopback());
-    let best = addresses.iter().map(reach).min();
-    addresses.retain(|address| Some(reach(address)) == best);
+/// The addresses of the widest scope: routable ones if there are any, else loopback, else
+/// link-local.
+fn invitation_addresses(mut addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
+    let narrowness =
+        |address: &SocketAddr| (is_link_local(address.ip()), address.ip().is_loopback());
+    let best = addresses.iter().map(narrowness).min();
+    addresses.retain(|address| Some(narrowness(address)) == best);
     addresses.truncate(MAX_ADDRESSES);
     addresses
 }
@@ -111,10 +129,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_invitation_names_loopback_only_for_want_of_better() {
+    fn an_invitation_has_only_the_addresses_of_the_widest_scope() {
         let all = ["[fe80::1]:9", "127.0.0.1:9", "198.51.100.1:9"].map(|a| a.parse().unwrap());
         for known in 1..=all.len() {
-            assert_eq!(worth_inviting_to(all[..known].to_vec()), [all[known - 1]]);
+            assert_eq!(
+                invitation_addresses(all[..known].to_vec()),
+                [all[known - 1]]
+            );
         }
     }
 }

@@ -1,23 +1,27 @@
-//! Real sockets under the network layer.
+//! The library's sockets: the sans-IO network layer, driven by a thread on real UDP sockets.
 //!
-//! A [`Socket`] and its thread, the `driver`, meet in `shared`. What differs between the two ends
-//! is a `Side`: `caller` or `listener`. The remote shell's client uses `host` and `pool` too.
+//! Each [`Socket`] has one `driver` thread, and the two share the state in `shared`. That state
+//! holds one `end` of a connection, a `connector` or a `listener`. The remote shell's client has its
+//! own event loop, and uses only `client_network`.
 
+mod address_watcher;
 #[cfg(feature = "async")]
 mod asynchronous;
 mod blocking;
-mod caller;
+mod client_network;
+mod connector;
 mod driver;
-pub(crate) mod host;
+mod end;
 mod invitation;
 mod listener;
 mod options;
-pub(crate) mod pool;
+mod pool;
 mod shared;
-mod side;
 
 #[cfg(feature = "async")]
 pub use asynchronous::AsyncSocket;
 pub use blocking::Socket;
+#[cfg(feature = "programs")]
+pub(crate) use client_network::{ClientNetwork, NetworkClient};
 pub use invitation::{InvalidInvitation, Invitation};
 pub use options::SocketOptions;

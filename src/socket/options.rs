@@ -1,12 +1,10 @@
-//! The ways to open a socket.
+//! Settings for opening a socket.
 
-use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 
-use super::caller::Caller;
-use super::listener::Listener;
-use super::{Invitation, Socket, driver};
+use super::connector::{self, UsageByInterface};
+use super::{Invitation, Socket, listener};
 use crate::backend::Choice;
 use crate::multipath::Usage;
 
@@ -23,8 +21,7 @@ use crate::multipath::Usage;
 #[derive(Clone, Debug, Default)]
 pub struct SocketOptions {
     backend: Option<Choice>,
-    /// By interface name. `None` excludes the interface.
-    rules: HashMap<String, Option<Usage>>,
+    rules: UsageByInterface,
 }
 
 impl SocketOptions {
@@ -39,7 +36,8 @@ impl SocketOptions {
         self
     }
 
-    /// Takes an interface for metered: it is probed rarely, and has data only while no other works.
+    /// Marks an interface as metered: it is probed rarely, and carries data only while no other
+    /// works.
     ///
     /// The interface need not exist yet. The end that connects chooses the paths, so this means
     /// nothing to [`listen`](Self::listen).
@@ -48,7 +46,8 @@ impl SocketOptions {
         self
     }
 
-    /// Sends nothing by an interface. Like [`backup`](Self::backup), it is only for connecting.
+    /// Sends nothing through an interface. Like [`backup`](Self::backup), it is only for
+    /// connecting.
     pub fn exclude(&mut self, interface: &str) -> &mut Self {
         self.rules.insert(interface.into(), None);
         self
@@ -56,16 +55,13 @@ impl SocketOptions {
 
     /// [`Socket::listen`], with these settings.
     pub fn listen(&self, address: SocketAddr) -> io::Result<(Socket, Invitation)> {
-        let (driver, invitation) = driver::spawn(self.choice()?, move |backend, host| {
-            Listener::open(backend, address, host)
-        })?;
+        let (driver, invitation) = listener::spawn(self.choice()?, address)?;
         Ok((Socket::new(driver), invitation))
     }
 
     /// [`Socket::connect`], with these settings.
     pub fn connect(&self, invitation: Invitation) -> io::Result<Socket> {
-        let caller = Caller::new(invitation, self.rules.clone())?;
-        let (driver, ()) = driver::spawn(self.choice()?, |_, _| Ok((caller, ())))?;
+        let driver = connector::spawn(self.choice()?, invitation, self.rules.clone())?;
         Ok(Socket::new(driver))
     }
 

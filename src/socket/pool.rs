@@ -1,4 +1,5 @@
-//! A client's sockets: for each of its ports, one a family, and more where pinning needs them.
+//! A client's UDP sockets. Each local port has one for each address family, and one for each
+//! interface where the system cannot choose the interface by datagram.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -7,8 +8,9 @@ use mpmosh_sys::{Backend, Handle, Outgoing, Token, udp};
 
 use crate::multipath::{Family, InterfaceId, LocalAddress, Path, Port, Transmit};
 
+/// What decides whether two datagrams can share a socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Purpose {
+struct SocketKey {
     port: Port,
     bound_to: IpAddr,
     pinned_to: Option<InterfaceId>,
@@ -16,22 +18,22 @@ struct Purpose {
 
 /// Opens each socket when it is first needed.
 #[derive(Debug)]
-pub(crate) struct Pool {
+pub(super) struct SocketPool {
     token: Token,
-    sockets: Vec<(Purpose, Handle)>,
+    sockets: Vec<(SocketKey, Handle)>,
 }
 
-impl Pool {
+impl SocketPool {
     /// All the pool's datagrams and send errors will come with `token`.
-    pub(crate) fn new(token: Token) -> Self {
+    pub(super) fn new(token: Token) -> Self {
         Self {
             token,
             sockets: Vec::new(),
         }
     }
 
-    /// Queues the start of `buffer`, as `transmit` says. An error concerns only its path.
-    pub(crate) fn send(
+    /// Queues the first `transmit.len` bytes of `buffer`. An error concerns only that path.
+    pub(super) fn send(
         &mut self,
         backend: &mut dyn Backend,
         transmit: &Transmit,
@@ -45,62 +47,60 @@ impl Pool {
         } = transmit;
         let family = Family::of(path.remote.ip());
         let pinned_to = path.interface.filter(|_| udp::needs_own_socket(family));
-        let purpose = Purpose {
+        let key = SocketKey {
             port,
             bound_to: address_to_bind(path),
             pinned_to,
         };
-        let socket = match self.sockets.iter().find(|(other, _)| *other == purpose) {
+        let socket = match self.sockets.iter().find(|(other, _)| *other == key) {
             Some(&(_, socket)) => socket,
-            None => self.open(backend, purpose)?,
+            None => self.open(backend, key)?,
         };
         backend.send(socket, Outgoing::new(path, ecn, &buffer[..len], self.token));
         Ok(())
     }
 
     /// Closes the sockets of ports before `oldest`.
-    pub(crate) fn close_ports_before(&mut self, backend: &mut dyn Backend, oldest: Port) {
-        self.close(backend, |purpose| purpose.port < oldest);
+    pub(super) fn close_ports_before(&mut self, backend: &mut dyn Backend, oldest: Port) {
+        self.close(backend, |key| key.port < oldest);
     }
 
     /// Closes the sockets that are pinned to an interface with none of `addresses`.
-    pub(crate) fn close_orphans(&mut self, backend: &mut dyn Backend, addresses: &[LocalAddress]) {
+    pub(super) fn close_lost_interfaces(
+        &mut self,
+        backend: &mut dyn Backend,
+        addresses: &[LocalAddress],
+    ) {
         let is_gone = |interface| {
             addresses
                 .iter()
                 .all(|address| address.interface != interface)
         };
-        self.close(backend, |purpose| purpose.pinned_to.is_some_and(is_gone));
+        self.close(backend, |key| key.pinned_to.is_some_and(is_gone));
     }
 
-    fn open(&mut self, backend: &mut dyn Backend, purpose: Purpose) -> io::Result<Handle> {
-        let socket = udp::bind(SocketAddr::new(purpose.bound_to, 0))?;
-        match purpose
-            .pinned_to
-            .map(|interface| udp::pin(&socket, interface))
-        {
-            // Linux before 5.7 lets only root pin. The source address may still pick the way.
+    fn open(&mut self, backend: &mut dyn Backend, key: SocketKey) -> io::Result<Handle> {
+        let socket = udp::bind(SocketAddr::new(key.bound_to, 0))?;
+        match key.pinned_to.map(|interface| udp::pin(&socket, interface)) {
+            // Linux before 5.7 lets only root pin. The source address may still select the route.
             Some(Err(error)) if error.kind() != io::ErrorKind::PermissionDenied => {
                 return Err(error);
             }
             _ => {}
         }
         let handle = backend.add_socket(socket, self.token)?;
-        self.sockets.push((purpose, handle));
+        self.sockets.push((key, handle));
         Ok(handle)
     }
 
-    fn close(&mut self, backend: &mut dyn Backend, unwanted: impl Fn(Purpose) -> bool) {
-        for (_, socket) in self
-            .sockets
-            .extract_if(.., |(purpose, _)| unwanted(*purpose))
-        {
+    fn close(&mut self, backend: &mut dyn Backend, unwanted: impl Fn(SocketKey) -> bool) {
+        for (_, socket) in self.sockets.extract_if(.., |(key, _)| unwanted(*key)) {
             backend.remove(socket);
         }
     }
 }
 
-/// The wildcard, unless the peer is on loopback: then no other host may reach the socket.
+/// The wildcard address, unless the peer is on loopback: then no other host may reach the socket.
 fn address_to_bind(path: Path) -> IpAddr {
     match path.remote.ip() {
         remote if !remote.is_loopback() => Family::of(remote).unspecified(),

@@ -1,7 +1,8 @@
-//! What a socket's users and its driver share, and how each wakes the other.
+//! The state that a socket's users share with its driver thread, and how each wakes the other.
 //!
-//! Every call that can wait is an *attempt*: under the lock it either takes its whole effect, or
-//! none and returns `None`. So it is safe to repeat, to time out and to cancel.
+//! Every call that can wait repeats an *attempt*, one of the `try_*` methods. Under the lock, an
+//! attempt either takes its whole effect, or has none and returns `None`. So a call is safe to time
+//! out and to cancel.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Write};
@@ -11,34 +12,37 @@ use std::time::{Duration, Instant};
 
 use mpmosh_sys::now;
 
-use super::side::Side;
+use super::end::SocketEnd;
 use crate::multipath::{Delivery, PathEvent, SendError, Time};
 
 /// Payloads that arrive while this many wait to be received are dropped.
-const MAX_INBOX: usize = 1024;
+const MAX_RECEIVE_QUEUE: usize = 1024;
 
-/// A queue that cannot drain makes room as its payloads go stale, which no deadline announces.
+/// How often a blocked sender tries again. A send queue that cannot drain gains room as its
+/// payloads expire, and the endpoint sets no deadline for that.
 const FULL_QUEUE_RETRY: Duration = Duration::from_millis(100);
 
-pub(super) struct Shared {
-    state: Mutex<State>,
+pub(super) struct SharedSocket {
+    state: Mutex<SocketState>,
+    /// Wakes the threads that wait in [`block_on`](Self::block_on).
     threads: Condvar,
+    /// Wakes the async tasks that wait.
     #[cfg(feature = "async")]
     tasks: tokio::sync::Notify,
 }
 
-impl Shared {
-    /// A byte written to `bell` must wake the driver.
-    pub(super) fn new(side: Box<dyn Side>, bell: UnixStream) -> Self {
+impl SharedSocket {
+    /// A byte written to `waker` must wake the driver.
+    pub(super) fn new(end: Box<dyn SocketEnd>, waker: UnixStream) -> Self {
         Self {
-            state: Mutex::new(State {
-                side,
-                inbox: VecDeque::new(),
+            state: Mutex::new(SocketState {
+                end,
+                receive_queue: VecDeque::new(),
                 overflowed: 0,
-                bell,
-                has_rung: false,
+                waker,
+                wake_pending: false,
                 retry_at: None,
-                end: None,
+                close_reason: None,
             }),
             threads: Condvar::new(),
             #[cfg(feature = "async")]
@@ -47,7 +51,7 @@ impl Shared {
     }
 
     /// Ignores poison, so that a panic of the driver's reaches the users as an error.
-    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+    pub(super) fn lock(&self) -> MutexGuard<'_, SocketState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -55,7 +59,7 @@ impl Shared {
     pub(super) fn block_on<T>(
         &self,
         timeout: Duration,
-        mut attempt: impl FnMut(&mut State) -> io::Result<Option<T>>,
+        mut attempt: impl FnMut(&mut SocketState) -> io::Result<Option<T>>,
     ) -> io::Result<T> {
         // Longer waits overflow the clocks of some systems.
         const LONGEST_WAIT: Duration = Duration::from_secs(24 * 3600);
@@ -77,12 +81,12 @@ impl Shared {
 
     /// Waits until `attempt` succeeds or fails.
     #[cfg(feature = "async")]
-    pub(super) async fn until<T>(
+    pub(super) async fn wait_async<T>(
         &self,
-        mut attempt: impl FnMut(&mut State) -> io::Result<Option<T>>,
+        mut attempt: impl FnMut(&mut SocketState) -> io::Result<Option<T>>,
     ) -> io::Result<T> {
         loop {
-            // Made first, so that it sees a change that comes just after the attempt.
+            // Register before the attempt, so that a change just after it is not missed.
             let change = self.tasks.notified();
             if let Some(value) = attempt(&mut self.lock())? {
                 return Ok(value);
@@ -91,51 +95,57 @@ impl Shared {
         }
     }
 
-    /// Has all who wait make their attempts again.
+    /// Wakes every waiting thread and task, to repeat its attempt.
     pub(super) fn notify(&self) {
         self.threads.notify_all();
         #[cfg(feature = "async")]
         self.tasks.notify_waiters();
     }
 
-    /// Stops the driver, and fails all that would wait. The first reason given is the one kept.
-    pub(super) fn end(&self, reason: io::Error) {
+    /// Stops the driver. Calls that would wait now fail with the first `reason` that was given.
+    pub(super) fn close(&self, reason: io::Error) {
         let mut state = self.lock();
-        if !state.has_ended() {
-            state.ring();
-            state.end = Some(reason);
+        if !state.is_closed() {
+            state.wake_driver();
+            state.close_reason = Some(reason);
         }
         drop(state);
         self.notify();
     }
 }
 
-pub(super) struct State {
-    pub(super) side: Box<dyn Side>,
-    inbox: VecDeque<Vec<u8>>,
+pub(super) struct SocketState {
+    pub(super) end: Box<dyn SocketEnd>,
+    receive_queue: VecDeque<Vec<u8>>,
+    /// How many payloads were dropped because `receive_queue` was full.
     pub(super) overflowed: u64,
-    bell: UnixStream,
-    /// Whether the bell has rung since the driver's last turn.
-    has_rung: bool,
+    waker: UnixStream,
+    /// Whether `waker` has been written to since the driver's last iteration.
+    wake_pending: bool,
     /// When to wake a sender that found the queue full, if nothing else does.
     retry_at: Option<Time>,
-    end: Option<io::Error>,
+    /// Set once the socket is closed or its backend has failed.
+    close_reason: Option<io::Error>,
 }
 
-/// The users' attempts.
-impl State {
-    pub(super) fn try_send(&mut self, payload: &[u8], how: Delivery) -> io::Result<Option<()>> {
+/// The attempts, which the socket's users make.
+impl SocketState {
+    pub(super) fn try_send(
+        &mut self,
+        payload: &[u8],
+        delivery: Delivery,
+    ) -> io::Result<Option<()>> {
         self.ensure_open()?;
         let now = now();
-        let Err(error) = self.side.endpoint().send(now, payload, how) else {
-            self.ring();
+        let Err(error) = self.end.endpoint().send(now, payload, delivery) else {
+            self.wake_driver();
             return Ok(Some(()));
         };
         let kind = match error {
             SendError::QueueFull => {
                 if self.retry_at.is_none() {
                     self.retry_at = Some(now + FULL_QUEUE_RETRY);
-                    self.ring();
+                    self.wake_driver();
                 }
                 return Ok(None);
             }
@@ -147,27 +157,27 @@ impl State {
     }
 
     pub(super) fn try_recv(&mut self) -> io::Result<Option<Vec<u8>>> {
-        let payload = self.inbox.pop_front();
-        self.unless_in_vain(payload)
+        let payload = self.receive_queue.pop_front();
+        self.found_or_closed(payload)
     }
 
     pub(super) fn try_next_event(&mut self) -> io::Result<Option<PathEvent>> {
-        let Some(events) = self.side.events() else {
+        let Some(events) = self.end.events() else {
             let message = "only the end that connects has path events; a listener has `paths`";
             return Err(io::Error::new(ErrorKind::Unsupported, message));
         };
         let event = events.pop();
-        self.unless_in_vain(event)
+        self.found_or_closed(event)
     }
 
-    pub(super) fn try_meet_peer(&mut self) -> io::Result<Option<()>> {
-        let conditions = self.side.endpoint().conditions();
+    pub(super) fn try_wait_for_peer(&mut self) -> io::Result<Option<()>> {
+        let conditions = self.end.endpoint().conditions();
         let last_heard = conditions.and_then(|conditions| conditions.last_heard);
-        self.unless_in_vain(last_heard.map(drop))
+        self.found_or_closed(last_heard.map(drop))
     }
 
-    /// Passes on what was found. Finding nothing is an error if nothing more can come.
-    fn unless_in_vain<T>(&self, found: Option<T>) -> io::Result<Option<T>> {
+    /// Returns `found`, or the reason for closing if nothing was found and nothing more can come.
+    fn found_or_closed<T>(&self, found: Option<T>) -> io::Result<Option<T>> {
         if found.is_none() {
             self.ensure_open()?;
         }
@@ -175,37 +185,37 @@ impl State {
     }
 
     fn ensure_open(&self) -> io::Result<()> {
-        match &self.end {
+        match &self.close_reason {
             Some(reason) => Err(io::Error::new(reason.kind(), reason.to_string())),
             None => Ok(()),
         }
     }
 
-    fn ring(&mut self) {
-        // A bell that is too full to take the byte wakes the driver as well.
-        self.has_rung = self.has_rung || self.bell.write(&[0]).is_ok();
+    fn wake_driver(&mut self) {
+        // If the write fails because the stream is full, the driver will wake anyway.
+        self.wake_pending = self.wake_pending || self.waker.write(&[0]).is_ok();
     }
 }
 
-/// The driver's part.
-impl State {
+/// What the driver thread calls.
+impl SocketState {
     pub(super) fn deliver(&mut self, payload: &[u8]) {
-        if self.inbox.len() < MAX_INBOX {
-            self.inbox.push_back(payload.to_vec());
+        if self.receive_queue.len() < MAX_RECEIVE_QUEUE {
+            self.receive_queue.push_back(payload.to_vec());
         } else {
             self.overflowed += 1;
         }
     }
 
-    pub(super) fn has_ended(&self) -> bool {
-        self.end.is_some()
+    pub(super) fn is_closed(&self) -> bool {
+        self.close_reason.is_some()
     }
 
-    /// Notes that the driver has caught up with the users, and tells when its next turn is due.
-    pub(super) fn end_turn(&mut self, now: Time) -> Option<Time> {
-        self.has_rung = false;
+    /// Call when the driver has handled all pending work. Returns when it must next wake.
+    pub(super) fn finish_iteration(&mut self, now: Time) -> Option<Time> {
+        self.wake_pending = false;
         self.retry_at.take_if(|due| *due <= now);
-        let deadlines = [self.side.endpoint().next_deadline(), self.retry_at];
+        let deadlines = [self.end.endpoint().next_deadline(), self.retry_at];
         deadlines.into_iter().flatten().min()
     }
 }
