@@ -12,6 +12,7 @@
 use std::cell::Cell;
 use std::io::{self, Write};
 use std::marker::PhantomData;
+use std::os::fd::AsFd;
 use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
@@ -90,7 +91,7 @@ impl Log for StderrLogger {
             return;
         }
         let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let line = self.format(record, since_epoch) + line_ending();
+        let line = self.format(record, since_epoch) + line_ending(io::stderr());
         // The terminal may have hung up, and there is nowhere else to report that.
         let _ = io::stderr().write_all(line.as_bytes());
     }
@@ -105,8 +106,8 @@ fn time_of_day(since_epoch: Duration) -> String {
 }
 
 /// A terminal in raw mode does not add the carriage return itself.
-fn line_ending() -> &'static str {
-    match termios::tcgetattr(io::stderr()) {
+fn line_ending(output: impl AsFd) -> &'static str {
+    match termios::tcgetattr(output) {
         Ok(mode) if !mode.output_modes.contains(OutputModes::OPOST) => "\r\n",
         _ => "\n",
     }
@@ -150,6 +151,17 @@ mod tests {
         assert_eq!(warning(), "p: session 00000001: a");
         drop(outer);
         assert_eq!(warning(), "p: a");
+    }
+
+    #[test]
+    fn only_a_raw_terminal_gets_a_carriage_return() {
+        assert_eq!(line_ending(tempfile::tempfile().unwrap()), "\n");
+        let pty = mpmosh_sys::pty::Pty::open().unwrap();
+        assert_eq!(line_ending(&pty.slave), "\n");
+        let mut mode = termios::tcgetattr(&pty.slave).unwrap();
+        mode.make_raw();
+        termios::tcsetattr(&pty.slave, termios::OptionalActions::Now, &mode).unwrap();
+        assert_eq!(line_ending(&pty.slave), "\r\n");
     }
 
     #[test]

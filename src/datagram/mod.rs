@@ -9,6 +9,7 @@ mod config;
 mod endpoint;
 pub(crate) mod events;
 mod key;
+pub(crate) mod logging;
 pub(crate) mod pairing;
 pub(crate) mod ports;
 pub(crate) mod replay;

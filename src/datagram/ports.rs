@@ -34,13 +34,16 @@ impl Hopper {
         let opened = *self.opened.get_or_insert(now);
         let last_sign = last_answer.map_or(opened, |answer| answer.max(opened));
         if now - last_sign > HOP_INTERVAL {
+            let silence = (now - last_sign).as_secs();
+            log::debug!("changing to a new local port: no answer for {silence} s");
             self.opened = Some(now);
             self.current.0 += 1;
             self.oldest.0 = self
                 .oldest
                 .0
                 .max(self.current.0.saturating_sub(MAX_PORTS - 1));
-        } else if now - opened > OVERLAP {
+        } else if now - opened > OVERLAP && self.oldest != self.current {
+            log::debug!("closing the earlier local ports: the newest one works");
             self.oldest = self.current;
         }
         self.current

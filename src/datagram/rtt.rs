@@ -1,5 +1,6 @@
 //! Round-trip estimates, as in TCP (RFC 6298) with Mosh's constants.
 
+use std::fmt;
 use std::time::Duration;
 
 use super::Time;
@@ -81,6 +82,19 @@ impl Rtt {
     pub(crate) fn is_queueing(&self) -> bool {
         self.floor
             .is_some_and(|(floor, _)| self.latest > floor * 2 + QUEUE_DELAY)
+    }
+}
+
+/// The numbers that [`is_queueing`](Self::is_queueing) compares, for the log.
+impl fmt::Display for Rtt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.floor {
+            Some((min, _)) => {
+                let (latest, min) = (self.latest.as_millis(), min.as_millis());
+                write!(f, "latest rtt {latest} ms, minimum {min} ms")
+            }
+            None => write!(f, "rtt unknown"),
+        }
     }
 }
 

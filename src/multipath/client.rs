@@ -15,7 +15,8 @@ use super::{ClientConfig, SendError, Source, Time, Transmit, address_list};
 use super::{Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Rejected, Role, Scheduler};
 use crate::datagram::Sealed;
 use crate::datagram::cipher::Direction;
-use crate::datagram::events::Events;
+use crate::datagram::events::{Cause, Events};
+use crate::datagram::logging::RejectionLog;
 use crate::datagram::pairing::{self, Candidate};
 use crate::datagram::ports::Hopper;
 use crate::datagram::replay::Order;
@@ -33,6 +34,7 @@ pub struct Client {
     hopper: Hopper,
     last_answer: Option<Time>,
     events: Events,
+    rejections: RejectionLog,
 }
 
 impl Client {
@@ -55,6 +57,7 @@ impl Client {
             hopper: Hopper::default(),
             last_answer: None,
             events: Events::default(),
+            rejections: RejectionLog::default(),
         }
     }
 
@@ -63,32 +66,30 @@ impl Client {
         if !std::mem::take(&mut self.outdated) {
             return;
         }
-        let candidates = self.candidates();
+        let (candidates, cause) = (self.candidates(), Cause::AddressChange);
         let is_gone = |flow: &mut Flow| candidates.iter().all(|wanted| wanted.path != flow.path);
         for flow in self.flow_set.flows.extract_if(.., is_gone) {
-            self.events.push(now, flow.id, flow.path, Change::Removed);
+            report(&mut self.events, now, &flow, Change::Removed, cause);
             self.retired.push(flow);
         }
         // Before the IDs are reused, so that a new flow inherits no role.
-        self.choose(now);
+        self.choose(now, cause);
 
         let flows = &mut self.flow_set.flows;
         for Candidate { path, tier, .. } in candidates {
-            let index = flows
-                .iter()
-                .position(|flow| flow.path == path)
-                .unwrap_or_else(|| {
-                    let flow = match self.retired.pop() {
-                        Some(retired) => retired.reuse(path),
-                        None => Flow::new(FlowId(flows.len() as u16), path),
-                    };
-                    self.events.push(now, flow.id, path, Change::Added);
-                    flows.push(flow);
-                    flows.len() - 1
-                });
-            flows[index].probing.tier = tier;
+            if let Some(flow) = flows.iter_mut().find(|flow| flow.path == path) {
+                flow.probing.tier = tier;
+                continue;
+            }
+            let mut flow = match self.retired.pop() {
+                Some(retired) => retired.reuse(path),
+                None => Flow::new(FlowId(flows.len() as u16), path),
+            };
+            flow.probing.tier = tier;
+            report(&mut self.events, now, &flow, Change::Added, cause);
+            flows.push(flow);
         }
-        self.choose(now);
+        self.choose(now, cause);
     }
 
     fn candidates(&self) -> Vec<Candidate> {
@@ -112,7 +113,7 @@ impl Client {
     }
 
     /// Lets the scheduler choose again, and tells the server and the user of any change.
-    fn choose(&mut self, now: Time) {
+    fn choose(&mut self, now: Time, cause: Cause) {
         let flows = &mut self.flow_set.flows;
         let working = flows.iter().filter(|flow| flow.probing.works());
         self.context.working_tier = working.map(|flow| flow.probing.tier).min();
@@ -123,8 +124,13 @@ impl Client {
         );
         for flow in flows {
             if old.of(flow.id) != new.of(flow.id) {
-                self.events
-                    .push(now, flow.id, flow.path, Change::Role(new.of(flow.id)));
+                report(
+                    &mut self.events,
+                    now,
+                    flow,
+                    Change::Role(new.of(flow.id)),
+                    cause,
+                );
             }
             let adaptive = self.config.scheduler == Scheduler::Adaptive;
             if adaptive && old.claim(flow.id) != new.claim(flow.id) && flow.probing.works() {
@@ -136,7 +142,7 @@ impl Client {
     }
 
     /// Applies news of whether `flows[index]` works.
-    fn reassess(&mut self, now: Time, index: usize, news: impl FnOnce(&mut Flow)) {
+    fn reassess(&mut self, now: Time, index: usize, cause: Cause, news: impl FnOnce(&mut Flow)) {
         let flow = &mut self.flow_set.flows[index];
         let before = flow.probing.health();
         news(flow);
@@ -148,13 +154,12 @@ impl Client {
                 .push(now, flow.id, flow.path, Change::Measured { srtt, idle });
         }
         if health != before {
-            self.events
-                .push(now, flow.id, flow.path, Change::Health(health));
+            report(&mut self.events, now, flow, Change::Health(health), cause);
             if before == Health::Up && self.context.roles.of(flow.id) == Role::Primary {
                 self.context.last_trouble = Some(now);
             }
         }
-        self.choose(now);
+        self.choose(now, cause);
     }
 
     fn run_timers(&mut self, now: Time) {
@@ -164,7 +169,8 @@ impl Client {
                 .overdue_at(&self.flow_set.flows[index])
                 .is_some_and(|due| due <= now)
             {
-                self.reassess(now, index, |flow| {
+                let cause = Cause::Timeout(self.flow_set.flows[index].id);
+                self.reassess(now, index, cause, |flow| {
                     flow.probing
                         .on_miss(flow.rtt.paper_rto(flow.probing.idle_time));
                 });
@@ -219,23 +225,11 @@ impl Client {
     fn primary_index(&self) -> Option<usize> {
         self.flow_set.position(self.context.roles.primary?)
     }
-}
 
-impl fmt::Debug for Client {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client")
-            .field("paths", &self.paths())
-            .finish_non_exhaustive()
-    }
-}
-
-impl Sealed for Client {}
-
-impl Endpoint for Client {
-    fn handle_datagram<'a>(
+    /// [`Endpoint::handle_datagram`], without the logging of rejections.
+    fn receive<'a>(
         &mut self,
         now: Time,
-        _path: Path,
         ecn: Ecn,
         datagram: &'a mut [u8],
     ) -> Result<Option<&'a [u8]>, Rejected> {
@@ -258,7 +252,7 @@ impl Endpoint for Client {
         if let Some(sample) = flow.receive(now, &header, order, ecn, len) {
             let adaptive = self.flow_set.is_adaptive();
             self.last_answer = Some(now);
-            self.reassess(now, index, |flow| {
+            self.reassess(now, index, Cause::Answer(header.flow), |flow| {
                 // After an outage the route may be another, and the old estimate would mislead.
                 if adaptive && flow.probing.health() == Health::Down {
                     flow.rtt.restart();
@@ -281,6 +275,34 @@ impl Endpoint for Client {
         }
         Ok(payload)
     }
+}
+
+/// Queues and logs a change to `flow`.
+fn report(events: &mut Events, now: Time, flow: &Flow, change: Change, cause: Cause) {
+    events.push_and_log(now, &flow.stats(), flow.probing.tier, change, cause);
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("paths", &self.paths())
+            .finish_non_exhaustive()
+    }
+}
+
+impl Sealed for Client {}
+
+impl Endpoint for Client {
+    fn handle_datagram<'a>(
+        &mut self,
+        now: Time,
+        path: Path,
+        ecn: Ecn,
+        datagram: &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>, Rejected> {
+        self.receive(now, ecn, datagram)
+            .inspect_err(|&reason| self.rejections.record(path, reason))
+    }
 
     fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error) {
         let Some(index) = self
@@ -292,9 +314,12 @@ impl Endpoint for Client {
             return;
         };
         match SendFailure::from(error) {
-            SendFailure::TooBig => self.flow_set.flows[index].mtu.on_too_big(),
+            SendFailure::TooBig => self.flow_set.flows[index].on_too_big(),
             SendFailure::Dropped => {}
-            SendFailure::Unusable => self.reassess(now, index, |flow| flow.probing.on_refusal()),
+            SendFailure::Unusable => {
+                let cause = Cause::SendError(self.flow_set.flows[index].id);
+                self.reassess(now, index, cause, |flow| flow.probing.on_refusal());
+            }
         }
     }
 

@@ -4,11 +4,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use log::{Level, debug, log_enabled};
+
 use super::loss::LossMeter;
 use super::mtu::{Mtu, Round};
 use super::packet::{Claim, Header, MAX_SEQUENCE, Message, Report};
 use super::probing::Probing;
-use super::{Ecn, FlowId, Path, PathStats, Rejected, Role, Time};
+use super::{Ecn, FlowId, Path, PathStats, Rejected, Time};
+use crate::datagram::logging::DisplayPath;
 use crate::datagram::random_bytes;
 use crate::datagram::replay::{Order, ReplayWindow};
 use crate::datagram::rtt::Rtt;
@@ -49,6 +52,8 @@ pub(super) struct Flow {
     saw_mark: bool,
     /// When the peer last told us of a congestion mark.
     marked: Option<Time>,
+    /// Whether the log last called this flow congested.
+    logged_as_congested: bool,
     /// Ordered by the time at which each is due.
     queue: VecDeque<(Time, Queued)>,
     bytes_sent: u64,
@@ -73,6 +78,7 @@ impl Flow {
             outbound_loss: 0.0,
             saw_mark: false,
             marked: None,
+            logged_as_congested: false,
             queue: VecDeque::new(),
             bytes_sent: 0,
             bytes_received: 0,
@@ -96,6 +102,11 @@ impl Flow {
             self.rtt.restart();
             self.mtu = Mtu::default();
         }
+        debug!(
+            "flow {}: validating the address of {}",
+            self.id.0,
+            DisplayPath(path)
+        );
         self.path = path;
         self.credit = Some(0);
         self.stamper.disown_earlier_stamps();
@@ -130,6 +141,9 @@ impl Flow {
             }
         }
         let sample = self.stamper.receive(now, header.stamps);
+        if sample.is_some() && !self.is_proven() {
+            debug!("flow {}: validated {}", self.id.0, self.path.remote);
+        }
         self.credit = match sample {
             Some(_) => None,
             None => self
@@ -165,6 +179,21 @@ impl Flow {
         for size in round.into_iter().flatten() {
             self.enqueue(now, Message::SizeProbe(size));
         }
+    }
+
+    /// Handles the peer's acknowledgement of an MTU probe of `size` bytes.
+    pub(super) fn on_size_ack(&mut self, now: Time, size: u16) {
+        let old_mtu = self.mtu.size();
+        let round = self.mtu.on_ack(size);
+        self.log_mtu_change(old_mtu, "probing");
+        self.enqueue_size_probes(now, round);
+    }
+
+    /// Call when the system refuses a datagram on this flow as too big.
+    pub(super) fn on_too_big(&mut self) {
+        let old_mtu = self.mtu.size();
+        self.mtu.on_too_big();
+        self.log_mtu_change(old_mtu, "the system refused a datagram");
     }
 
     /// When the next message may leave. `len` gives a message's size on the wire.
@@ -214,6 +243,20 @@ impl Flow {
         self.rtt.is_queueing() || marked.is_some_and(|(marked, heard)| heard - marked < hold)
     }
 
+    /// Logs the start or the end of congestion. Call it after each packet from the peer.
+    pub(super) fn log_congestion_change(&mut self) {
+        if !log_enabled!(Level::Debug) || self.is_congested() == self.logged_as_congested {
+            return;
+        }
+        self.logged_as_congested = self.is_congested();
+        let state = match (self.logged_as_congested, self.rtt.is_queueing()) {
+            (false, _) => "no longer congested",
+            (true, true) => "congested: the round trip shows a queue",
+            (true, false) => "congested: the peer reports ECN marks",
+        };
+        debug!("flow {}: {state} ({})", self.id.0, self.rtt);
+    }
+
     pub(super) fn outbound_loss(&self) -> f32 {
         self.outbound_loss
     }
@@ -223,9 +266,9 @@ impl Flow {
         self.outbound_loss.max(self.inbound_loss.share())
     }
 
-    pub(super) fn stats(&self, role: Role) -> PathStats {
+    /// The flow's state, except its role, which a flow does not know.
+    pub(super) fn stats(&self) -> PathStats {
         PathStats {
-            role,
             health: self.probing.health(),
             srtt: self.rtt.measured(),
             loss: self.loss(),
@@ -235,6 +278,14 @@ impl Flow {
         }
     }
 
+    fn log_mtu_change(&self, old: usize, cause: &str) {
+        let (flow, new) = (self.id.0, self.mtu.size());
+        if new != old {
+            debug!("flow {flow}: MTU changed from {old} to {new} bytes, after {cause}");
+        }
+    }
+
+    /// The index of the first queued message that the anti-amplification limit lets through.
     fn first_affordable(&self, len: impl Fn(&Queued) -> usize) -> Option<usize> {
         let credit = self.credit.unwrap_or(usize::MAX);
         self.queue
@@ -246,6 +297,12 @@ impl Flow {
         let stale = self
             .queue
             .partition_point(|&(due, _)| now - due > MAX_QUEUE_TIME);
-        self.queue.drain(..stale);
+        if stale > 0 {
+            debug!(
+                "flow {}: dropped {stale} queued messages as stale",
+                self.id.0
+            );
+            self.queue.drain(..stale);
+        }
     }
 }

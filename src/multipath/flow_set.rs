@@ -59,6 +59,7 @@ impl FlowSet {
     ) -> Option<&'a [u8]> {
         self.last_heard = Some(now);
         let flow = &mut self.flows[index];
+        flow.log_congestion_change();
         match *message {
             Message::Data { number, payload } => {
                 let is_new = number.is_none_or(|number| self.delivered.admit(number).is_some());
@@ -67,10 +68,7 @@ impl FlowSet {
             Message::SizeProbe(size) => {
                 flow.enqueue(now, Message::SizeAck(size));
             }
-            Message::SizeAck(size) => {
-                let round = flow.mtu.on_ack(size);
-                flow.enqueue_size_probes(now, round);
-            }
+            Message::SizeAck(size) => flow.on_size_ack(now, size),
             Message::Probe | Message::Addresses(_) => {}
         }
         None
@@ -103,7 +101,12 @@ impl FlowSet {
             .filter(|flow| carriers.of(flow.id) != Role::Standby)
         {
             let calm = adaptive && !flow.is_congested();
-            for copy in 0..if calm { copies } else { 1 } {
+            let copies = if calm { copies } else { 1 };
+            log::trace!(
+                "flow {}: queueing {copies} x {len} bytes ({delivery:?})",
+                flow.id.0
+            );
+            for copy in 0..copies {
                 queued |= flow.enqueue(now + COPY_SPACING * copy, message.clone());
             }
             if calm && flow.is_proven() {
@@ -169,7 +172,10 @@ impl FlowSet {
         let mut paths: Vec<_> = self
             .flows
             .iter()
-            .map(|flow| flow.stats(self.roles.of(flow.id)))
+            .map(|flow| PathStats {
+                role: self.roles.of(flow.id),
+                ..flow.stats()
+            })
             .collect();
         paths.sort_by_key(|path| path.flow);
         paths

@@ -80,7 +80,11 @@ impl Gathering {
     pub(super) fn on_reply(&mut self, now: Time, announced: Vec<SocketAddr>) -> bool {
         self.next_request = now + REQUEST_INTERVAL;
         self.retry_pause = RETRY_PAUSE;
-        std::mem::replace(&mut self.announced, announced) != self.announced
+        let changed = std::mem::replace(&mut self.announced, announced) != self.announced;
+        if changed {
+            log::debug!("the server announces the addresses {:?}", self.announced);
+        }
+        changed
     }
 }
 

@@ -1,5 +1,7 @@
 //! Which flows carry data, and how the server learns that from the client's claims.
 
+use std::fmt;
+
 use super::packet::Claim;
 use super::{FlowId, Role};
 
@@ -8,6 +10,19 @@ use super::{FlowId, Role};
 pub(super) struct Roles {
     pub(super) primary: Option<FlowId>,
     pub(super) spare: Option<FlowId>,
+}
+
+impl fmt::Display for Roles {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name =
+            |flow: Option<FlowId>| flow.map_or("no flow".into(), |id| format!("flow {}", id.0));
+        write!(
+            f,
+            "{} is primary and {} is spare",
+            name(self.primary),
+            name(self.spare)
+        )
+    }
 }
 
 impl Roles {

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::{fmt, io};
 
+use log::debug;
 use mpmosh_sys::SendFailure;
 
 use super::flow::{Flow, MAX_FLOWS};
@@ -17,12 +18,14 @@ use super::{
 use crate::datagram::Sealed;
 use crate::datagram::addresses::reply_path;
 use crate::datagram::cipher::Direction;
+use crate::datagram::logging::RejectionLog;
 use crate::datagram::replay::Order;
 
 /// The server's end of one connection. Drive it through [`Endpoint`] and [`ServerEndpoint`].
 pub struct Server {
     flow_set: FlowSet,
     addresses: Arc<[SocketAddr]>,
+    rejections: RejectionLog,
 }
 
 impl Server {
@@ -42,6 +45,7 @@ impl Server {
         Self {
             flow_set: FlowSet::new(codec, Scheduler::default()),
             addresses: Arc::new([]),
+            rejections: RejectionLog::default(),
         }
     }
 
@@ -54,8 +58,10 @@ impl Server {
             return Err(Rejected::UnknownFlow);
         }
         if self.flow_set.flows.is_empty() && header.report.is_none() {
+            debug!("the client uses the paper's scheduler");
             self.flow_set.scheduler = Scheduler::Paper;
         }
+        debug!("flow {}: added by the client", header.flow.0);
         let mut flow = Flow::new(header.flow, path);
         flow.move_to(path);
         self.flow_set.flows.reserve_exact(1);
@@ -79,22 +85,17 @@ impl Server {
             (None, Message::Data { .. }) => Claim::Sole,
             (None, _) => return,
         };
-        self.flow_set.roles = self.flow_set.roles.after_claim(header.flow, claim);
+        let roles = self.flow_set.roles.after_claim(header.flow, claim);
+        if std::mem::replace(&mut self.flow_set.roles, roles) != roles {
+            debug!(
+                "now {roles}, after the client's claim on flow {}",
+                header.flow.0
+            );
+        }
     }
-}
 
-impl fmt::Debug for Server {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Server")
-            .field("paths", &self.paths())
-            .finish_non_exhaustive()
-    }
-}
-
-impl Sealed for Server {}
-
-impl Endpoint for Server {
-    fn handle_datagram<'a>(
+    /// [`Endpoint::handle_datagram`], without the logging of rejections.
+    fn receive<'a>(
         &mut self,
         now: Time,
         path: Path,
@@ -120,6 +121,29 @@ impl Endpoint for Server {
         }
         Ok(self.flow_set.deliver(now, index, &message))
     }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server")
+            .field("paths", &self.paths())
+            .finish_non_exhaustive()
+    }
+}
+
+impl Sealed for Server {}
+
+impl Endpoint for Server {
+    fn handle_datagram<'a>(
+        &mut self,
+        now: Time,
+        path: Path,
+        ecn: Ecn,
+        datagram: &'a mut [u8],
+    ) -> Result<Option<&'a [u8]>, Rejected> {
+        self.receive(now, path, ecn, datagram)
+            .inspect_err(|&reason| self.rejections.record(path, reason))
+    }
 
     /// The client finds out by itself when a path is unusable, so only the size matters here.
     fn handle_send_error(&mut self, _now: Time, path: Path, error: &io::Error) {
@@ -127,7 +151,7 @@ impl Endpoint for Server {
             let flows = self.flow_set.flows.iter_mut();
             flows
                 .filter(|flow| flow.path == path)
-                .for_each(|flow| flow.mtu.on_too_big());
+                .for_each(|flow| flow.on_too_big());
         }
     }
 

@@ -12,7 +12,8 @@ use mpmosh_sys::SendFailure;
 use super::packet_layer::PacketLayer;
 use crate::datagram::Sealed;
 use crate::datagram::cipher::Direction;
-use crate::datagram::events::Events;
+use crate::datagram::events::{Cause, Events};
+use crate::datagram::logging::RejectionLog;
 use crate::datagram::pairing::{self, Candidate, Tier};
 use crate::datagram::ports::Hopper;
 use crate::datagram::{Change, ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint};
@@ -31,6 +32,7 @@ const TRIAL_INTERVAL: Duration = Duration::from_secs(5);
 /// A client of a stock server.
 pub struct Client {
     packets: PacketLayer,
+    rejections: RejectionLog,
     server: SocketAddr,
     config: ClientConfig,
     /// Best first.
@@ -52,11 +54,18 @@ struct Route {
     stats: PathStats,
 }
 
+impl Route {
+    fn report(&self, events: &mut Events, now: Time, change: Change, cause: Cause) {
+        events.push_and_log(now, &self.stats, self.tier, change, cause);
+    }
+}
+
 impl Client {
     /// A client of the server at `server`. It has no path until it is given its sources.
     pub fn new(key: &Key, server: SocketAddr, config: ClientConfig) -> Self {
         Self {
             packets: PacketLayer::new(key, Direction::ToServer),
+            rejections: RejectionLog::default(),
             server,
             config,
             routes: Vec::new(),
@@ -85,13 +94,13 @@ impl Client {
         })
     }
 
-    fn fail_over(&mut self, now: Time) {
-        self.give_up_on(now, self.current);
+    fn fail_over(&mut self, now: Time, cause: Cause) {
+        self.give_up_on(now, self.current, cause);
         let next = self.untried().unwrap_or_else(|| {
             self.start_afresh();
             0
         });
-        self.take(now, next);
+        self.take(now, next, cause);
         if let Some((payload, _)) = &self.unanswered {
             // If this fails, state sync's own retry follows.
             let _ = self
@@ -111,18 +120,15 @@ impl Client {
             .for_each(|route| route.has_failed = false);
     }
 
-    fn give_up_on(&mut self, now: Time, index: usize) {
+    fn give_up_on(&mut self, now: Time, index: usize, cause: Cause) {
         self.routes[index].has_failed = true;
         let answered = self.routes[index].stats.srtt.is_some();
-        self.set_health(
-            now,
-            index,
-            if answered {
-                Health::Down
-            } else {
-                Health::Silent
-            },
-        );
+        let health = if answered {
+            Health::Down
+        } else {
+            Health::Silent
+        };
+        self.set_health(now, index, health, cause);
     }
 
     /// The paths to send on, in order. The server answers by the last that it hears.
@@ -137,17 +143,17 @@ impl Client {
             paths.reverse();
         }
         if is_due {
+            log::debug!("flow {}: trying the best path again", best.stats.flow.0);
             self.last_trial = now;
         }
         Some(paths)
     }
 
-    fn take(&mut self, now: Time, index: usize) {
+    fn take(&mut self, now: Time, index: usize, cause: Cause) {
         for (index, role) in [(self.current, Role::Standby), (index, Role::Primary)] {
-            if let Some(Route { stats, .. }) = self.routes.get_mut(index) {
-                stats.role = role;
-                self.events
-                    .push(now, stats.flow, stats.path, Change::Role(role));
+            if let Some(route) = self.routes.get_mut(index) {
+                route.stats.role = role;
+                route.report(&mut self.events, now, Change::Role(role), cause);
             }
         }
         self.current = index;
@@ -155,11 +161,10 @@ impl Client {
         self.packets.rtt.restart();
     }
 
-    fn set_health(&mut self, now: Time, index: usize, health: Health) {
-        let stats = &mut self.routes[index].stats;
-        if std::mem::replace(&mut stats.health, health) != health {
-            self.events
-                .push(now, stats.flow, stats.path, Change::Health(health));
+    fn set_health(&mut self, now: Time, index: usize, health: Health, cause: Cause) {
+        let route = &mut self.routes[index];
+        if std::mem::replace(&mut route.stats.health, health) != health {
+            route.report(&mut self.events, now, Change::Health(health), cause);
         }
     }
 
@@ -185,7 +190,10 @@ impl Endpoint for Client {
         datagram: &'a mut [u8],
     ) -> Result<Option<&'a [u8]>, Rejected> {
         let len = datagram.len() as u64;
-        let received = self.packets.open(now, ecn, datagram)?;
+        let received = self
+            .packets
+            .open(now, ecn, datagram)
+            .inspect_err(|&reason| self.rejections.record(path, reason))?;
         let Some(index) = self.route_of(path) else {
             return Ok(Some(received.payload));
         };
@@ -196,12 +204,13 @@ impl Endpoint for Client {
             stats.srtt = Some(srtt);
             self.events
                 .push(now, stats.flow, stats.path, Change::Measured { srtt, idle });
-            self.set_health(now, index, Health::Up);
+            let cause = Cause::Answer(stats.flow);
+            self.set_health(now, index, Health::Up, cause);
             self.unanswered = None;
             self.start_afresh();
             let current_works = self.routes[self.current].stats.health == Health::Up;
             if index < self.current || !current_works {
-                self.take(now, index);
+                self.take(now, index, cause);
             }
         }
         Ok(Some(received.payload))
@@ -219,10 +228,11 @@ impl Endpoint for Client {
             SendFailure::TooBig => self.packets.on_too_big(),
             SendFailure::Dropped => {}
             SendFailure::Unusable => {
-                self.give_up_on(now, index);
+                let cause = Cause::SendError(self.routes[index].stats.flow);
+                self.give_up_on(now, index, cause);
                 // Going round again is left to the timer, or refusals everywhere would make us spin.
                 if index == self.current && self.untried().is_some() {
-                    self.fail_over(now);
+                    self.fail_over(now, cause);
                 }
             }
         }
@@ -246,7 +256,7 @@ impl Endpoint for Client {
 
     fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
         if self.overdue_at().is_some_and(|due| due <= now) {
-            self.fail_over(now);
+            self.fail_over(now, Cause::Timeout(self.routes[self.current].stats.flow));
         }
         let transmit = self.packets.poll_transmit(now, out)?;
         if let Some(route) = self
@@ -292,17 +302,18 @@ impl ClientEndpoint for Client {
             return;
         }
 
-        for Route { stats, .. } in self.routes.drain(..) {
-            self.events
-                .push(now, stats.flow, stats.path, Change::Removed);
+        let cause = Cause::AddressChange;
+        for route in self.routes.drain(..) {
+            route.report(&mut self.events, now, Change::Removed, cause);
         }
         for (flow, Candidate { path, tier, .. }) in (0..).map(FlowId).zip(candidates) {
-            self.events.push(now, flow, path, Change::Added);
-            self.routes.push(Route {
+            let route = Route {
                 tier,
                 has_failed: false,
                 stats: PathStats::new(flow, path),
-            });
+            };
+            route.report(&mut self.events, now, Change::Added, cause);
+            self.routes.push(route);
         }
         // Start as a stock client would, on the route that the system thinks best.
         let system = self
@@ -310,7 +321,7 @@ impl ClientEndpoint for Client {
             .iter()
             .position(|route| route.tier == Tier::SystemRoute);
         self.current = self.routes.len();
-        self.take(now, system.unwrap_or(0));
+        self.take(now, system.unwrap_or(0), cause);
     }
 
     fn oldest_port(&self) -> Port {

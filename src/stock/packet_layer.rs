@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use aes_gcm::aes::Aes128;
+use log::debug;
 use ocb3::Ocb3;
 
 use crate::datagram::cipher::{Algorithm, Cipher, Direction, FRAMING_LEN};
@@ -87,7 +88,13 @@ impl PacketLayer {
             .then(|| self.stamper.receive(now, stamps))
             .flatten();
         if let Some(sample) = sample {
+            let was_queueing = self.rtt.is_queueing();
             self.rtt.record(now, sample);
+            match (was_queueing, self.rtt.is_queueing()) {
+                (false, true) => debug!("congested: the round trip shows a queue ({})", self.rtt),
+                (true, false) => debug!("no longer congested ({})", self.rtt),
+                _ => {}
+            }
         }
         Ok(Received {
             payload,
@@ -142,7 +149,9 @@ impl PacketLayer {
     }
 
     pub(super) fn on_too_big(&mut self) {
-        self.too_big = true;
+        if !std::mem::replace(&mut self.too_big, true) {
+            debug!("MTU changed to {SAFE_MTU} bytes, after the system refused a datagram");
+        }
     }
 
     pub(super) fn conditions(&self, path: Path) -> Conditions {

@@ -4,18 +4,21 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use log::debug;
 use mpmosh_sys::SendFailure;
 
 use super::packet_layer::PacketLayer;
 use crate::datagram::Sealed;
 use crate::datagram::addresses::reply_path;
 use crate::datagram::cipher::Direction;
+use crate::datagram::logging::{DisplayPath, RejectionLog};
 use crate::datagram::{Conditions, Delivery, Ecn, Endpoint, FlowId, Health, Key, MAX_DATAGRAM};
 use crate::datagram::{Path, PathStats, Rejected, Role, SendError, ServerEndpoint, Time, Transmit};
 
 /// A server for a stock client.
 pub struct Server {
     packets: PacketLayer,
+    rejections: RejectionLog,
     path: Option<Path>,
     /// Whether the client has shown that it receives what is sent along `path`.
     is_proven: bool,
@@ -28,6 +31,7 @@ impl Server {
     pub fn new(key: &Key) -> Self {
         Self {
             packets: PacketLayer::new(key, Direction::ToClient),
+            rejections: RejectionLog::default(),
             path: None,
             is_proven: false,
             bytes_sent: 0,
@@ -47,14 +51,19 @@ impl Endpoint for Server {
         datagram: &'a mut [u8],
     ) -> Result<Option<&'a [u8]>, Rejected> {
         let len = datagram.len() as u64;
-        let received = self.packets.open(now, ecn, datagram)?;
+        let received = self
+            .packets
+            .open(now, ecn, datagram)
+            .inspect_err(|&reason| self.rejections.record(path, reason))?;
         self.bytes_received += len;
-        let path = Some(reply_path(path));
-        if received.is_newest && self.path != path {
-            (self.path, self.is_proven) = (path, false);
+        let path = reply_path(path);
+        if received.is_newest && self.path != Some(path) {
+            debug!("flow 0: validating the address of {}", DisplayPath(path));
+            (self.path, self.is_proven) = (Some(path), false);
             self.packets.disown_earlier_stamps();
-        } else {
-            self.is_proven |= received.is_answer;
+        } else if received.is_answer && !self.is_proven {
+            debug!("flow 0: validated {}", path.remote);
+            self.is_proven = true;
         }
         Ok(Some(received.payload))
     }

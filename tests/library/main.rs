@@ -6,6 +6,7 @@ mod blocking;
 #[cfg(target_os = "linux")]
 mod examples;
 mod keys;
+mod logging;
 #[cfg(target_os = "linux")]
 mod networks;
 
