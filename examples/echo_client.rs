@@ -24,11 +24,11 @@ fn main() -> Result<(), Box<dyn Error>> {
                 );
             }
         });
-        let outcome = (1_u64..).try_for_each(|number| {
+        let result = (1_u64..).try_for_each(|number| {
             thread::sleep(Duration::from_millis(200));
             socket.send(format!("ping {number}").as_bytes(), Delivery::Urgent)
         });
         socket.close();
-        Ok(outcome?)
+        Ok(result?)
     })
 }

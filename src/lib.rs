@@ -35,13 +35,19 @@
 //! |---|---|
 //! | `programs` (default) | The remote shell. **A library user turns default features off.** |
 //! | `async` | `AsyncSocket`. |
-//! | `tokio-uring` | `async`, and on Linux the runtime that the async examples use. |
+//! | `tokio-uring` | `async`, and on Linux the async examples. It does not bring in the runtime. |
 //!
 //! # Keys
 //!
-//! There is no handshake. The listening end makes a fresh key, and cannot be given an old one.
-//! Each flow numbers its datagrams from a random start, so nonces stay apart even if two clients
-//! use one key by mistake. See [`Invitation`] for what that mistake does cost.
+//! There is no handshake. The listening end makes a fresh key, and cannot be given an old one. Each
+//! flow numbers its datagrams from a random start, so nonces stay apart even if two clients use one
+//! key by mistake. See [`Invitation`] for what does go wrong then.
+//!
+//! # Logging
+//!
+//! The network layer explains its decisions through the [`log`] crate: changes of path, role, MTU
+//! and congestion at the `debug` level, and single packets at `trace`. No line holds a key or a
+//! payload.
 
 #![forbid(unsafe_code)]
 

@@ -12,10 +12,10 @@ pub struct ClientConfig {
     pub scheduler: Scheduler,
     /// The ID that the server was given, if its port is shared.
     pub session: Option<SessionId>,
-    /// The longest that the server's application delays its answer to a payload.
+    /// The longest time for which the server's application delays its answer to a payload.
     pub max_ack_delay: Duration,
-    /// Whether the system may choose the route when no [`Source`](super::Source) works. Turn this off if leaving
-    /// an interface out of the sources must keep traffic off it.
+    /// Whether the system may choose the route when no [`Source`](super::Source) works. Turn this
+    /// off if leaving an interface out of the sources must keep traffic off it.
     pub system_route: bool,
     /// The only IP version to use.
     pub family: Option<Family>,
@@ -38,9 +38,10 @@ impl Default for ClientConfig {
 #[non_exhaustive]
 pub enum Scheduler {
     /// Sends urgent data on two flows, so that losing either costs no stall. Flows are pinned to
-    /// their interfaces, and probed briskly only while data moves.
+    /// their interfaces, and probed often only while data moves.
     #[default]
     Adaptive,
-    /// Exactly the paper: all data takes the flow with the lowest SRTT plus idle time.
+    /// Exactly the scheme of Boutier and Chroboczek's paper: all data takes the flow with the
+    /// lowest smoothed round-trip time plus idle time.
     Paper,
 }

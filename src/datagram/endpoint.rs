@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{Ecn, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Source, Time};
 
-/// No other crate can name this, so a release may add methods to the traits below.
+/// Seals the traits below. No other crate can name it, so a release may add methods to them.
 pub trait Sealed {}
 
 /// One end of a connection.
@@ -56,16 +56,17 @@ pub trait ClientEndpoint: Endpoint {
     /// Replaces the local addresses to build flows from. Call it at first and on every change.
     fn set_sources(&mut self, now: Time, sources: Vec<Source>);
 
-    /// The oldest local port that is still worth listening on.
+    /// The oldest local port on which replies may still come. Close the sockets of earlier ones.
     fn oldest_port(&self) -> Port;
 
     /// The next thing that happened to a flow. Events that nobody collects are dropped.
     fn poll_event(&mut self) -> Option<PathEvent>;
 }
 
-/// The end of a connection that waits to be called.
+/// The end of a connection that waits for a client.
 pub trait ServerEndpoint: Endpoint {
-    /// Replaces the addresses to announce. Put the likeliest first: only 16 are sent.
+    /// Replaces the addresses to announce. Only the first 16 are sent, so put those first that the
+    /// client is likeliest to reach.
     fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>);
 }
 
@@ -74,13 +75,14 @@ pub trait ServerEndpoint: Endpoint {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Delivery {
-    /// Someone is waiting for it. If small, it goes on two flows, as often as their loss demands.
+    /// Someone is waiting for it. A payload of up to 320 bytes is copied on two flows, and repeated
+    /// on each if they are lossy.
     Urgent,
-    /// Once, on the best flow.
+    /// Sent once, on the best flow.
     Normal,
-    /// An earlier attempt seems lost, so the best flow is in doubt: this goes on the spare too.
+    /// A retransmission. The best flow may have failed, so it is sent on the spare flow too.
     Retry,
-    /// Once, on the best flow, and the peer will not answer it, as with an acknowledgement.
+    /// Like `Normal`, for a payload that the peer will not answer, such as an acknowledgement.
     Unanswered,
 }
 
@@ -88,11 +90,11 @@ pub enum Delivery {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Transmit {
-    /// The way it must go.
+    /// The addresses and the interface to send it with.
     pub path: Path,
     /// The local port to send it from. A server has only [`Port::FIRST`].
     pub port: Port,
-    /// The congestion mark to give it.
+    /// The ECN codepoint for its IP header.
     pub ecn: Ecn,
     /// Its length in bytes.
     pub len: usize,
@@ -106,15 +108,16 @@ pub struct Conditions {
     pub path: Path,
     /// Its smoothed round-trip time.
     pub srtt: Duration,
-    /// How long to wait for a prompt answer before taking a payload for lost.
+    /// The retransmission time-out: how long to wait for an answer that the peer does not delay.
     pub rto: Duration,
-    /// The largest payload that fits in a datagram. It can shrink at any time.
+    /// The largest payload that fits in a datagram, in bytes. It can shrink at any time.
     pub max_payload: usize,
     /// Whether a queue is building up on the path, so that the sender should hold back.
     pub congested: bool,
     /// When the latest authentic datagram came, on any flow.
     pub last_heard: Option<Time>,
-    /// Whether probes keep both ends informed while idle, so that heartbeats would add nothing.
+    /// Whether the wire sends its own keep-alive probes, so that the layer above needs no
+    /// heartbeat.
     pub(crate) keeps_alive: bool,
 }
 
@@ -137,7 +140,7 @@ pub enum Rejected {
     /// It names a flow that does not exist or is past the limit.
     #[error("the datagram names an unknown flow")]
     UnknownFlow,
-    /// It is authentic but makes no sense.
+    /// It is authentic, but its contents cannot be parsed.
     #[error("the peer sent a malformed datagram")]
     Malformed,
 }
@@ -152,7 +155,7 @@ pub enum SendError {
     /// The payload does not fit in a datagram.
     #[error("the payload is over the path's limit of {max} bytes; split it")]
     TooLarge {
-        /// The current limit.
+        /// The current limit, in bytes.
         max: usize,
     },
     /// Too many payloads are waiting for [`Endpoint::poll_transmit`].

@@ -8,7 +8,7 @@ use super::logging::DisplayPath;
 use super::pairing::Tier;
 use super::{FlowId, Health, Path, PathStats, Role, Time};
 
-/// Events beyond this many push out the oldest.
+/// When this many events are queued, a new one drops the oldest.
 const MAX_EVENTS: usize = 256;
 
 /// Something that happened to a flow.
@@ -33,7 +33,7 @@ pub enum Change {
     Added,
     /// The flow was given up, usually because one of its addresses is gone.
     Removed,
-    /// An answer came, or failed to.
+    /// An answer arrived or timed out, which updated these estimates.
     #[non_exhaustive]
     Measured {
         /// The smoothed round-trip time.
@@ -70,9 +70,9 @@ impl fmt::Display for Cause {
 
 /// Events that wait to be collected.
 #[derive(Debug, Default)]
-pub(crate) struct Events(VecDeque<PathEvent>);
+pub(crate) struct EventQueue(VecDeque<PathEvent>);
 
-impl Events {
+impl EventQueue {
     pub(crate) fn push(&mut self, time: Time, flow: FlowId, path: Path, change: Change) {
         if self.0.len() == MAX_EVENTS {
             self.0.pop_front();

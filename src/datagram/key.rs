@@ -1,4 +1,4 @@
-//! What the two ends must share before the first datagram.
+//! The session key and the session ID, which both ends must have before the first datagram.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,7 +11,8 @@ use zeroize::Zeroizing;
 pub struct Key(Zeroizing<[u8; 16]>);
 
 impl Key {
-    /// A fresh key. Hidden, because no public server can be given one.
+    /// A fresh random key. It is hidden because the public API gives no way to make a server from a
+    /// key.
     #[doc(hidden)]
     pub fn generate() -> Self {
         let mut key = Zeroizing::new([0; 16]);

@@ -1,4 +1,4 @@
-//! Which pairs of a local and a remote address deserve a flow.
+//! Chooses the pairs of a local and a remote address that get a flow.
 
 use std::cmp::Reverse;
 use std::net::{IpAddr, SocketAddr};
@@ -6,9 +6,10 @@ use std::net::{IpAddr, SocketAddr};
 use super::addresses::{is_link_local, reply_path, scope, unscoped};
 use super::{Family, LocalAddress, Path};
 
-/// How many pinned paths are kept, in all and among those that no route suggests.
+/// The most pairs that are pinned to an interface.
 const MAX_PINNED: usize = 14;
-const MAX_LONG_SHOTS: usize = 6;
+/// The most of those that are speculative: see [`Pair::is_speculative`].
+const MAX_SPECULATIVE: usize = 6;
 
 /// A local address that flows may start from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,26 +38,29 @@ pub enum Usage {
     Backup,
 }
 
-/// A flow carries data only while no flow of a better tier works.
+/// A flow's priority class, best first. A flow carries data only while none of a better tier works.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Tier {
     #[default]
     Preferred,
     Backup,
-    /// The system picks the source, for routing set-ups that pinning defeats.
+    /// The routing table picks the source address. This is for set-ups in which pinning does not
+    /// work.
     SystemRoute,
 }
 
+/// A path that should have a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Candidate {
     pub(crate) path: Path,
     pub(crate) tier: Tier,
     /// No route suggests that it works.
-    pub(crate) is_long_shot: bool,
+    pub(crate) is_speculative: bool,
 }
 
-/// Every compatible pair, as in the paper: only the addresses say which way a packet goes.
-pub(crate) fn every_pair(sources: &[Source], servers: &[SocketAddr]) -> Vec<Candidate> {
+/// Every compatible pair, as in the paper. They are not pinned: the routing table picks the
+/// interface.
+pub(crate) fn all_pairs(sources: &[Source], servers: &[SocketAddr]) -> Vec<Candidate> {
     pairs(sources, servers)
         .map(|pair| Candidate {
             path: reply_path(pair.path()),
@@ -65,7 +69,8 @@ pub(crate) fn every_pair(sources: &[Source], servers: &[SocketAddr]) -> Vec<Cand
         .collect()
 }
 
-/// A few pairs, each pinned to its interface, likeliest first. Those that `works` are all kept.
+/// Up to [`MAX_PINNED`] pairs, each pinned to its interface. Paths for which `works` is true come
+/// first, and then those that are likeliest to work.
 pub(crate) fn pinned_pairs(
     sources: &[Source],
     servers: &[SocketAddr],
@@ -74,33 +79,33 @@ pub(crate) fn pinned_pairs(
     let mut pairs: Vec<_> = pairs(sources, servers).collect();
     pairs.sort_by_cached_key(|pair| {
         let address = &pair.source.address;
-        let affinity = if pair.is_long_shot() {
-            pair.shared_bits()
+        let prefix_match = if pair.is_speculative() {
+            pair.common_prefix_len()
         } else {
             0
         };
         let metric = address.default_route.filter(|_| !pair.is_on_link());
         let rank = (
-            pair.is_long_shot(),
-            Reverse(affinity),
-            pair.server_rank,
+            pair.is_speculative(),
+            Reverse(prefix_match),
+            pair.server_index,
             metric,
         );
         (!works(pair.path()), rank, address.lifetime)
     });
 
     let mut chosen: Vec<Pair<'_>> = Vec::new();
-    let mut long_shots = 0;
+    let mut speculative = 0;
     for pair in pairs {
         if chosen.len() == MAX_PINNED {
             break;
         }
-        if chosen.iter().any(|other| other.takes_same_way(&pair)) {
+        if chosen.iter().any(|other| other.is_equivalent_to(&pair)) {
             continue;
         }
-        if pair.is_long_shot() && !works(pair.path()) {
-            long_shots += 1;
-            if long_shots > MAX_LONG_SHOTS {
+        if pair.is_speculative() && !works(pair.path()) {
+            speculative += 1;
+            if speculative > MAX_SPECULATIVE {
                 continue;
             }
         }
@@ -122,20 +127,21 @@ pub(crate) fn system_routes(servers: &[SocketAddr]) -> impl Iterator<Item = Cand
         Some(Candidate {
             path,
             tier: Tier::SystemRoute,
-            is_long_shot: true,
+            is_speculative: true,
         })
     })
 }
 
+/// Every compatible pair of a source and a server address.
 fn pairs<'a>(sources: &'a [Source], servers: &'a [SocketAddr]) -> impl Iterator<Item = Pair<'a>> {
     servers
         .iter()
         .enumerate()
-        .flat_map(move |(server_rank, &server)| {
+        .flat_map(move |(server_index, &server)| {
             let pair = move |source| Pair {
                 source,
                 server,
-                server_rank,
+                server_index,
             };
             sources.iter().map(pair).filter(Pair::is_compatible)
         })
@@ -144,8 +150,8 @@ fn pairs<'a>(sources: &'a [Source], servers: &'a [SocketAddr]) -> impl Iterator<
 struct Pair<'a> {
     source: &'a Source,
     server: SocketAddr,
-    /// The place of `server` in the list, where the login address comes first.
-    server_rank: usize,
+    /// The index of `server` in the list of addresses, in which the login address comes first.
+    server_index: usize,
 }
 
 impl Pair<'_> {
@@ -166,7 +172,7 @@ impl Pair<'_> {
         Candidate {
             path: self.path(),
             tier,
-            is_long_shot: self.is_long_shot(),
+            is_speculative: self.is_speculative(),
         }
     }
 
@@ -179,12 +185,12 @@ impl Pair<'_> {
             && scope(self.server).is_none_or(|scope| scope == self.source.address.interface)
     }
 
-    /// Whether nothing suggests that this works, as with a container bridge. It still may: a VPN
-    /// often has neither a default route nor the server on its link.
-    fn is_long_shot(&self) -> bool {
+    /// Whether no route suggests that this pair works, as with a container bridge. It is still
+    /// worth a try, because a VPN often has neither a default route nor the server on its link.
+    fn is_speculative(&self) -> bool {
         let address = &self.source.address;
         if is_link_local(address.ip) {
-            return self.server_rank > 0;
+            return self.server_index > 0;
         }
         let routed = address.default_route.is_some()
             && is_unique_local(address.ip) == is_unique_local(self.server.ip());
@@ -192,27 +198,28 @@ impl Pair<'_> {
     }
 
     fn is_on_link(&self) -> bool {
-        self.shared_bits() >= self.source.address.prefix_len.into()
+        self.common_prefix_len() >= self.source.address.prefix_len.into()
     }
 
-    fn shared_bits(&self) -> u32 {
+    fn common_prefix_len(&self) -> u32 {
         // All link-local addresses share a prefix, which says nothing of their being neighbours.
         if is_link_local(self.server.ip()) {
             return 0;
         }
-        shared_bits(self.source.address.ip, self.server.ip())
+        common_prefix_len(self.source.address.ip, self.server.ip())
     }
 
-    /// IPv6 hosts hold many addresses in one /64, and routers treat them all alike.
-    fn takes_same_way(&self, other: &Self) -> bool {
+    /// Whether the two pairs take the same route, so that one flow is enough. An IPv6 host holds
+    /// many addresses in one /64, and routers treat them all alike.
+    fn is_equivalent_to(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.source.address, &other.source.address);
         self.server == other.server
             && ours.interface == theirs.interface
-            && shared_bits(ours.ip, theirs.ip) >= ours.prefix_len.min(64).into()
+            && common_prefix_len(ours.ip, theirs.ip) >= ours.prefix_len.min(64).into()
     }
 }
 
-fn shared_bits(a: IpAddr, b: IpAddr) -> u32 {
+fn common_prefix_len(a: IpAddr, b: IpAddr) -> u32 {
     match (a, b) {
         (IpAddr::V4(a), IpAddr::V4(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
         (IpAddr::V6(a), IpAddr::V6(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
@@ -264,7 +271,7 @@ mod tests {
         ]
         .map(|cidr| source(cidr, 2, None));
         let servers = servers(&["198.51.100.1", "2001:db8::1", "fe80::1", "127.0.0.1"]);
-        let pairs = every_pair(&sources, &servers);
+        let pairs = all_pairs(&sources, &servers);
         assert_eq!(
             describe(&pairs),
             [
@@ -300,7 +307,7 @@ mod tests {
         ]);
         let servers = servers(&["198.51.100.1", "2001:db8::1", "100.64.7.7"]);
         let pairs = describe(&pinned_pairs(&sources, &servers, |_| false));
-        assert_eq!(pairs.len(), 6 + MAX_LONG_SHOTS);
+        assert_eq!(pairs.len(), 6 + MAX_SPECULATIVE);
         assert_eq!(
             pairs[..7],
             [

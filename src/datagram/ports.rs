@@ -1,14 +1,17 @@
-//! Port hopping: a client that hears nothing tries a new local port, in case a NAT forgot it.
+//! Port hopping: a client that hears nothing changes its local port, in case a NAT dropped its
+//! mapping.
 
 use std::time::Duration;
 
 use super::Time;
 
+/// How long the server may be silent before the client changes its port.
 const HOP_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Replies may still come to older ports until the newest has lasted this long.
 const OVERLAP: Duration = Duration::from_secs(60);
 
+/// The most ports that are open at once.
 const MAX_PORTS: u64 = 10;
 
 /// One of a client's successive local ports. The driver opens a socket for each and lets the
@@ -22,19 +25,20 @@ impl Port {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Hopper {
+pub(crate) struct PortHopper {
     oldest: Port,
     current: Port,
+    /// When `current` was first used.
     opened: Option<Time>,
 }
 
-impl Hopper {
-    /// The port to send from, given when the server last showed that it hears us.
+impl PortHopper {
+    /// The port to send from now. `last_answer` is when the server last showed that it hears us.
     pub(crate) fn port(&mut self, now: Time, last_answer: Option<Time>) -> Port {
         let opened = *self.opened.get_or_insert(now);
-        let last_sign = last_answer.map_or(opened, |answer| answer.max(opened));
-        if now - last_sign > HOP_INTERVAL {
-            let silence = (now - last_sign).as_secs();
+        let last_contact = last_answer.map_or(opened, |answer| answer.max(opened));
+        if now - last_contact > HOP_INTERVAL {
+            let silence = (now - last_contact).as_secs();
             log::debug!("changing to a new local port: no answer for {silence} s");
             self.opened = Some(now);
             self.current.0 += 1;
@@ -64,26 +68,26 @@ mod tests {
 
     #[test]
     fn hops_while_unheard_and_keeps_ten_ports() {
-        let mut hopper = Hopper::default();
-        assert_eq!(hopper.port(at(0), None), Port(0));
-        assert_eq!(hopper.port(at(10), None), Port(0));
+        let mut port_hopper = PortHopper::default();
+        assert_eq!(port_hopper.port(at(0), None), Port(0));
+        assert_eq!(port_hopper.port(at(10), None), Port(0));
         for hop in 1..=12 {
-            assert_eq!(hopper.port(at(11 * hop), None), Port(hop));
+            assert_eq!(port_hopper.port(at(11 * hop), None), Port(hop));
         }
-        assert_eq!(hopper.oldest(), Port(3));
+        assert_eq!(port_hopper.oldest(), Port(3));
     }
 
     #[test]
     fn stays_while_heard_and_lets_old_ports_go() {
-        let mut hopper = Hopper::default();
-        hopper.port(at(0), None);
-        hopper.port(at(11), None);
+        let mut port_hopper = PortHopper::default();
+        port_hopper.port(at(0), None);
+        port_hopper.port(at(11), None);
         assert_eq!(
-            (hopper.port(at(70), Some(at(69))), hopper.oldest()),
+            (port_hopper.port(at(70), Some(at(69))), port_hopper.oldest()),
             (Port(1), Port(0))
         );
         assert_eq!(
-            (hopper.port(at(72), Some(at(69))), hopper.oldest()),
+            (port_hopper.port(at(72), Some(at(69))), port_hopper.oldest()),
             (Port(1), Port(1))
         );
     }

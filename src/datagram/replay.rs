@@ -1,29 +1,30 @@
-//! A sliding window that lets each number through once (RFC 6479).
+//! The anti-replay window of RFC 6479, which accepts each sequence number once.
 
 const WORDS: u64 = 16;
 const WORD_BITS: u64 = u64::BITS as u64;
 
-/// How far behind the highest number another may be. One word is kept clear for sliding.
-const REACH: u64 = (WORDS - 1) * WORD_BITS;
+/// How far below the highest number another is still accepted. One word is kept clear for sliding.
+const WINDOW_SIZE: u64 = (WORDS - 1) * WORD_BITS;
 
 /// Where a new number falls among those seen before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Order {
-    /// Above all others, with this many left out in between.
+    /// It is the highest so far, and `skipped` numbers lie between it and the previous highest.
     InOrder { skipped: u64 },
-    /// Below the highest.
+    /// It is below the highest: its packet was reordered.
     Late,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct ReplayWindow {
     highest: Option<u64>,
+    /// A ring of bits, one for each number in the window.
     seen: [u64; WORDS as usize],
 }
 
 impl ReplayWindow {
     /// Records `number`, or returns `None` if it was seen before or is too old to tell.
-    pub(crate) fn admit(&mut self, number: u64) -> Option<Order> {
+    pub(crate) fn accept(&mut self, number: u64) -> Option<Order> {
         let order = match self.highest {
             None => Order::InOrder { skipped: 0 },
             Some(highest) if number > highest => {
@@ -35,7 +36,7 @@ impl ReplayWindow {
                     skipped: number - highest - 1,
                 }
             }
-            Some(highest) if highest - number > REACH => return None,
+            Some(highest) if highest - number > WINDOW_SIZE => return None,
             Some(_) => Order::Late,
         };
         self.highest = self.highest.max(Some(number));
@@ -57,13 +58,13 @@ mod tests {
     #[test]
     fn tells_order_and_gaps() {
         let mut window = ReplayWindow::default();
-        assert_eq!(window.admit(5000), Some(Order::InOrder { skipped: 0 }));
-        assert_eq!(window.admit(5003), Some(Order::InOrder { skipped: 2 }));
-        assert_eq!(window.admit(5001), Some(Order::Late));
-        assert_eq!(window.admit(5001), None);
-        assert_eq!(window.admit(5003), None);
-        assert_eq!(window.admit(5003 - REACH), Some(Order::Late));
-        assert_eq!(window.admit(5002 - REACH), None);
+        assert_eq!(window.accept(5000), Some(Order::InOrder { skipped: 0 }));
+        assert_eq!(window.accept(5003), Some(Order::InOrder { skipped: 2 }));
+        assert_eq!(window.accept(5001), Some(Order::Late));
+        assert_eq!(window.accept(5001), None);
+        assert_eq!(window.accept(5003), None);
+        assert_eq!(window.accept(5003 - WINDOW_SIZE), Some(Order::Late));
+        assert_eq!(window.accept(5002 - WINDOW_SIZE), None);
     }
 
     #[test]
@@ -71,13 +72,13 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut window = ReplayWindow::default();
         let mut seen = BTreeSet::from([10_000]);
-        window.admit(10_000);
+        window.accept(10_000);
         for _ in 0..50_000 {
             let highest = *seen.last().unwrap();
             let ahead = if rng.u8(..) == 0 { 3000 } else { 20 };
             let number = rng.u64(highest - 1100..highest + ahead);
-            let expected = number + REACH >= highest && seen.insert(number);
-            assert_eq!(window.admit(number).is_some(), expected, "{number}");
+            let expected = number + WINDOW_SIZE >= highest && seen.insert(number);
+            assert_eq!(window.accept(number).is_some(), expected, "{number}");
         }
     }
 }

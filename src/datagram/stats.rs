@@ -1,4 +1,4 @@
-//! What the network layer tells its user about flows.
+//! The state of a flow, as the network layer reports it to its user.
 
 use std::time::Duration;
 
@@ -26,7 +26,7 @@ pub enum Role {
 pub enum Health {
     /// It answers.
     Up,
-    /// It has just missed an answer.
+    /// It has missed an answer or two, and still carries data.
     Suspect,
     /// It is new, and its first answer is not yet overdue.
     Untried,

@@ -1,4 +1,4 @@
-//! The list in which a server announces its addresses.
+//! The wire format of the list in which a server announces its addresses.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -8,6 +8,8 @@ use crate::datagram::addresses::MAX_ADDRESSES;
 const IPV4: u8 = 4;
 const IPV6: u8 = 6;
 
+/// Each entry is its remaining length in one byte, the family in one, the port in two, and the
+/// address.
 pub(super) fn encode(addresses: impl Iterator<Item = SocketAddr>) -> Vec<u8> {
     let mut list = Vec::new();
     for address in addresses.take(MAX_ADDRESSES) {
@@ -22,7 +24,7 @@ pub(super) fn encode(addresses: impl Iterator<Item = SocketAddr>) -> Vec<u8> {
     list
 }
 
-/// Skips entries of unknown families, and those past the limit.
+/// Parses a list. Entries of unknown families, and those past [`MAX_ADDRESSES`], are skipped.
 pub(super) fn decode(mut list: &[u8]) -> Result<Vec<SocketAddr>, Rejected> {
     let mut addresses = Vec::new();
     while let [len, rest @ ..] = list {

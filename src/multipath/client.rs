@@ -1,4 +1,5 @@
-//! The end that calls. It gathers addresses, builds flows from them, probes, and chooses.
+//! The multipath client. It learns addresses, builds flows from them, probes the flows and assigns
+//! their roles.
 
 use std::net::SocketAddr;
 use std::{fmt, io};
@@ -7,63 +8,67 @@ use mpmosh_sys::SendFailure;
 
 use super::flow::{Flow, MAX_FLOWS};
 use super::flow_set::FlowSet;
-use super::known_addresses::Gathering;
+use super::known_addresses::KnownAddresses;
 use super::packet::{Message, PacketCodec};
-use super::scheduler::Context;
+use super::scheduler::SchedulerInput;
 use super::{Change, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint, FlowId, Health};
 use super::{ClientConfig, SendError, Source, Time, Transmit, address_list};
 use super::{Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Rejected, Role, Scheduler};
 use crate::datagram::Sealed;
 use crate::datagram::cipher::Direction;
-use crate::datagram::events::{Cause, Events};
+use crate::datagram::events::{Cause, EventQueue};
 use crate::datagram::logging::RejectionLog;
 use crate::datagram::pairing::{self, Candidate};
-use crate::datagram::ports::Hopper;
+use crate::datagram::ports::PortHopper;
 use crate::datagram::replay::Order;
 
 /// The client's end of one connection. Drive it through [`Endpoint`] and [`ClientEndpoint`].
 pub struct Client {
     flow_set: FlowSet,
     config: ClientConfig,
-    context: Context,
-    gathering: Gathering,
-    /// Whether the flows lag behind the addresses.
-    outdated: bool,
-    /// Flows whose IDs are free for reuse.
+    scheduling: SchedulerInput,
+    addresses: KnownAddresses,
+    /// The addresses have changed since the flows were last rebuilt.
+    flows_outdated: bool,
+    /// Removed flows. They are kept so that a new flow can reuse an ID and continue its sequence
+    /// numbers.
     retired: Vec<Flow>,
-    hopper: Hopper,
+    port_hopper: PortHopper,
+    /// When the server last echoed one of our timestamps, on any flow.
     last_answer: Option<Time>,
-    events: Events,
+    events: EventQueue,
     rejections: RejectionLog,
 }
 
 impl Client {
-    /// A client of the server at `servers`, likeliest address first. It learns the others.
+    /// A client of the server at `servers`. Put first the address that is likeliest to work. The
+    /// client learns the server's other addresses by itself.
     ///
     /// A key is for one client. If two get the same, their nonces still stay apart, since each flow
-    /// starts at a random sequence number. [`Invitation`](crate::Invitation) tells what does fail.
+    /// starts at a random sequence number. [`Invitation`](crate::Invitation) says what does go
+    /// wrong then.
     pub fn new(key: Key, servers: &[SocketAddr], config: ClientConfig) -> Self {
         let codec = PacketCodec::new(&key, Direction::ToServer, config.session);
         Self {
             flow_set: FlowSet::new(codec, config.scheduler),
             config,
-            context: Context {
+            scheduling: SchedulerInput {
                 max_ack_delay: config.max_ack_delay,
-                ..Context::default()
+                ..SchedulerInput::default()
             },
-            gathering: Gathering::new(servers, config.family),
-            outdated: true,
+            addresses: KnownAddresses::new(servers, config.family),
+            flows_outdated: true,
             retired: Vec::new(),
-            hopper: Hopper::default(),
+            port_hopper: PortHopper::default(),
             last_answer: None,
-            events: Events::default(),
+            events: EventQueue::default(),
             rejections: RejectionLog::default(),
         }
     }
 
-    /// Brings the flows in line with the addresses, and leaves those that stay as they are.
+    /// Adds and removes flows to match the known addresses. A flow that stays keeps its state.
     fn rebuild_flows(&mut self, now: Time) {
-        if !std::mem::take(&mut self.outdated) {
+        if !std::mem::take(&mut self.flows_outdated) {
             return;
         }
         let (candidates, cause) = (self.candidates(), Cause::AddressChange);
@@ -72,37 +77,38 @@ impl Client {
             report(&mut self.events, now, &flow, Change::Removed, cause);
             self.retired.push(flow);
         }
-        // Before the IDs are reused, so that a new flow inherits no role.
-        self.choose(now, cause);
+        // Reassign the roles before the IDs are reused, so that a new flow inherits no role.
+        self.assign_roles(now, cause);
 
         let flows = &mut self.flow_set.flows;
         for Candidate { path, tier, .. } in candidates {
             if let Some(flow) = flows.iter_mut().find(|flow| flow.path == path) {
-                flow.probing.tier = tier;
+                flow.probes.tier = tier;
                 continue;
             }
             let mut flow = match self.retired.pop() {
                 Some(retired) => retired.reuse(path),
                 None => Flow::new(FlowId(flows.len() as u16), path),
             };
-            flow.probing.tier = tier;
+            flow.probes.tier = tier;
             report(&mut self.events, now, &flow, Change::Added, cause);
             flows.push(flow);
         }
-        self.choose(now, cause);
+        self.assign_roles(now, cause);
     }
 
+    /// The paths that should have flows, given the known addresses.
     fn candidates(&self) -> Vec<Candidate> {
-        let (sources, servers) = (self.gathering.sources(), &self.gathering.servers());
+        let (sources, servers) = (self.addresses.sources(), &self.addresses.servers());
         let flows = &self.flow_set.flows;
         let works = |path| {
             flows
                 .iter()
-                .any(|flow| flow.path == path && flow.probing.works())
+                .any(|flow| flow.path == path && flow.probes.is_usable())
         };
         let mut candidates = match self.config.scheduler {
             // An unpinned flow may leave by any interface, even one that is not a source.
-            Scheduler::Paper if self.config.system_route => pairing::every_pair(sources, servers),
+            Scheduler::Paper if self.config.system_route => pairing::all_pairs(sources, servers),
             _ => pairing::pinned_pairs(sources, servers, works),
         };
         if self.config.system_route && (self.flow_set.is_adaptive() || candidates.is_empty()) {
@@ -112,118 +118,127 @@ impl Client {
         candidates
     }
 
-    /// Lets the scheduler choose again, and tells the server and the user of any change.
-    fn choose(&mut self, now: Time, cause: Cause) {
+    /// Runs the scheduler. A change is reported to the user by an event, and to the server by a
+    /// probe.
+    fn assign_roles(&mut self, now: Time, cause: Cause) {
         let flows = &mut self.flow_set.flows;
-        let working = flows.iter().filter(|flow| flow.probing.works());
-        self.context.working_tier = working.map(|flow| flow.probing.tier).min();
+        let usable = flows.iter().filter(|flow| flow.probes.is_usable());
+        self.scheduling.best_usable_tier = usable.map(|flow| flow.probes.tier).min();
 
         let (old, new) = (
-            self.context.roles,
-            self.config.scheduler.choose(flows, &self.context),
+            self.scheduling.roles,
+            self.config.scheduler.choose(flows, &self.scheduling),
         );
         for flow in flows {
             if old.of(flow.id) != new.of(flow.id) {
-                report(
-                    &mut self.events,
-                    now,
-                    flow,
-                    Change::Role(new.of(flow.id)),
-                    cause,
-                );
+                let change = Change::Role(new.of(flow.id));
+                report(&mut self.events, now, flow, change, cause);
             }
             let adaptive = self.config.scheduler == Scheduler::Adaptive;
-            if adaptive && old.claim(flow.id) != new.claim(flow.id) && flow.probing.works() {
-                flow.probing.hurry();
+            if adaptive && old.claim(flow.id) != new.claim(flow.id) && flow.probes.is_usable() {
+                flow.probes.request_probe();
             }
         }
-        self.context.roles = new;
+        self.scheduling.roles = new;
         self.flow_set.roles = new;
     }
 
-    /// Applies news of whether `flows[index]` works.
-    fn reassess(&mut self, now: Time, index: usize, cause: Cause, news: impl FnOnce(&mut Flow)) {
+    /// Applies `update` to `flows[index]`, reports what that changed, and reassigns the roles.
+    fn update_health(
+        &mut self,
+        now: Time,
+        index: usize,
+        cause: Cause,
+        update: impl FnOnce(&mut Flow),
+    ) {
         let flow = &mut self.flow_set.flows[index];
-        let before = flow.probing.health();
-        news(flow);
-        let health = flow.probing.health();
+        let before = flow.probes.health();
+        update(flow);
+        let health = flow.probes.health();
 
         if let Some(srtt) = flow.rtt.measured() {
-            let idle = flow.probing.idle_time;
+            let idle = flow.probes.idle_time;
             self.events
                 .push(now, flow.id, flow.path, Change::Measured { srtt, idle });
         }
         if health != before {
             report(&mut self.events, now, flow, Change::Health(health), cause);
-            if before == Health::Up && self.context.roles.of(flow.id) == Role::Primary {
-                self.context.last_trouble = Some(now);
+            if before == Health::Up && self.scheduling.roles.of(flow.id) == Role::Primary {
+                self.scheduling.last_primary_failure = Some(now);
             }
         }
-        self.choose(now, cause);
+        self.assign_roles(now, cause);
     }
 
+    /// Handles probes that have timed out, and queues the probes and the address request that are
+    /// due.
     fn run_timers(&mut self, now: Time) {
         self.rebuild_flows(now);
         for index in 0..self.flow_set.flows.len() {
             if self
-                .overdue_at(&self.flow_set.flows[index])
+                .probe_timeout_at(&self.flow_set.flows[index])
                 .is_some_and(|due| due <= now)
             {
                 let cause = Cause::Timeout(self.flow_set.flows[index].id);
-                self.reassess(now, index, cause, |flow| {
-                    flow.probing
-                        .on_miss(flow.rtt.paper_rto(flow.probing.idle_time));
+                self.update_health(now, index, cause, |flow| {
+                    flow.probes
+                        .on_timeout(flow.rtt.paper_rto(flow.probes.idle_time));
                 });
             }
         }
         for index in 0..self.flow_set.flows.len() {
             if self
-                .probe_at(&self.flow_set.flows[index])
+                .next_probe_at(&self.flow_set.flows[index])
                 .is_some_and(|due| due <= now)
             {
                 let flow = &mut self.flow_set.flows[index];
-                flow.probing.on_probe(now);
+                flow.probes.on_probe(now);
                 flow.enqueue_probe(now);
             }
         }
         if let Some((due, index)) = self.address_request()
             && due <= now
         {
-            self.gathering.on_request(now);
+            self.addresses.on_request(now);
             self.flow_set.flows[index].enqueue(now, Message::Addresses([].into()));
         }
     }
 
-    fn overdue_at(&self, flow: &Flow) -> Option<Time> {
-        Some(flow.probing.outstanding? + self.config.scheduler.probe_timeout(flow, &self.context))
+    /// When the probe in flight on `flow` times out, if there is one.
+    fn probe_timeout_at(&self, flow: &Flow) -> Option<Time> {
+        let sent = flow.probes.in_flight_since?;
+        Some(sent + self.config.scheduler.probe_timeout(flow, &self.scheduling))
     }
 
-    fn probe_at(&self, flow: &Flow) -> Option<Time> {
-        match flow.probing.outstanding {
+    /// When to probe `flow`, unless a probe is in flight.
+    fn next_probe_at(&self, flow: &Flow) -> Option<Time> {
+        match flow.probes.in_flight_since {
             Some(_) => None,
-            None => self.config.scheduler.next_probe(flow, &self.context),
+            None => self.config.scheduler.next_probe(flow, &self.scheduling),
         }
     }
 
-    /// When to ask for the server's addresses, and on which flow. Only one that works is asked.
+    /// When to ask for the server's addresses, and the index of the flow to ask on: the primary, if
+    /// it is usable.
     fn address_request(&self) -> Option<(Time, usize)> {
         let index = self.primary_index()?;
-        let works = self.flow_set.flows[index].probing.works();
-        works.then(|| (self.gathering.next_request(), index))
+        let is_usable = self.flow_set.flows[index].probes.is_usable();
+        is_usable.then(|| (self.addresses.next_request(), index))
     }
 
-    /// Notes that the primary should be heard from soon. A large answer takes no other flow.
+    /// Makes the primary get a probe unless it is heard from soon. It must be checked even while
+    /// the spare works, because large payloads take the primary alone.
     fn expect_answer(&mut self, now: Time) {
         if let Some(index) = self.primary_index() {
             self.flow_set.flows[index]
-                .probing
-                .owing_since
+                .probes
+                .awaiting_answer_since
                 .get_or_insert(now);
         }
     }
 
     fn primary_index(&self) -> Option<usize> {
-        self.flow_set.position(self.context.roles.primary?)
+        self.flow_set.position(self.scheduling.roles.primary?)
     }
 
     /// [`Endpoint::handle_datagram`], without the logging of rejections.
@@ -244,32 +259,32 @@ impl Client {
             .position(header.flow)
             .ok_or(Rejected::UnknownFlow)?;
         let flow = &mut self.flow_set.flows[index];
-        let order = flow.admit(&header)?;
+        let order = flow.accept(&header)?;
 
         if order != Order::Late && header.report.is_some_and(|report| report.challenge) {
-            flow.probing.hurry();
+            flow.probes.request_probe();
         }
         if let Some(sample) = flow.receive(now, &header, order, ecn, len) {
             let adaptive = self.flow_set.is_adaptive();
             self.last_answer = Some(now);
-            self.reassess(now, index, Cause::Answer(header.flow), |flow| {
+            self.update_health(now, index, Cause::Answer(header.flow), |flow| {
                 // After an outage the route may be another, and the old estimate would mislead.
-                if adaptive && flow.probing.health() == Health::Down {
-                    flow.rtt.restart();
+                if adaptive && flow.probes.health() == Health::Down {
+                    flow.rtt.reset_on_next_sample();
                 }
                 flow.rtt.record(now, sample);
-                flow.probing.on_answer(now);
+                flow.probes.on_answer(now);
             });
         }
         if let Some(announced) = announced.filter(|_| order != Order::Late) {
-            self.outdated |= self.gathering.on_reply(now, announced);
+            self.flows_outdated |= self.addresses.on_reply(now, announced);
         }
 
-        let payload = self.flow_set.deliver(now, index, &message);
+        let payload = self.flow_set.handle_message(now, index, &message);
         if payload.is_some() {
-            self.context.last_data = Some(now);
+            self.scheduling.last_data = Some(now);
             // Data that comes first by another flow may have been lost on the primary.
-            if self.context.roles.of(header.flow) != Role::Primary {
+            if self.scheduling.roles.of(header.flow) != Role::Primary {
                 self.expect_answer(now);
             }
         }
@@ -278,8 +293,8 @@ impl Client {
 }
 
 /// Queues and logs a change to `flow`.
-fn report(events: &mut Events, now: Time, flow: &Flow, change: Change, cause: Cause) {
-    events.push_and_log(now, &flow.stats(), flow.probing.tier, change, cause);
+fn report(events: &mut EventQueue, now: Time, flow: &Flow, change: Change, cause: Cause) {
+    events.push_and_log(now, &flow.stats(), flow.probes.tier, change, cause);
 }
 
 impl fmt::Debug for Client {
@@ -318,7 +333,7 @@ impl Endpoint for Client {
             SendFailure::Dropped => {}
             SendFailure::Unusable => {
                 let cause = Cause::SendError(self.flow_set.flows[index].id);
-                self.reassess(now, index, cause, |flow| flow.probing.on_refusal());
+                self.update_health(now, index, cause, |flow| flow.probes.on_send_error());
             }
         }
     }
@@ -327,7 +342,7 @@ impl Endpoint for Client {
         self.rebuild_flows(now);
         self.flow_set.send(now, payload, delivery)?;
         if delivery != Delivery::Unanswered {
-            self.context.last_data = Some(now);
+            self.scheduling.last_data = Some(now);
             self.expect_answer(now);
         }
         Ok(())
@@ -339,7 +354,7 @@ impl Endpoint for Client {
             self.flow_set.poll_transmit(now, out)
         })?;
         Some(Transmit {
-            port: self.hopper.port(now, self.last_answer),
+            port: self.port_hopper.port(now, self.last_answer),
             ..transmit
         })
     }
@@ -347,10 +362,13 @@ impl Endpoint for Client {
     fn next_deadline(&self) -> Option<Time> {
         let flows = self.flow_set.flows.iter();
         flows
-            .filter_map(|flow| self.overdue_at(flow).or_else(|| self.probe_at(flow)))
+            .filter_map(|flow| {
+                self.probe_timeout_at(flow)
+                    .or_else(|| self.next_probe_at(flow))
+            })
             .chain(self.address_request().map(|(due, _)| due))
             .chain(self.flow_set.next_deadline())
-            .chain(self.outdated.then_some(Time::ZERO))
+            .chain(self.flows_outdated.then_some(Time::ZERO))
             .min()
     }
 
@@ -365,20 +383,21 @@ impl Endpoint for Client {
 
 impl ClientEndpoint for Client {
     fn set_sources(&mut self, now: Time, sources: Vec<Source>) {
-        let changed = self.gathering.set_sources(sources);
-        self.outdated |= changed;
+        let changed = self.addresses.set_sources(sources);
+        self.flows_outdated |= changed;
         self.rebuild_flows(now);
         if changed && self.flow_set.is_adaptive() {
-            // A route that came or went can mend or break flows whose addresses have not changed.
+            // A new or removed route can fix or break flows whose addresses have not changed, so
+            // probe them all.
             self.flow_set
                 .flows
                 .iter_mut()
-                .for_each(|flow| flow.probing.hurry());
+                .for_each(|flow| flow.probes.request_probe());
         }
     }
 
     fn oldest_port(&self) -> Port {
-        self.hopper.oldest()
+        self.port_hopper.oldest()
     }
 
     fn poll_event(&mut self) -> Option<PathEvent> {

@@ -6,56 +6,61 @@ use std::time::Duration;
 
 use log::{Level, debug, log_enabled};
 
-use super::loss::LossMeter;
-use super::mtu::{Mtu, Round};
+use super::loss::LossEstimator;
+use super::mtu::{MtuDiscovery, ProbeRound};
 use super::packet::{Claim, Header, MAX_SEQUENCE, Message, Report};
-use super::probing::Probing;
+use super::probe_state::ProbeState;
 use super::{Ecn, FlowId, Path, PathStats, Rejected, Time};
 use crate::datagram::logging::DisplayPath;
 use crate::datagram::random_bytes;
 use crate::datagram::replay::{Order, ReplayWindow};
-use crate::datagram::rtt::Rtt;
-use crate::datagram::timestamps::Stamper;
+use crate::datagram::rtt::RttEstimator;
+use crate::datagram::timestamps::TimestampEcho;
 
 /// Flow IDs stay below this, which bounds what a server holds for one client.
 pub(super) const MAX_FLOWS: usize = 32;
 
+/// The most messages in one flow's send queue.
 const MAX_QUEUED: usize = 256;
 
-/// A message that could not leave for this long is stale, and its sender has moved on.
+/// A message that is overdue by this much is dropped as stale: its sender has sent newer data by
+/// then.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(2);
 
-/// How many times the bytes that came from an unproven address may be sent to it.
-const AMPLIFICATION: usize = 3;
+/// The anti-amplification limit of RFC 9000, section 8: an address that is not validated is sent at
+/// most this many times the bytes that came from it.
+const AMPLIFICATION_FACTOR: usize = 3;
 
-/// How long one congestion mark holds a sender back, at least.
+/// The least time for which a flow counts as congested after the peer reports an ECN mark.
 const CONGESTION_HOLD: Duration = Duration::from_secs(1);
 
-pub(super) type Queued = Message<Arc<[u8]>>;
+pub(super) type QueuedMessage = Message<Arc<[u8]>>;
 
 #[derive(Debug)]
 pub(super) struct Flow {
     pub(super) id: FlowId,
     pub(super) path: Path,
-    pub(super) rtt: Rtt,
-    pub(super) mtu: Mtu,
-    pub(super) probing: Probing,
+    pub(super) rtt: RttEstimator,
+    pub(super) mtu: MtuDiscovery,
+    pub(super) probes: ProbeState,
     pub(super) last_heard: Option<Time>,
-    /// While the peer's address is unproven: the bytes that may still be sent to it.
-    credit: Option<usize>,
+    /// The bytes that may still be sent to the peer's address. `None` once that address is
+    /// validated.
+    amplification_credit: Option<usize>,
     next_sequence: u64,
     received: ReplayWindow,
-    stamper: Stamper,
-    inbound_loss: LossMeter,
+    timestamp_echo: TimestampEcho,
+    inbound_loss: LossEstimator,
+    /// The share of our packets that are lost, as the peer last reported it.
     outbound_loss: f32,
-    /// A congestion mark came, and the peer has yet to be told.
-    saw_mark: bool,
-    /// When the peer last told us of a congestion mark.
-    marked: Option<Time>,
+    /// A packet arrived with an ECN congestion mark, and the next report must say so.
+    ecn_mark_to_report: bool,
+    /// When the peer last reported an ECN congestion mark.
+    last_ecn_report: Option<Time>,
     /// Whether the log last called this flow congested.
     logged_as_congested: bool,
-    /// Ordered by the time at which each is due.
-    queue: VecDeque<(Time, Queued)>,
+    /// The messages to send, ordered by the time at which each is due.
+    queue: VecDeque<(Time, QueuedMessage)>,
     bytes_sent: u64,
     bytes_received: u64,
 }
@@ -65,19 +70,19 @@ impl Flow {
         Self {
             id,
             path,
-            rtt: Rtt::default(),
-            mtu: Mtu::default(),
-            probing: Probing::default(),
+            rtt: RttEstimator::default(),
+            mtu: MtuDiscovery::default(),
+            probes: ProbeState::default(),
             last_heard: None,
-            credit: None,
+            amplification_credit: None,
             // A random start keeps nonces apart even if one key is used for two connections.
             next_sequence: u64::from_be_bytes(random_bytes()) & (MAX_SEQUENCE >> 1),
             received: ReplayWindow::default(),
-            stamper: Stamper::default(),
-            inbound_loss: LossMeter::default(),
+            timestamp_echo: TimestampEcho::default(),
+            inbound_loss: LossEstimator::default(),
             outbound_loss: 0.0,
-            saw_mark: false,
-            marked: None,
+            ecn_mark_to_report: false,
+            last_ecn_report: None,
             logged_as_congested: false,
             queue: VecDeque::new(),
             bytes_sent: 0,
@@ -85,22 +90,24 @@ impl Flow {
         }
     }
 
-    /// Gives the ID to a new path. The numbering goes on, so that no nonce repeats.
+    /// Makes a flow on `path` with this one's ID. The sequence numbers continue, so that no nonce
+    /// repeats.
     pub(super) fn reuse(mut self, path: Path) -> Self {
-        self.stamper.disown_earlier_stamps();
+        self.timestamp_echo.invalidate_earlier_timestamps();
         Self {
             next_sequence: self.next_sequence,
             received: self.received,
-            stamper: self.stamper,
+            timestamp_echo: self.timestamp_echo,
             ..Self::new(self.id, path)
         }
     }
 
-    /// Follows the peer to an address that must be proven before much is sent there.
-    pub(super) fn move_to(&mut self, path: Path) {
+    /// Follows the peer to a new address, which is under the anti-amplification limit until
+    /// validated.
+    pub(super) fn migrate_to(&mut self, path: Path) {
         if (path.local, path.remote.ip()) != (self.path.local, self.path.remote.ip()) {
-            self.rtt.restart();
-            self.mtu = Mtu::default();
+            self.rtt.reset_on_next_sample();
+            self.mtu = MtuDiscovery::default();
         }
         debug!(
             "flow {}: validating the address of {}",
@@ -108,17 +115,19 @@ impl Flow {
             DisplayPath(path)
         );
         self.path = path;
-        self.credit = Some(0);
-        self.stamper.disown_earlier_stamps();
+        self.amplification_credit = Some(0);
+        self.timestamp_echo.invalidate_earlier_timestamps();
     }
 
-    pub(super) fn admit(&mut self, header: &Header) -> Result<Order, Rejected> {
+    /// Checks the packet's sequence number against the replay window, and records it.
+    pub(super) fn accept(&mut self, header: &Header) -> Result<Order, Rejected> {
         self.received
-            .admit(header.sequence)
+            .accept(header.sequence)
             .ok_or(Rejected::Replayed)
     }
 
-    /// Learns from an admitted packet of `len` bytes. Returns the round trip that it measures.
+    /// Updates the measurements from an accepted packet of `len` bytes. Returns its round-trip
+    /// sample, if it has one. A sample also validates the peer's address.
     pub(super) fn receive(
         &mut self,
         now: Time,
@@ -129,7 +138,7 @@ impl Flow {
     ) -> Option<Duration> {
         self.last_heard = Some(now);
         self.bytes_received += len as u64;
-        self.saw_mark |= ecn == Ecn::Congested;
+        self.ecn_mark_to_report |= ecn == Ecn::Congested;
         let Order::InOrder { skipped } = order else {
             return None;
         };
@@ -137,24 +146,24 @@ impl Flow {
         if let Some(report) = header.report {
             self.outbound_loss = report.loss;
             if report.congested {
-                self.marked = Some(now);
+                self.last_ecn_report = Some(now);
             }
         }
-        let sample = self.stamper.receive(now, header.stamps);
-        if sample.is_some() && !self.is_proven() {
+        let sample = self.timestamp_echo.receive(now, header.timestamps);
+        if sample.is_some() && !self.is_validated() {
             debug!("flow {}: validated {}", self.id.0, self.path.remote);
         }
-        self.credit = match sample {
+        self.amplification_credit = match sample {
             Some(_) => None,
             None => self
-                .credit
-                .map(|credit| credit.saturating_add(len * AMPLIFICATION)),
+                .amplification_credit
+                .map(|credit| credit.saturating_add(len * AMPLIFICATION_FACTOR)),
         };
         sample
     }
 
     /// Queues `message` to leave at `due`. Returns false if the queue is full.
-    pub(super) fn enqueue(&mut self, due: Time, message: Queued) -> bool {
+    pub(super) fn enqueue(&mut self, due: Time, message: QueuedMessage) -> bool {
         self.drop_stale(due);
         let has_room = self.queue.len() < MAX_QUEUED;
         if has_room {
@@ -175,7 +184,7 @@ impl Flow {
         }
     }
 
-    pub(super) fn enqueue_size_probes(&mut self, now: Time, round: Option<Round>) {
+    pub(super) fn enqueue_size_probes(&mut self, now: Time, round: Option<ProbeRound>) {
         for size in round.into_iter().flatten() {
             self.enqueue(now, Message::SizeProbe(size));
         }
@@ -197,50 +206,53 @@ impl Flow {
     }
 
     /// When the next message may leave. `len` gives a message's size on the wire.
-    pub(super) fn next_due(&self, len: impl Fn(&Queued) -> usize) -> Option<Time> {
-        Some(self.queue[self.first_affordable(len)?].0)
+    pub(super) fn next_due(&self, len: impl Fn(&QueuedMessage) -> usize) -> Option<Time> {
+        Some(self.queue[self.first_within_credit(len)?].0)
     }
 
-    /// Takes the next message that is due, with a header that has never been used.
+    /// Takes the next message that is due, and gives it a header with a new sequence number.
     pub(super) fn dequeue(
         &mut self,
         now: Time,
         claim: Option<Claim>,
-        len: impl Fn(&Queued) -> usize,
-    ) -> Option<(Header, Queued)> {
+        len: impl Fn(&QueuedMessage) -> usize,
+    ) -> Option<(Header, QueuedMessage)> {
         self.drop_stale(now);
         let index = self
-            .first_affordable(&len)
+            .first_within_credit(&len)
             .filter(|&index| self.queue[index].0 <= now)?;
         let (_, message) = self.queue.remove(index)?;
         let header = Header {
             flow: self.id,
-            // The key wears out long before the 2^47 numbers above the start do.
+            // This cannot overflow: the key is exhausted long before the 2^47 numbers above the
+            // start are.
             sequence: self.next_sequence,
-            stamps: self.stamper.stamp(now),
+            timestamps: self.timestamp_echo.stamp(now),
             report: claim.map(|claim| Report {
                 claim,
-                congested: std::mem::take(&mut self.saw_mark),
-                challenge: !self.is_proven(),
+                congested: std::mem::take(&mut self.ecn_mark_to_report),
+                challenge: !self.is_validated(),
                 loss: self.inbound_loss.share(),
             }),
         };
         self.next_sequence += 1;
         self.bytes_sent += len(&message) as u64;
-        self.credit = self.credit.map(|credit| credit - len(&message));
+        self.amplification_credit = self
+            .amplification_credit
+            .map(|credit| credit - len(&message));
         Some((header, message))
     }
 
     /// Whether the peer has shown that it receives what we send to its address.
-    pub(super) fn is_proven(&self) -> bool {
-        self.credit.is_none()
+    pub(super) fn is_validated(&self) -> bool {
+        self.amplification_credit.is_none()
     }
 
-    /// Whether, when last heard from, the path was holding our packets in a queue.
+    /// Whether the path showed a queue or recent ECN marks when the peer was last heard on it.
     pub(super) fn is_congested(&self) -> bool {
         let hold = CONGESTION_HOLD.max(self.rtt.smoothed() * 2);
-        let marked = self.marked.zip(self.last_heard);
-        self.rtt.is_queueing() || marked.is_some_and(|(marked, heard)| heard - marked < hold)
+        let times = self.last_ecn_report.zip(self.last_heard);
+        self.rtt.is_queueing() || times.is_some_and(|(report, heard)| heard - report < hold)
     }
 
     /// Logs the start or the end of congestion. Call it after each packet from the peer.
@@ -261,7 +273,7 @@ impl Flow {
         self.outbound_loss
     }
 
-    /// The loss in the worse direction.
+    /// The share of packets lost in the worse direction.
     pub(super) fn loss(&self) -> f32 {
         self.outbound_loss.max(self.inbound_loss.share())
     }
@@ -269,7 +281,7 @@ impl Flow {
     /// The flow's state, except its role, which a flow does not know.
     pub(super) fn stats(&self) -> PathStats {
         PathStats {
-            health: self.probing.health(),
+            health: self.probes.health(),
             srtt: self.rtt.measured(),
             loss: self.loss(),
             bytes_sent: self.bytes_sent,
@@ -286,8 +298,8 @@ impl Flow {
     }
 
     /// The index of the first queued message that the anti-amplification limit lets through.
-    fn first_affordable(&self, len: impl Fn(&Queued) -> usize) -> Option<usize> {
-        let credit = self.credit.unwrap_or(usize::MAX);
+    fn first_within_credit(&self, len: impl Fn(&QueuedMessage) -> usize) -> Option<usize> {
+        let credit = self.amplification_credit.unwrap_or(usize::MAX);
         self.queue
             .iter()
             .position(|(_, message)| len(message) <= credit)

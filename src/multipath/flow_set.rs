@@ -1,4 +1,8 @@
-//! What client and server have in common: sealing, the flows, and spreading payloads over them.
+//! The flows of one connection, as both the client and the server hold them.
+//!
+//! This copies each outgoing payload onto the flows that should carry it, seals what they have
+//! queued, and drops the duplicates among incoming payloads. The client and the server decide which
+//! flows exist and what their roles are.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +14,7 @@ use super::{Conditions, Delivery, Ecn, FlowId, Health, MAX_DATAGRAM, PathStats, 
 use super::{Scheduler, SendError, Time, Transmit};
 use crate::datagram::replay::ReplayWindow;
 
-/// Payloads up to this size are cheap enough to send several times over.
+/// Payloads of up to this many bytes are cheap enough to send several times.
 const MAX_COPIED_PAYLOAD: usize = 320;
 
 /// An urgent payload is repeated until the chance of losing every copy is below this.
@@ -20,17 +24,19 @@ const MAX_COPIES_PER_FLOW: u32 = 4;
 /// Losses come in short bursts, so copies on one flow do not travel back to back.
 const COPY_SPACING: Duration = Duration::from_millis(5);
 
-/// A spare that lags the newest packet by more is still used, but not counted on.
-const SPARE_TRUST: Duration = Duration::from_secs(2);
+/// A spare that was last heard this long before the newest packet still gets copies, but is assumed
+/// to lose them when the number of copies is chosen.
+const MAX_SPARE_SILENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct FlowSet {
     pub(super) codec: PacketCodec,
     pub(super) scheduler: Scheduler,
     pub(super) flows: Vec<Flow>,
     pub(super) roles: Roles,
+    /// When the latest authentic packet arrived, on any flow.
     pub(super) last_heard: Option<Time>,
-    next_number: u64,
-    delivered: ReplayWindow,
+    next_payload_number: u64,
+    delivered_payloads: ReplayWindow,
 }
 
 impl FlowSet {
@@ -41,17 +47,19 @@ impl FlowSet {
             flows: Vec::new(),
             roles: Roles::default(),
             last_heard: None,
-            next_number: 0,
-            delivered: ReplayWindow::default(),
+            next_payload_number: 0,
+            delivered_payloads: ReplayWindow::default(),
         }
     }
 
+    /// The index in `flows` of the flow with this ID.
     pub(super) fn position(&self, id: FlowId) -> Option<usize> {
         self.flows.iter().position(|flow| flow.id == id)
     }
 
-    /// Does with a message from `flows[index]` what both ends do. Returns a new payload.
-    pub(super) fn deliver<'a>(
+    /// Handles a message from `flows[index]`, as far as both ends treat it alike. Returns its
+    /// payload, unless it has none or another copy came first.
+    pub(super) fn handle_message<'a>(
         &mut self,
         now: Time,
         index: usize,
@@ -62,7 +70,8 @@ impl FlowSet {
         flow.log_congestion_change();
         match *message {
             Message::Data { number, payload } => {
-                let is_new = number.is_none_or(|number| self.delivered.admit(number).is_some());
+                let is_new =
+                    number.is_none_or(|number| self.delivered_payloads.accept(number).is_some());
                 return is_new.then_some(payload);
             }
             Message::SizeProbe(size) => {
@@ -89,8 +98,8 @@ impl FlowSet {
             return Err(SendError::TooLarge { max });
         }
 
-        let (carriers, copies) = self.spread(payload.len(), delivery);
-        let message = self.data(Arc::from(payload));
+        let (targets, copies) = self.plan_copies(payload.len(), delivery);
+        let message = self.data_message(Arc::from(payload));
         let len = self.codec.sealed_len(&message);
         let adaptive = self.is_adaptive();
 
@@ -98,10 +107,10 @@ impl FlowSet {
         for flow in self
             .flows
             .iter_mut()
-            .filter(|flow| carriers.of(flow.id) != Role::Standby)
+            .filter(|flow| targets.of(flow.id) != Role::Standby)
         {
-            let calm = adaptive && !flow.is_congested();
-            let copies = if calm { copies } else { 1 };
+            let may_send_extra = adaptive && !flow.is_congested();
+            let copies = if may_send_extra { copies } else { 1 };
             log::trace!(
                 "flow {}: queueing {copies} x {len} bytes ({delivery:?})",
                 flow.id.0
@@ -109,15 +118,16 @@ impl FlowSet {
             for copy in 0..copies {
                 queued |= flow.enqueue(now + COPY_SPACING * copy, message.clone());
             }
-            if calm && flow.is_proven() {
+            if may_send_extra && flow.is_validated() {
                 let round = flow.mtu.on_send(now, len, delivery == Delivery::Retry);
                 flow.enqueue_size_probes(now, round);
             }
         }
-        self.next_number += u64::from(queued);
+        self.next_payload_number += u64::from(queued);
         queued.then_some(()).ok_or(SendError::QueueFull)
     }
 
+    /// Seals the next message that is due on any flow into `out`.
     pub(super) fn poll_transmit(
         &mut self,
         now: Time,
@@ -161,7 +171,7 @@ impl FlowSet {
             path: primary.path,
             srtt: primary.rtt.smoothed(),
             rto: primary.rtt.rto(),
-            max_payload: mtu - self.codec.sealed_len(&self.data([])),
+            max_payload: mtu - self.codec.sealed_len(&self.data_message([])),
             congested: primary.is_congested(),
             last_heard: self.last_heard,
             keeps_alive: self.is_adaptive(),
@@ -185,8 +195,8 @@ impl FlowSet {
         self.scheduler == Scheduler::Adaptive
     }
 
-    /// Which flows a payload goes on, and how many times on each.
-    fn spread(&self, len: usize, delivery: Delivery) -> (Roles, u32) {
+    /// Which flows a payload of `len` bytes is sent on, and how many times on each.
+    fn plan_copies(&self, len: usize, delivery: Delivery) -> (Roles, u32) {
         let small = len <= MAX_COPIED_PAYLOAD;
         if !(delivery == Delivery::Retry || delivery == Delivery::Urgent && small) {
             return (
@@ -198,19 +208,23 @@ impl FlowSet {
             );
         }
 
-        // Redundancy must not feed a queue, unless it is all that stands in for the primary.
+        // A congested spare gets no copies, which would lengthen its queue, unless the primary is
+        // failing.
         let primary_is_up = self
             .primary()
-            .is_some_and(|flow| flow.probing.health() == Health::Up);
+            .is_some_and(|flow| flow.probes.health() == Health::Up);
         let spare = self
             .spare()
             .filter(|spare| !(primary_is_up && spare.is_congested()));
-        let is_trusted = |spare: &&Flow| {
+        let is_recently_heard = |spare: &&Flow| {
             spare
                 .last_heard
-                .is_some_and(|heard| Some(heard + SPARE_TRUST) >= self.last_heard)
+                .is_some_and(|heard| Some(heard + MAX_SPARE_SILENCE) >= self.last_heard)
         };
-        let counted = self.primary().into_iter().chain(spare.filter(is_trusted));
+        let counted = self
+            .primary()
+            .into_iter()
+            .chain(spare.filter(is_recently_heard));
         let loss: f32 = counted.map(Flow::outbound_loss).product();
         let enough = |&copies: &u32| !small || loss.powi(copies as i32) <= ACCEPTABLE_LOSS;
         let copies = (1..MAX_COPIES_PER_FLOW)
@@ -225,9 +239,9 @@ impl FlowSet {
         )
     }
 
-    fn data<B>(&self, payload: B) -> Message<B> {
+    fn data_message<B>(&self, payload: B) -> Message<B> {
         Message::Data {
-            number: self.is_adaptive().then_some(self.next_number),
+            number: self.is_adaptive().then_some(self.next_payload_number),
             payload,
         }
     }

@@ -7,8 +7,10 @@
 //!
 //! Payloads may be lost or reordered, but none is forged or delivered twice.
 //!
-//! [`Socket`](crate::Socket) does the driving for you. [`backend`](crate::backend) has the parts
+//! [`Socket`](crate::Socket) drives an endpoint for you. [`backend`](crate::backend) has the parts
 //! for a loop of your own: a clock, sockets that report paths, and the host's addresses.
+//!
+//! Both ends explain their decisions through the `log` crate, at the `debug` level.
 //!
 //! ```
 //! use mpmosh::multipath::*;
@@ -41,7 +43,7 @@ mod known_addresses;
 mod loss;
 mod mtu;
 mod packet;
-mod probing;
+mod probe_state;
 mod roles;
 mod scheduler;
 mod server;
@@ -49,6 +51,7 @@ mod server;
 pub use client::Client;
 pub use server::Server;
 
+#[cfg(feature = "programs")]
 pub(crate) use crate::datagram::addresses;
 pub use crate::datagram::{
     Change, ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint, Family, FlowId,

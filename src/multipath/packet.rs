@@ -5,7 +5,7 @@ use bitflags::bitflags;
 
 use super::{FlowId, Key, MAX_DATAGRAM, Rejected, SessionId};
 use crate::datagram::cipher::{Algorithm, Cipher, Direction, FRAMING_LEN};
-use crate::datagram::timestamps::Stamps;
+use crate::datagram::timestamps::Timestamps;
 
 /// The flags and the two timestamps, which start the plaintext.
 const FIELDS_LEN: usize = 6;
@@ -57,23 +57,25 @@ impl Flags {
     }
 }
 
+/// The fields that every packet has.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Header {
     pub(super) flow: FlowId,
     pub(super) sequence: u64,
-    pub(super) stamps: Stamps,
+    pub(super) timestamps: Timestamps,
     pub(super) report: Option<Report>,
 }
 
-/// What the adaptive scheduler says about a flow, in flag bits that the paper leaves unused.
+/// The sender's feedback about a flow. Only the adaptive scheduler sends it, in flag bits that the
+/// paper leaves unused.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Report {
     pub(super) claim: Claim,
-    /// A packet came with a congestion mark.
+    /// The sender has received a packet with an ECN congestion mark since its last report.
     pub(super) congested: bool,
-    /// The sender needs a prompt answer to be sure of our address.
+    /// The sender is validating the receiver's address, and wants a probe in answer at once.
     pub(super) challenge: bool,
-    /// The share of our packets that did not arrive.
+    /// The share of the receiver's packets that did not reach the sender, from 0 to 1.
     pub(super) loss: f32,
 }
 
@@ -90,16 +92,16 @@ pub(super) enum Claim {
 /// What a packet carries. `B` is borrowed on receipt and shared between copies when sending.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Message<B> {
-    /// The number, which copies share, is on the wire exactly when a [`Report`] is.
-    Data {
-        number: Option<u64>,
-        payload: B,
-    },
+    /// A payload. All its copies have the same `number`, by which the receiver drops duplicates.
+    /// The number is present exactly when the header has a [`Report`].
+    Data { number: Option<u64>, payload: B },
+    /// Measures the round trip. A server answers it with a probe of its own.
     Probe,
-    /// Empty from the client, a list from the server.
+    /// An empty request from the client, or the list of addresses in the server's reply.
     Addresses(B),
-    /// Padded so that the whole datagram has this size.
+    /// An MTU probe, padded so that the whole datagram has this many bytes.
     SizeProbe(u16),
+    /// Acknowledges the MTU probe of this many bytes.
     SizeAck(u16),
 }
 
@@ -118,7 +120,7 @@ impl PacketCodec {
         }
     }
 
-    /// The size of the datagram that would carry `message`.
+    /// The size in bytes of the datagram that would carry `message`.
     pub(super) fn sealed_len(&self, message: &Message<impl AsRef<[u8]>>) -> usize {
         let overhead = self.prefix_len() + FRAMING_LEN + FIELDS_LEN;
         match message {
@@ -151,7 +153,7 @@ impl PacketCodec {
                 let kind = message.write(&mut text[FIELDS_LEN..]);
                 let flags = kind | header.report.map_or(Flags::empty(), Report::to_flags);
                 text[..2].copy_from_slice(&flags.bits().to_be_bytes());
-                text[2..FIELDS_LEN].copy_from_slice(&header.stamps.to_bytes());
+                text[2..FIELDS_LEN].copy_from_slice(&header.timestamps.to_bytes());
             });
         len
     }
@@ -166,12 +168,12 @@ impl PacketCodec {
         let size = u16::try_from(datagram.len()).map_err(|_| Forged)?;
         let (packet_id, text) = self.cipher.open(datagram, self.prefix_len())?;
         let (flags, rest) = text.split_first_chunk().ok_or(Truncated)?;
-        let (stamps, body) = rest.split_first_chunk().ok_or(Truncated)?;
+        let (timestamps, body) = rest.split_first_chunk().ok_or(Truncated)?;
         let flags = Flags::from_bits_truncate(u16::from_be_bytes(*flags));
         let header = Header {
             flow: FlowId((packet_id >> SEQUENCE_BITS) as u16),
             sequence: packet_id & MAX_SEQUENCE,
-            stamps: Stamps::from_bytes(*stamps),
+            timestamps: Timestamps::from_bytes(*timestamps),
             report: Report::from_flags(flags),
         };
         Ok((header, Message::read(flags, body, size).ok_or(Malformed)?))
@@ -265,7 +267,7 @@ mod tests {
     const PAPER: Header = Header {
         flow: FlowId(5),
         sequence: 7,
-        stamps: Stamps {
+        timestamps: Timestamps {
             sent: Some(0x1234),
             reply: None,
         },

@@ -34,6 +34,7 @@ impl Roles {
         }
     }
 
+    /// What a packet on `flow` tells the peer about that flow's role.
     pub(super) fn claim(self, flow: FlowId) -> Claim {
         match self.of(flow) {
             Role::Primary if self.spare.is_none() => Claim::Sole,
@@ -43,8 +44,10 @@ impl Roles {
         }
     }
 
-    /// The roles after `flow` makes a claim. Claims on different flows arrive in any order, so a flow
-    /// that takes another's role leaves it its own, and the two in use stay in use.
+    /// The roles after a packet on `flow` carries `claim`.
+    ///
+    /// Claims on different flows can arrive in any order. So when the primary or the spare claims
+    /// the other's role, the two swap, and both stay in use.
     pub(super) fn after_claim(self, flow: FlowId, claim: Claim) -> Self {
         let Self { primary, spare } = self;
         let flow = Some(flow);

@@ -1,4 +1,5 @@
-//! The end that answers. It learns of flows from the client, and uses those that the client does.
+//! The multipath server. It learns of flows from the client, and gives them the roles that the
+//! client does.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,10 +14,9 @@ use super::packet::{Claim, Header, Message, PacketCodec};
 use super::{Conditions, Delivery, Ecn, Endpoint, Key, MAX_DATAGRAM, Path, PathStats};
 use super::{
     Rejected, Scheduler, SendError, ServerEndpoint, SessionId, Time, Transmit, address_list,
-    addresses,
 };
 use crate::datagram::Sealed;
-use crate::datagram::addresses::reply_path;
+use crate::datagram::addresses::{is_eligible, reply_path};
 use crate::datagram::cipher::Direction;
 use crate::datagram::logging::RejectionLog;
 use crate::datagram::replay::Order;
@@ -24,6 +24,7 @@ use crate::datagram::replay::Order;
 /// The server's end of one connection. Drive it through [`Endpoint`] and [`ServerEndpoint`].
 pub struct Server {
     flow_set: FlowSet,
+    /// The addresses to announce to the client.
     addresses: Arc<[SocketAddr]>,
     rejections: RejectionLog,
 }
@@ -49,8 +50,8 @@ impl Server {
         }
     }
 
-    /// Finds or makes the flow that an authentic packet names.
-    fn flow_index(&mut self, header: &Header, path: Path) -> Result<usize, Rejected> {
+    /// The index of the flow that an authentic packet names. The flow is added if it is new.
+    fn find_or_add_flow(&mut self, header: &Header, path: Path) -> Result<usize, Rejected> {
         if let Some(index) = self.flow_set.position(header.flow) {
             return Ok(index);
         }
@@ -63,21 +64,27 @@ impl Server {
         }
         debug!("flow {}: added by the client", header.flow.0);
         let mut flow = Flow::new(header.flow, path);
-        flow.move_to(path);
+        flow.migrate_to(path);
         self.flow_set.flows.reserve_exact(1);
         self.flow_set.flows.push(flow);
         Ok(self.flow_set.flows.len() - 1)
     }
 
-    /// Answers an in-order packet, and takes up the role that it gives its flow.
-    fn follow(&mut self, now: Time, index: usize, header: &Header, message: &Message<&[u8]>) {
+    /// Queues the replies that an in-order packet needs, and applies its claim to the roles.
+    fn handle_in_order(
+        &mut self,
+        now: Time,
+        index: usize,
+        header: &Header,
+        message: &Message<&[u8]>,
+    ) {
         let flow = &mut self.flow_set.flows[index];
-        if *message == Message::Probe || header.report.is_some() && !flow.is_proven() {
+        if *message == Message::Probe || header.report.is_some() && !flow.is_validated() {
             flow.enqueue_probe(now);
         }
         if let Message::Addresses(_) = message {
-            let useful = |address: &_| addresses::is_worth_trying(*address, flow.path.remote.ip());
-            let list = address_list::encode(self.addresses.iter().copied().filter(useful));
+            let may_announce = |address: &_| is_eligible(*address, flow.path.remote.ip());
+            let list = address_list::encode(self.addresses.iter().copied().filter(may_announce));
             flow.enqueue(now, Message::Addresses(list.into()));
         }
         let claim = match (header.report, message) {
@@ -105,21 +112,21 @@ impl Server {
         let len = datagram.len();
         let path = reply_path(path);
         let (header, message) = self.flow_set.codec.open(datagram)?;
-        let index = self.flow_index(&header, path)?;
+        let index = self.find_or_add_flow(&header, path)?;
         let flow = &mut self.flow_set.flows[index];
-        let order = flow.admit(&header)?;
+        let order = flow.accept(&header)?;
 
         if order != Order::Late && flow.path != path {
-            flow.move_to(path);
+            flow.migrate_to(path);
         }
         if let Some(sample) = flow.receive(now, &header, order, ecn, len) {
             flow.rtt.record(now, sample);
-            flow.probing.on_answer(now);
+            flow.probes.on_answer(now);
         }
         if order != Order::Late {
-            self.follow(now, index, &header, &message);
+            self.handle_in_order(now, index, &header, &message);
         }
-        Ok(self.flow_set.deliver(now, index, &message))
+        Ok(self.flow_set.handle_message(now, index, &message))
     }
 }
 
@@ -145,7 +152,7 @@ impl Endpoint for Server {
             .inspect_err(|&reason| self.rejections.record(path, reason))
     }
 
-    /// The client finds out by itself when a path is unusable, so only the size matters here.
+    /// Only a datagram that was too big matters here. The client's probes detect an unusable path.
     fn handle_send_error(&mut self, _now: Time, path: Path, error: &io::Error) {
         if SendFailure::from(error) == SendFailure::TooBig {
             let flows = self.flow_set.flows.iter_mut();
@@ -185,15 +192,15 @@ impl ServerEndpoint for Server {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::datagram::timestamps::Stamps;
+    use crate::datagram::timestamps::Timestamps;
     use crate::multipath::FlowId;
 
-    /// What `server` makes of a packet of data on `flow`.
-    fn hear(server: &mut Server, key: &Key, flow: u16) -> Result<(), Rejected> {
+    /// Gives `server` a data packet on `flow`, and returns whether it was accepted.
+    fn receive_data(server: &mut Server, key: &Key, flow: u16) -> Result<(), Rejected> {
         let header = Header {
             flow: FlowId(flow),
             sequence: 0,
-            stamps: Stamps::from_bytes([0xff; 4]),
+            timestamps: Timestamps::from_bytes([0xff; 4]),
             report: None,
         };
         let data = Message::Data {
@@ -204,14 +211,14 @@ mod tests {
         let len =
             PacketCodec::new(key, Direction::ToServer, None).seal(&header, &data, &mut buffer);
         let path = Path::to("198.51.100.1:9".parse().unwrap());
-        let heard = server.handle_datagram(Time::ZERO, path, Ecn::Unaware, &mut buffer[..len]);
-        heard.map(drop)
+        let result = server.handle_datagram(Time::ZERO, path, Ecn::Unaware, &mut buffer[..len]);
+        result.map(drop)
     }
 
     #[test]
     fn flows_past_the_limit_are_refused() {
         let (mut server, key) = Server::new(None);
-        let refusals = (0..100).filter_map(|flow| hear(&mut server, &key, flow).err());
+        let refusals = (0..100).filter_map(|flow| receive_data(&mut server, &key, flow).err());
         assert!(refusals.eq([Rejected::UnknownFlow; 100 - MAX_FLOWS]));
         assert_eq!(server.paths().len(), MAX_FLOWS);
     }
@@ -219,7 +226,7 @@ mod tests {
     #[test]
     fn a_flows_queue_is_bounded_until_it_goes_stale() {
         let (mut server, key) = Server::new(None);
-        hear(&mut server, &key, 0).unwrap();
+        receive_data(&mut server, &key, 0).unwrap();
         let mut send = |now| server.send(now, b"x", Delivery::Normal);
         assert_eq!((0..1000).filter(|_| send(Time::ZERO).is_ok()).count(), 256);
         assert_eq!(send(Time::ZERO), Err(SendError::QueueFull));

@@ -11,8 +11,8 @@ use super::client_network::{ClientNetwork, NetworkClient};
 use super::driver::{self, DriverHandle};
 use super::end::{ADDRESS_CHANGES, DATAGRAMS, SocketEnd};
 use crate::backend::Choice;
-use crate::datagram::addresses::is_worth_trying;
-use crate::datagram::events::Events;
+use crate::datagram::addresses::is_eligible;
+use crate::datagram::events::EventQueue;
 use crate::multipath::{Change, Client, ClientConfig, ClientEndpoint, Endpoint};
 use crate::multipath::{MAX_DATAGRAM, Path, Time, Transmit, Usage};
 
@@ -37,7 +37,7 @@ pub(super) fn spawn(
         let mut connector = Connector {
             client,
             network: ClientNetwork::open(backend, DATAGRAMS, ADDRESS_CHANGES, policy)?,
-            events: Events::default(),
+            events: EventQueue::default(),
         };
         connector.refresh_addresses(now(), backend)?;
         Ok((connector, ()))
@@ -47,7 +47,7 @@ pub(super) fn spawn(
 
 fn check_first_address(addresses: &[SocketAddr]) -> io::Result<()> {
     let message = match addresses.first() {
-        Some(&first) if is_worth_trying(first, first.ip()) => return Ok(()),
+        Some(&first) if is_eligible(first, first.ip()) => return Ok(()),
         Some(first) => format!(
             "cannot connect to {first}; give one of the listener's own addresses, and its port"
         ),
@@ -60,7 +60,7 @@ struct Connector {
     client: Client,
     network: ClientNetwork,
     /// The client's events, without the measurements.
-    events: Events,
+    events: EventQueue,
 }
 
 impl SocketEnd for Connector {
@@ -89,7 +89,7 @@ impl SocketEnd for Connector {
         }
     }
 
-    fn events(&mut self) -> Option<&mut Events> {
+    fn events(&mut self) -> Option<&mut EventQueue> {
         Some(&mut self.events)
     }
 }

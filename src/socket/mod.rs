@@ -1,8 +1,8 @@
 //! The library's sockets: the sans-IO network layer, driven by a thread on real UDP sockets.
 //!
 //! Each [`Socket`] has one `driver` thread, and the two share the state in `shared`. That state
-//! holds one `end` of a connection, a `connector` or a `listener`. The remote shell's client has its
-//! own event loop, and uses only `client_network`.
+//! holds one `end` of a connection, a `connector` or a `listener`. The remote shell's client has
+//! its own event loop, and uses only `client_network`.
 
 mod address_watcher;
 #[cfg(feature = "async")]

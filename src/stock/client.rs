@@ -1,4 +1,4 @@
-//! The client's end of the stock wire, with failover that the server mistakes for roaming.
+//! The client's end of the stock wire. The server sees its failover as roaming.
 //!
 //! A stock server answers wherever the newest packet came from, so only one path can be in use
 //! and none can be probed. When data goes unanswered, the client sends it again by the next path.
@@ -12,18 +12,20 @@ use mpmosh_sys::SendFailure;
 use super::packet_layer::PacketLayer;
 use crate::datagram::Sealed;
 use crate::datagram::cipher::Direction;
-use crate::datagram::events::{Cause, Events};
+use crate::datagram::events::{Cause, EventQueue};
 use crate::datagram::logging::RejectionLog;
 use crate::datagram::pairing::{self, Candidate, Tier};
-use crate::datagram::ports::Hopper;
+use crate::datagram::ports::PortHopper;
 use crate::datagram::{Change, ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint};
 use crate::datagram::{FlowId, Health, Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port};
 use crate::datagram::{Rejected, Role, SendError, Source, Time, Transmit};
 
-/// How long a path that has not answered yet gets, beyond the server's delay.
+/// The time-out of a path that is not known to be up. The server's acknowledgement delay is added
+/// to it.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(300);
 
-/// The server sends something every 3 s, so this is two missed heartbeats.
+/// How long an idle client waits before it fails over. The server sends a heartbeat every 3 s, so
+/// this is two missed ones.
 const MAX_SILENCE: Duration = Duration::from_millis(6200);
 
 /// How often the best path is tried again while another is in use.
@@ -35,27 +37,30 @@ pub struct Client {
     rejections: RejectionLog,
     server: SocketAddr,
     config: ClientConfig,
-    /// Best first.
-    routes: Vec<Route>,
+    /// The paths to the server, best first.
+    paths: Vec<PathState>,
+    /// The index in `paths` of the one in use.
     current: usize,
-    /// When the current route was taken up.
-    last_move: Time,
+    /// When the current path was chosen.
+    last_switch: Time,
+    /// When the best path was last tried while another was in use.
     last_trial: Time,
-    /// The latest payload that awaits an answer, and since when one has been due.
+    /// The latest payload that awaits an answer, and when the first such payload was sent.
     unanswered: Option<(Vec<u8>, Time)>,
-    hopper: Hopper,
-    events: Events,
+    port_hopper: PortHopper,
+    events: EventQueue,
 }
 
-struct Route {
+struct PathState {
     tier: Tier,
-    /// It has failed since the server was last heard by any route.
+    /// This path has failed since the server last answered on any path.
     has_failed: bool,
     stats: PathStats,
 }
 
-impl Route {
-    fn report(&self, events: &mut Events, now: Time, change: Change, cause: Cause) {
+impl PathState {
+    /// Queues and logs a change to this path.
+    fn report(&self, events: &mut EventQueue, now: Time, change: Change, cause: Cause) {
         events.push_and_log(now, &self.stats, self.tier, change, cause);
     }
 }
@@ -68,61 +73,62 @@ impl Client {
             rejections: RejectionLog::default(),
             server,
             config,
-            routes: Vec::new(),
+            paths: Vec::new(),
             current: 0,
-            last_move: Time::ZERO,
+            last_switch: Time::ZERO,
             last_trial: Time::ZERO,
             unanswered: None,
-            hopper: Hopper::default(),
-            events: Events::default(),
+            port_hopper: PortHopper::default(),
+            events: EventQueue::default(),
         }
     }
 
-    /// When the current route has had its chance.
-    fn overdue_at(&self) -> Option<Time> {
-        let route = self
-            .routes
+    /// When to give up on the current path, if there is another.
+    fn failover_at(&self) -> Option<Time> {
+        let state = self
+            .paths
             .get(self.current)
-            .filter(|_| self.routes.len() > 1)?;
-        let timeout = match route.stats.health {
+            .filter(|_| self.paths.len() > 1)?;
+        let timeout = match state.stats.health {
             Health::Up => self.packets.rtt.rto(),
             _ => FIRST_TIMEOUT,
         };
         Some(match self.unanswered {
-            Some((_, since)) => since.max(self.last_move) + timeout + self.config.max_ack_delay,
-            None => self.last_move.max(self.packets.last_heard?) + MAX_SILENCE,
+            Some((_, since)) => since.max(self.last_switch) + timeout + self.config.max_ack_delay,
+            None => self.last_switch.max(self.packets.last_heard?) + MAX_SILENCE,
         })
     }
 
+    /// Switches to the best path that has not failed, and sends the unanswered payload again on it.
     fn fail_over(&mut self, now: Time, cause: Cause) {
-        self.give_up_on(now, self.current, cause);
-        let next = self.untried().unwrap_or_else(|| {
-            self.start_afresh();
+        self.mark_failed(now, self.current, cause);
+        let next = self.best_unfailed_path().unwrap_or_else(|| {
+            self.clear_failures();
             0
         });
-        self.take(now, next, cause);
+        self.switch_to(now, next, cause);
         if let Some((payload, _)) = &self.unanswered {
-            // If this fails, state sync's own retry follows.
+            // If the queue refuses it, state sync's own retransmission follows.
             let _ = self
                 .packets
-                .enqueue(self.routes[self.current].stats.path, payload);
+                .enqueue(self.paths[self.current].stats.path, payload);
         }
     }
 
-    /// The best route that has not failed in this search.
-    fn untried(&self) -> Option<usize> {
-        self.routes.iter().position(|route| !route.has_failed)
+    /// The index of the best path that has not failed since the server last answered.
+    fn best_unfailed_path(&self) -> Option<usize> {
+        self.paths.iter().position(|state| !state.has_failed)
     }
 
-    fn start_afresh(&mut self) {
-        self.routes
+    fn clear_failures(&mut self) {
+        self.paths
             .iter_mut()
-            .for_each(|route| route.has_failed = false);
+            .for_each(|state| state.has_failed = false);
     }
 
-    fn give_up_on(&mut self, now: Time, index: usize, cause: Cause) {
-        self.routes[index].has_failed = true;
-        let answered = self.routes[index].stats.srtt.is_some();
+    fn mark_failed(&mut self, now: Time, index: usize, cause: Cause) {
+        self.paths[index].has_failed = true;
+        let answered = self.paths[index].stats.srtt.is_some();
         let health = if answered {
             Health::Down
         } else {
@@ -131,48 +137,54 @@ impl Client {
         self.set_health(now, index, health, cause);
     }
 
-    /// The paths to send on, in order. The server answers by the last that it hears.
+    /// The paths to send the next payload on, in order. The server answers on the last one that it
+    /// hears.
     ///
-    /// Now and then that includes the best route. Its copy goes first, and so draws the answer only
-    /// if it is the faster. To get off a backup it goes last, and draws it if it works at all.
-    fn paths_for(&mut self, now: Time) -> Option<[Option<Path>; 2]> {
-        let (best, current) = (self.routes.first()?, self.routes.get(self.current)?);
-        let is_due = self.current > 0 && now - self.last_trial.max(self.last_move) > TRIAL_INTERVAL;
-        let mut paths = [is_due.then_some(best.stats.path), Some(current.stats.path)];
+    /// Every [`TRIAL_INTERVAL`], the best path gets a copy too. That copy is sent first, so the
+    /// answer takes the best path only if its copy arrives last, or the current path's is lost. If
+    /// the current path is of a worse tier, the copy is sent last, so that the answer takes the
+    /// best path if it works at all.
+    fn paths_to_send_on(&mut self, now: Time) -> Option<[Option<Path>; 2]> {
+        let (best, current) = (self.paths.first()?, self.paths.get(self.current)?);
+        let is_due =
+            self.current > 0 && now - self.last_trial.max(self.last_switch) > TRIAL_INTERVAL;
+        let mut order = [is_due.then_some(best.stats.path), Some(current.stats.path)];
         if best.tier < current.tier {
-            paths.reverse();
+            order.reverse();
         }
         if is_due {
             log::debug!("flow {}: trying the best path again", best.stats.flow.0);
             self.last_trial = now;
         }
-        Some(paths)
+        Some(order)
     }
 
-    fn take(&mut self, now: Time, index: usize, cause: Cause) {
+    fn switch_to(&mut self, now: Time, index: usize, cause: Cause) {
         for (index, role) in [(self.current, Role::Standby), (index, Role::Primary)] {
-            if let Some(route) = self.routes.get_mut(index) {
-                route.stats.role = role;
-                route.report(&mut self.events, now, Change::Role(role), cause);
+            if let Some(state) = self.paths.get_mut(index) {
+                state.stats.role = role;
+                state.report(&mut self.events, now, Change::Role(role), cause);
             }
         }
         self.current = index;
-        self.last_move = now;
-        self.packets.rtt.restart();
+        self.last_switch = now;
+        self.packets.rtt.reset_on_next_sample();
     }
 
     fn set_health(&mut self, now: Time, index: usize, health: Health, cause: Cause) {
-        let route = &mut self.routes[index];
-        if std::mem::replace(&mut route.stats.health, health) != health {
-            route.report(&mut self.events, now, Change::Health(health), cause);
+        let state = &mut self.paths[index];
+        if std::mem::replace(&mut state.stats.health, health) != health {
+            state.report(&mut self.events, now, Change::Health(health), cause);
         }
     }
 
-    /// The route that a packet came by. While the system's route is in use, that is the pinned
-    /// route which it amounts to, so that a failover goes elsewhere, unless pinning has failed.
-    fn route_of(&self, arrival: Path) -> Option<usize> {
-        let on_system_route = self.routes.get(self.current)?.tier == Tier::SystemRoute;
-        let pinned = self.routes.iter().position(|Route { stats, .. }| {
+    /// The index of the path that a packet arrived on.
+    ///
+    /// While the system's route is in use, this is the pinned path with the same local address, so
+    /// that a failover tries a different one. A pinned path that has failed is not counted then.
+    fn path_of_arrival(&self, arrival: Path) -> Option<usize> {
+        let on_system_route = self.paths.get(self.current)?.tier == Tier::SystemRoute;
+        let pinned = self.paths.iter().position(|PathState { stats, .. }| {
             stats.path.local == arrival.local && !(on_system_route && stats.health >= Health::Down)
         });
         pinned.or(Some(self.current))
@@ -194,10 +206,10 @@ impl Endpoint for Client {
             .packets
             .open(now, ecn, datagram)
             .inspect_err(|&reason| self.rejections.record(path, reason))?;
-        let Some(index) = self.route_of(path) else {
+        let Some(index) = self.path_of_arrival(path) else {
             return Ok(Some(received.payload));
         };
-        let stats = &mut self.routes[index].stats;
+        let stats = &mut self.paths[index].stats;
         stats.bytes_received += len;
         if received.is_answer {
             let (srtt, idle) = (self.packets.rtt.smoothed(), Duration::ZERO);
@@ -207,31 +219,28 @@ impl Endpoint for Client {
             let cause = Cause::Answer(stats.flow);
             self.set_health(now, index, Health::Up, cause);
             self.unanswered = None;
-            self.start_afresh();
-            let current_works = self.routes[self.current].stats.health == Health::Up;
+            self.clear_failures();
+            let current_works = self.paths[self.current].stats.health == Health::Up;
             if index < self.current || !current_works {
-                self.take(now, index, cause);
+                self.switch_to(now, index, cause);
             }
         }
         Ok(Some(received.payload))
     }
 
     fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error) {
-        let Some(index) = self
-            .routes
-            .iter()
-            .position(|route| route.stats.path == path)
-        else {
+        let Some(index) = self.paths.iter().position(|state| state.stats.path == path) else {
             return;
         };
         match SendFailure::from(error) {
             SendFailure::TooBig => self.packets.on_too_big(),
             SendFailure::Dropped => {}
             SendFailure::Unusable => {
-                let cause = Cause::SendError(self.routes[index].stats.flow);
-                self.give_up_on(now, index, cause);
-                // Going round again is left to the timer, or refusals everywhere would make us spin.
-                if index == self.current && self.untried().is_some() {
+                let cause = Cause::SendError(self.paths[index].stats.flow);
+                self.mark_failed(now, index, cause);
+                // Only the timer starts a new pass over the paths. Otherwise, errors on all of them
+                // would make a busy loop.
+                if index == self.current && self.best_unfailed_path().is_some() {
                     self.fail_over(now, cause);
                 }
             }
@@ -240,7 +249,7 @@ impl Endpoint for Client {
 
     fn send(&mut self, now: Time, payload: &[u8], delivery: Delivery) -> Result<(), SendError> {
         for path in self
-            .paths_for(now)
+            .paths_to_send_on(now)
             .ok_or(SendError::NoPath)?
             .into_iter()
             .flatten()
@@ -255,77 +264,78 @@ impl Endpoint for Client {
     }
 
     fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
-        if self.overdue_at().is_some_and(|due| due <= now) {
-            self.fail_over(now, Cause::Timeout(self.routes[self.current].stats.flow));
+        if self.failover_at().is_some_and(|due| due <= now) {
+            self.fail_over(now, Cause::Timeout(self.paths[self.current].stats.flow));
         }
         let transmit = self.packets.poll_transmit(now, out)?;
-        if let Some(route) = self
-            .routes
+        if let Some(state) = self
+            .paths
             .iter_mut()
-            .find(|route| route.stats.path == transmit.path)
+            .find(|state| state.stats.path == transmit.path)
         {
-            route.stats.bytes_sent += transmit.len as u64;
+            state.stats.bytes_sent += transmit.len as u64;
         }
-        // An idle server's heartbeats come too late to echo a timestamp, yet show that all is well.
-        let last_sign = match self.unanswered {
+        // An idle server's heartbeats come too late to echo a timestamp, but they still show that
+        // the port works.
+        let last_contact = match self.unanswered {
             Some((_, since)) => self.packets.last_heard.min(Some(since)),
             None => self.packets.last_heard,
         };
-        let port = self.hopper.port(now, last_sign);
+        let port = self.port_hopper.port(now, last_contact);
         Some(Transmit { port, ..transmit })
     }
 
     fn next_deadline(&self) -> Option<Time> {
-        self.packets.next_deadline().or_else(|| self.overdue_at())
+        self.packets.next_deadline().or_else(|| self.failover_at())
     }
 
     fn conditions(&self) -> Option<Conditions> {
         Some(
             self.packets
-                .conditions(self.routes.get(self.current)?.stats.path),
+                .conditions(self.paths.get(self.current)?.stats.path),
         )
     }
 
     fn paths(&self) -> Vec<PathStats> {
-        self.routes.iter().map(|route| route.stats).collect()
+        self.paths.iter().map(|state| state.stats).collect()
     }
 }
 
 impl ClientEndpoint for Client {
     fn set_sources(&mut self, now: Time, sources: Vec<Source>) {
         let servers = [self.server];
-        let mut candidates = pairing::pinned_pairs(&sources, &servers, |_| false);
-        candidates.extend(pairing::system_routes(&servers).filter(|_| self.config.system_route));
-        candidates.sort_by_key(|it| (it.tier == Tier::SystemRoute, it.is_long_shot, it.tier));
-        let known = self.routes.iter().map(|route| route.stats.path);
-        if known.eq(candidates.iter().map(|candidate| candidate.path)) {
+        let mut pairs = pairing::pinned_pairs(&sources, &servers, |_| false);
+        pairs.extend(pairing::system_routes(&servers).filter(|_| self.config.system_route));
+        pairs.sort_by_key(|it| (it.tier == Tier::SystemRoute, it.is_speculative, it.tier));
+        let known = self.paths.iter().map(|state| state.stats.path);
+        if known.eq(pairs.iter().map(|pair| pair.path)) {
             return;
         }
 
         let cause = Cause::AddressChange;
-        for route in self.routes.drain(..) {
-            route.report(&mut self.events, now, Change::Removed, cause);
+        for state in self.paths.drain(..) {
+            state.report(&mut self.events, now, Change::Removed, cause);
         }
-        for (flow, Candidate { path, tier, .. }) in (0..).map(FlowId).zip(candidates) {
-            let route = Route {
+        for (flow, Candidate { path, tier, .. }) in (0..).map(FlowId).zip(pairs) {
+            let state = PathState {
                 tier,
                 has_failed: false,
                 stats: PathStats::new(flow, path),
             };
-            route.report(&mut self.events, now, Change::Added, cause);
-            self.routes.push(route);
+            state.report(&mut self.events, now, Change::Added, cause);
+            self.paths.push(state);
         }
         // Start as a stock client would, on the route that the system thinks best.
         let system = self
-            .routes
+            .paths
             .iter()
-            .position(|route| route.tier == Tier::SystemRoute);
-        self.current = self.routes.len();
-        self.take(now, system.unwrap_or(0), cause);
+            .position(|state| state.tier == Tier::SystemRoute);
+        self.current = self.paths.len();
+        self.switch_to(now, system.unwrap_or(0), cause);
     }
 
     fn oldest_port(&self) -> Port {
-        self.hopper.oldest()
+        self.port_hopper.oldest()
     }
 
     fn poll_event(&mut self) -> Option<PathEvent> {

@@ -1,4 +1,4 @@
-//! The wire of unmodified Mosh, behind the same traits as the multipath one.
+//! The wire protocol of unmodified Mosh, behind the same traits as the multipath one.
 
 mod client;
 mod packet_layer;

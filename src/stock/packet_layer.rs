@@ -1,4 +1,5 @@
-//! What both ends of the stock wire do: AES-128-OCB, one sequence of packets, one round trip.
+//! The packet layer of both ends of the stock wire: AES-128-OCB, with one sequence of packets and
+//! one round-trip estimate for all paths.
 
 use std::collections::VecDeque;
 
@@ -8,22 +9,26 @@ use ocb3::Ocb3;
 
 use crate::datagram::cipher::{Algorithm, Cipher, Direction, FRAMING_LEN};
 use crate::datagram::replay::{Order, ReplayWindow};
-use crate::datagram::rtt::Rtt;
-use crate::datagram::timestamps::{Stamper, Stamps};
+use crate::datagram::rtt::RttEstimator;
+use crate::datagram::timestamps::{TimestampEcho, Timestamps};
 use crate::datagram::{Conditions, Ecn, Family, Key, MAX_DATAGRAM, Path, Port, Rejected};
 use crate::datagram::{SendError, Time, Transmit};
 
 /// The two timestamps, which start the plaintext.
-const STAMPS_LEN: usize = 4;
-const OVERHEAD: usize = FRAMING_LEN + STAMPS_LEN;
+const TIMESTAMPS_LEN: usize = 4;
+const OVERHEAD: usize = FRAMING_LEN + TIMESTAMPS_LEN;
 
+/// The largest UDP payloads that Mosh sends, in bytes.
 const MTU_V4: usize = 1252;
 const MTU_V6: usize = 1216;
+/// The largest UDP payload, in bytes, after the system has refused one as too big.
 const SAFE_MTU: usize = 500;
 
+/// The most payloads that wait to be sent.
 const MAX_QUEUED: usize = 256;
 
-/// A congestion mark is answered by making the round trip look this much longer.
+/// Mosh's reaction to an ECN congestion mark: the echoed timestamp is made this much older, so that
+/// the sender measures a longer round trip and slows down.
 const CONGESTION_PENALTY_MS: u16 = 500;
 
 impl Algorithm for Ocb3<Aes128> {
@@ -41,12 +46,14 @@ pub(super) struct Received<'a> {
 }
 
 pub(super) struct PacketLayer {
-    pub(super) rtt: Rtt,
+    pub(super) rtt: RttEstimator,
+    /// When the latest authentic packet arrived.
     pub(super) last_heard: Option<Time>,
     cipher: Cipher<Ocb3<Aes128>>,
     next_sequence: u64,
     received: ReplayWindow,
-    stamper: Stamper,
+    timestamp_echo: TimestampEcho,
+    /// The system has refused a datagram as too big, so [`SAFE_MTU`] applies.
     too_big: bool,
     queue: VecDeque<(Path, Vec<u8>)>,
 }
@@ -54,17 +61,18 @@ pub(super) struct PacketLayer {
 impl PacketLayer {
     pub(super) fn new(key: &Key, outgoing: Direction) -> Self {
         Self {
-            rtt: Rtt::default(),
+            rtt: RttEstimator::default(),
             last_heard: None,
             cipher: Cipher::new(key, outgoing),
             next_sequence: 0,
             received: ReplayWindow::default(),
-            stamper: Stamper::default(),
+            timestamp_echo: TimestampEcho::default(),
             too_big: false,
             queue: VecDeque::new(),
         }
     }
 
+    /// Decrypts `datagram` in place, checks it for replay, and updates the round-trip estimate.
     pub(super) fn open<'a>(
         &mut self,
         now: Time,
@@ -74,18 +82,18 @@ impl PacketLayer {
         use Rejected::{Replayed, Truncated};
 
         let (sequence, text) = self.cipher.open(datagram, 0)?;
-        let (stamps, payload) = text.split_first_chunk().ok_or(Truncated)?;
-        let is_newest = self.received.admit(sequence).ok_or(Replayed)? != Order::Late;
+        let (timestamps, payload) = text.split_first_chunk().ok_or(Truncated)?;
+        let is_newest = self.received.accept(sequence).ok_or(Replayed)? != Order::Late;
         self.last_heard = Some(now);
 
-        let mut stamps = Stamps::from_bytes(*stamps);
+        let mut timestamps = Timestamps::from_bytes(*timestamps);
         if ecn == Ecn::Congested {
-            stamps.sent = stamps
+            timestamps.sent = timestamps
                 .sent
                 .map(|sent| sent.wrapping_sub(CONGESTION_PENALTY_MS));
         }
         let sample = is_newest
-            .then(|| self.stamper.receive(now, stamps))
+            .then(|| self.timestamp_echo.receive(now, timestamps))
             .flatten();
         if let Some(sample) = sample {
             let was_queueing = self.rtt.is_queueing();
@@ -124,11 +132,11 @@ impl PacketLayer {
     ) -> Option<Transmit> {
         let (path, payload) = self.queue.pop_front()?;
         let len = OVERHEAD + payload.len();
-        let stamps = self.stamper.stamp(now);
+        let timestamps = self.timestamp_echo.stamp(now);
         self.cipher
             .seal(&mut out[..len], &[], self.next_sequence, |text| {
-                text[..STAMPS_LEN].copy_from_slice(&stamps.to_bytes());
-                text[STAMPS_LEN..].copy_from_slice(&payload);
+                text[..TIMESTAMPS_LEN].copy_from_slice(&timestamps.to_bytes());
+                text[TIMESTAMPS_LEN..].copy_from_slice(&payload);
             });
         self.next_sequence += 1;
         Some(Transmit {
@@ -143,9 +151,9 @@ impl PacketLayer {
         self.queue.front().map(|_| Time::ZERO)
     }
 
-    /// Makes the next answer prove that the peer heard a packet sent after now.
-    pub(super) fn disown_earlier_stamps(&mut self) {
-        self.stamper.disown_earlier_stamps();
+    /// Makes only the echo of a packet sent from now on count as an answer.
+    pub(super) fn invalidate_earlier_timestamps(&mut self) {
+        self.timestamp_echo.invalidate_earlier_timestamps();
     }
 
     pub(super) fn on_too_big(&mut self) {

@@ -21,7 +21,7 @@ pub struct Server {
     rejections: RejectionLog,
     path: Option<Path>,
     /// Whether the client has shown that it receives what is sent along `path`.
-    is_proven: bool,
+    is_validated: bool,
     bytes_sent: u64,
     bytes_received: u64,
 }
@@ -33,7 +33,7 @@ impl Server {
             packets: PacketLayer::new(key, Direction::ToClient),
             rejections: RejectionLog::default(),
             path: None,
-            is_proven: false,
+            is_validated: false,
             bytes_sent: 0,
             bytes_received: 0,
         }
@@ -59,11 +59,11 @@ impl Endpoint for Server {
         let path = reply_path(path);
         if received.is_newest && self.path != Some(path) {
             debug!("flow 0: validating the address of {}", DisplayPath(path));
-            (self.path, self.is_proven) = (Some(path), false);
-            self.packets.disown_earlier_stamps();
-        } else if received.is_answer && !self.is_proven {
+            (self.path, self.is_validated) = (Some(path), false);
+            self.packets.invalidate_earlier_timestamps();
+        } else if received.is_answer && !self.is_validated {
             debug!("flow 0: validated {}", path.remote);
-            self.is_proven = true;
+            self.is_validated = true;
         }
         Ok(Some(received.payload))
     }
@@ -89,11 +89,12 @@ impl Endpoint for Server {
         self.packets.next_deadline()
     }
 
-    /// A stock client answers nothing but a whole frame, so an unproven address cannot be held to
-    /// a byte count. It gets as little as a congested one.
+    /// The anti-amplification limit cannot apply here: a stock client answers only a whole frame,
+    /// which may be larger than the limit. An address that is not validated is reported as
+    /// congested instead, so that little is sent to it.
     fn conditions(&self) -> Option<Conditions> {
         let mut conditions = self.packets.conditions(self.path?);
-        conditions.congested |= !self.is_proven;
+        conditions.congested |= !self.is_validated;
         Some(conditions)
     }
 
@@ -110,6 +111,6 @@ impl Endpoint for Server {
 }
 
 impl ServerEndpoint for Server {
-    /// The stock wire cannot carry them.
+    /// Does nothing: the stock wire cannot announce addresses.
     fn set_addresses(&mut self, _addresses: Arc<[SocketAddr]>) {}
 }

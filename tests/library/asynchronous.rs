@@ -12,7 +12,7 @@ use mpmosh_testbed::WAIT_TIMEOUT;
 use tokio::task::yield_now;
 use tokio::time::timeout;
 
-use crate::{failure, pair};
+use crate::{error_kind, pair};
 
 /// Runs `test` with a listener and its client.
 fn run(test: impl AsyncFnOnce(AsyncSocket, AsyncSocket)) {
@@ -72,7 +72,10 @@ fn closing_wakes_every_task() {
         yield_now().await;
         server.get_ref().close();
         for task in tasks {
-            assert_eq!(failure(task.await.unwrap()), ErrorKind::ConnectionAborted);
+            assert_eq!(
+                error_kind(task.await.unwrap()),
+                ErrorKind::ConnectionAborted
+            );
         }
     });
 }

@@ -11,7 +11,7 @@ use mpmosh::multipath::{Change, Client, ClientConfig, Endpoint, Health, Key, MAX
 use mpmosh::{Invitation, Socket, SocketOptions};
 use mpmosh_testbed::{WAIT_TIMEOUT, wait_until};
 
-use crate::{failure, pair};
+use crate::{error_kind, pair};
 
 const FALLBACK: Choice = match cfg!(target_os = "linux") {
     true => Choice::Epoll,
@@ -42,7 +42,7 @@ fn echoes_every_size(server: Choice, client: Choice) {
             assert_eq!(client.recv_timeout(WAIT_TIMEOUT).unwrap(), payload);
         }
         assert_eq!(
-            failure(client.send(&[0; 1197], Urgent)),
+            error_kind(client.send(&[0; 1197], Urgent)),
             ErrorKind::InvalidInput
         );
     }
@@ -85,7 +85,7 @@ fn the_client_has_events_and_the_listener_says_that_it_has_none() {
     assert_eq!(next(), Change::Added);
     while next() != Change::Health(Health::Up) {}
     assert_eq!(
-        failure(server.next_event(WAIT_TIMEOUT)),
+        error_kind(server.next_event(WAIT_TIMEOUT)),
         ErrorKind::Unsupported
     );
 }
@@ -113,14 +113,14 @@ fn a_listener_on_loopback_keeps_both_ends_there() {
 }
 
 #[test]
-fn a_listener_can_speak_first_once_it_has_heard_its_client() {
+fn a_listener_can_send_first_once_it_has_heard_its_client() {
     let (server, invitation) = listen();
     assert_eq!(
-        failure(server.send(b"early", Urgent)),
+        error_kind(server.send(b"early", Urgent)),
         ErrorKind::NotConnected
     );
     assert_eq!(
-        failure(server.wait_for_peer(Duration::ZERO)),
+        error_kind(server.wait_for_peer(Duration::ZERO)),
         ErrorKind::TimedOut
     );
 
@@ -139,15 +139,18 @@ fn junk_and_a_wrong_key_deliver_nothing() {
             .unwrap();
     }
     let wrong = Invitation::new(invitation.addresses.clone(), Key::generate());
-    let stranger = Socket::connect(wrong).unwrap();
-    stranger.send(b"wrong", Urgent).unwrap();
+    let wrong_key_client = Socket::connect(wrong).unwrap();
+    wrong_key_client.send(b"wrong", Urgent).unwrap();
     let moment = Duration::from_millis(50);
-    assert_eq!(failure(stranger.wait_for_peer(moment)), ErrorKind::TimedOut);
+    assert_eq!(
+        error_kind(wrong_key_client.wait_for_peer(moment)),
+        ErrorKind::TimedOut
+    );
 
     let client = Socket::connect(invitation).unwrap();
     client.send(b"right", Urgent).unwrap();
     assert_eq!(server.recv_timeout(WAIT_TIMEOUT).unwrap(), b"right");
-    assert_eq!(failure(server.recv_timeout(moment)), ErrorKind::TimedOut);
+    assert_eq!(error_kind(server.recv_timeout(moment)), ErrorKind::TimedOut);
 }
 
 #[test]
@@ -171,11 +174,11 @@ fn a_sender_is_not_stuck_behind_a_client_that_vanished_after_one_datagram() {
     let mut client = Client::new(key, &addresses, ClientConfig::default());
     let mut buffer = [0; MAX_DATAGRAM];
     let len = client.poll_transmit(Time::ZERO, &mut buffer).unwrap().len;
-    let wire = UdpSocket::bind("127.0.0.1:0").unwrap();
-    wire.send_to(&buffer[..len], addresses[0]).unwrap();
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.send_to(&buffer[..len], addresses[0]).unwrap();
     server.wait_for_peer(WAIT_TIMEOUT).unwrap();
 
-    // The address is unproven, so these fill the queue and can only go stale.
+    // The address is not validated, so these fill the queue and can only go stale.
     for _ in 0..300 {
         server.send(&[0; 400], Normal).unwrap();
     }
@@ -190,12 +193,12 @@ fn closing_wakes_a_thread_that_receives() {
         client.wait_for_peer(WAIT_TIMEOUT).unwrap();
         client.close();
         assert_eq!(
-            failure(receiver.join().unwrap()),
+            error_kind(receiver.join().unwrap()),
             ErrorKind::ConnectionAborted
         );
     });
     assert_eq!(
-        failure(client.send(b"late", Urgent)),
+        error_kind(client.send(b"late", Urgent)),
         ErrorKind::ConnectionAborted
     );
 }
@@ -219,7 +222,7 @@ fn a_bad_address_is_named_in_the_error() {
     for addresses in [vec![], vec!["127.0.0.1:0".parse().unwrap()]] {
         let invitation = Invitation::new(addresses, Key::generate());
         assert_eq!(
-            failure(Socket::connect(invitation)),
+            error_kind(Socket::connect(invitation)),
             ErrorKind::InvalidInput
         );
     }

@@ -10,9 +10,9 @@ use std::time::Instant;
 use mpmosh_testbed::{Family, Host, Network, Topology, WAIT_TIMEOUT};
 
 /// Kills its process when dropped.
-struct Running(Child);
+struct KillOnDrop(Child);
 
-impl Drop for Running {
+impl Drop for KillOnDrop {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
@@ -35,9 +35,9 @@ fn example(host: &Host, name: &str) -> Command {
 
 fn echoes_go_on_whichever_link_is_cut(server: &str, client: &str) {
     let net = Network::new(Topology::laptop());
-    let mut server = Running(example(&net.server, server).arg("[::]:0").spawn().unwrap());
+    let mut server = KillOnDrop(example(&net.server, server).arg("[::]:0").spawn().unwrap());
     let invitation = server.0.stdout.take().unwrap();
-    let mut client = Running(
+    let mut client = KillOnDrop(
         example(&net.client, client)
             .stdin(invitation)
             .spawn()
@@ -53,12 +53,12 @@ fn echoes_go_on_whichever_link_is_cut(server: &str, client: &str) {
     });
     echoes.recv_timeout(WAIT_TIMEOUT).unwrap();
 
-    for (cut, left) in [(0, 1), (1, 0)] {
-        net.link(left).restore();
+    for (cut, kept) in [(0, 1), (1, 0)] {
+        net.link(kept).restore();
         net.link(cut).cut();
-        let ending = format!("from {}", net.link(left).client_address(Family::V4));
+        let ending = format!("from {}", net.link(kept).client_address(Family::V4));
         let start = Instant::now();
-        // The first may have been on its way before the cut.
+        // Wait for several, since the first may have been in flight before the cut.
         for _ in 0..5 {
             while !echoes
                 .recv_timeout(WAIT_TIMEOUT)

@@ -7,7 +7,7 @@ use mpmosh::multipath::{Path, Rejected, Server, Time};
 
 const PAYLOADS: usize = 50;
 
-/// All that a new client with `key` sends at first. Each such client does the very same.
+/// The first datagrams of a new client with `key`. Every such client is given the same input.
 fn first_datagrams(key: &Key) -> Vec<Vec<u8>> {
     let key = key.reveal().parse().unwrap();
     let mut client = Client::new(
@@ -36,12 +36,12 @@ fn clients_that_share_a_key_share_no_nonce() {
 }
 
 #[test]
-fn a_new_server_has_a_new_key_and_takes_no_recording_of_an_old_one() {
+fn a_new_server_has_a_new_key_and_rejects_a_replay_of_an_old_ones_traffic() {
     let ((mut old, key), (mut new, _)) = (Server::new(None), Server::new(None));
     let path = Path::to("127.0.0.1:9".parse().unwrap());
     let offer = |server: &mut Server, mut datagram: Vec<u8>| {
-        let outcome = server.handle_datagram(Time::ZERO, path, Ecn::Unaware, &mut datagram);
-        outcome.err()
+        let result = server.handle_datagram(Time::ZERO, path, Ecn::Unaware, &mut datagram);
+        result.err()
     };
     let datagram = first_datagrams(&key).remove(0);
     assert_eq!(offer(&mut old, datagram.clone()), None);

@@ -272,10 +272,8 @@ fn junk_cannot_flood_the_debug_log() {
                     .err();
                 assert_eq!(result, Some(Rejected::Truncated));
             }
-            let expected = (0..=10).map(|power| {
-                let count = 1 << power;
-                format!("rejected a datagram from 203.0.113.9:9: the datagram is too short ({count} so far)")
-            });
+            let start = "rejected a datagram from 203.0.113.9:9: the datagram is too short";
+            let expected = (0..=10).map(|power| format!("{start} ({} so far)", 1 << power));
             assert_eq!(take_lines(Level::Debug), Vec::from_iter(expected));
         }
     }

@@ -21,6 +21,6 @@ fn pair() -> (Socket, Socket) {
 }
 
 #[track_caller]
-fn failure<T: std::fmt::Debug>(outcome: io::Result<T>) -> io::ErrorKind {
-    outcome.unwrap_err().kind()
+fn error_kind<T: std::fmt::Debug>(result: io::Result<T>) -> io::ErrorKind {
+    result.unwrap_err().kind()
 }

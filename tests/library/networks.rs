@@ -51,7 +51,7 @@ fn an_idle_client_learns_of_another_family_and_moves_to_it() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_client_takes_up_an_interface_that_appears() {
+fn a_client_uses_an_interface_that_appears() {
     let net = Network::new(Topology::laptop());
     net.unplug(1);
     let (server, client) = connect(&net, &SocketOptions::new());
@@ -64,7 +64,7 @@ fn a_client_takes_up_an_interface_that_appears() {
 
 #[test]
 #[ignore = "needs root"]
-fn an_excluded_interface_carries_nothing_and_a_backup_waits_its_turn() {
+fn an_excluded_interface_carries_nothing_and_a_backup_is_used_only_after_a_failure() {
     let net = Network::new(Topology::laptop().links(&[V4; 3]));
     net.link(2).set_rtt_ms(60);
     let start = Instant::now();

@@ -1,149 +1,151 @@
 //! The default scheduler: a primary flow, and a spare that is unlikely to fail with it.
 //!
-//! Urgent data takes both, so nothing here has to be quick for a keystroke to survive a failure.
-//! That lets probing follow the traffic: the primary is probed when it owes an answer, and each
-//! flow otherwise only often enough to keep its NAT mapping and its round trip fresh.
+//! Urgent data is sent on both, so a keystroke survives a failure without waiting for its
+//! detection. Probes can therefore be rare: the primary is probed when an answer is overdue, and
+//! each flow otherwise only often enough to keep its NAT mapping and its round-trip estimate fresh.
 
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::{Context, METERED_PROBE_INTERVAL};
+use super::{METERED_PROBE_INTERVAL, SchedulerInput};
 use crate::multipath::flow::Flow;
 use crate::multipath::roles::Roles;
 use crate::multipath::{Family, FlowId, Health, Role, Time};
 
 /// The connection counts as active for this long after a payload.
-const ACTIVE_FOR: Duration = Duration::from_secs(3);
+const ACTIVE_PERIOD: Duration = Duration::from_secs(3);
 
-/// The time-out of a flow that has no round trip to go by.
+/// The probe time-out of a flow whose round trip has not been measured.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// When the primary falters, the other flows are probed, but not more often than this.
-const RECHECK_SPACING: Duration = Duration::from_millis(500);
+/// When the primary misses an answer, the other flows are probed at once, unless they were probed
+/// this recently.
+const MIN_REPROBE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A flow must beat the one in use by this share of its cost, and by this much.
+/// To take a role, a flow's cost must be lower than the incumbent's by this share, and by
+/// [`HYSTERESIS_MIN`].
 const HYSTERESIS_SHARE: f32 = 0.15;
 const HYSTERESIS_MIN: Duration = Duration::from_millis(2);
 
-/// Seconds between probes, while the connection is active and while it is idle.
+/// The time between probes, while the connection is active and while it is idle.
 #[derive(Clone, Copy)]
-struct Pace {
-    active: u64,
-    idle: u64,
+struct ProbeIntervals {
+    active: Duration,
+    idle: Duration,
 }
 
-/// These probes are the heartbeat that both ends go by.
-const PRIMARY: Pace = Pace { active: 4, idle: 4 };
-/// NATs forget a quiet mapping after as little as 30 s.
-const SPARE: Pace = Pace {
-    active: 2,
-    idle: 15,
-};
-const STANDBY: Pace = Pace {
-    active: 4,
-    idle: 60,
-};
-const METERED: Pace = Pace {
-    active: METERED_PROBE_INTERVAL.as_secs(),
-    idle: METERED_PROBE_INTERVAL.as_secs(),
-};
-const DOWN: Pace = Pace {
-    active: 1,
-    idle: 30,
-};
-/// The ceiling of the back-off for a flow that has never answered.
-const SILENT: Pace = Pace {
-    active: 30,
-    idle: 300,
-};
-/// The ceiling for any flow while none works.
-const SEARCHING: Pace = Pace { active: 1, idle: 3 };
-
-pub(super) fn probe_timeout(flow: &Flow) -> Duration {
-    match flow.probing.health() {
-        Health::Untried | Health::Silent => FIRST_TIMEOUT,
-        Health::Up | Health::Down => flow.rtt.rto(),
-        // The flow may only have become slower.
-        Health::Suspect => flow.rtt.rto() * (1 << flow.probing.misses),
+impl ProbeIntervals {
+    const fn from_secs(active: u64, idle: u64) -> Self {
+        Self {
+            active: Duration::from_secs(active),
+            idle: Duration::from_secs(idle),
+        }
     }
 }
 
-pub(super) fn next_probe(flow: &Flow, last_probe: Time, context: &Context) -> Time {
-    let probing = &flow.probing;
-    let paced = |pace: Pace, since: Time| {
-        let brisk = since + Duration::from_secs(pace.active);
-        let active = context
+/// The primary's probes are also the keep-alive by which each end knows that the other is there.
+const PRIMARY: ProbeIntervals = ProbeIntervals::from_secs(4, 4);
+/// NATs forget a quiet mapping after as little as 30 s.
+const SPARE: ProbeIntervals = ProbeIntervals::from_secs(2, 15);
+const STANDBY: ProbeIntervals = ProbeIntervals::from_secs(4, 60);
+/// For a flow of a worse tier than the best usable one.
+const METERED: ProbeIntervals = ProbeIntervals {
+    active: METERED_PROBE_INTERVAL,
+    idle: METERED_PROBE_INTERVAL,
+};
+const DOWN: ProbeIntervals = ProbeIntervals::from_secs(1, 30);
+/// The limit of the exponential back-off for a flow that has never answered.
+const SILENT: ProbeIntervals = ProbeIntervals::from_secs(30, 300);
+/// For every flow while none is usable.
+const NONE_USABLE: ProbeIntervals = ProbeIntervals::from_secs(1, 3);
+
+pub(super) fn probe_timeout(flow: &Flow) -> Duration {
+    match flow.probes.health() {
+        Health::Untried | Health::Silent => FIRST_TIMEOUT,
+        Health::Up | Health::Down => flow.rtt.rto(),
+        // Back off, since the flow may only have become slower.
+        Health::Suspect => flow.rtt.rto() * (1 << flow.probes.misses),
+    }
+}
+
+pub(super) fn next_probe(flow: &Flow, last_probe: Time, input: &SchedulerInput) -> Time {
+    let probes = &flow.probes;
+    let next_after = |intervals: ProbeIntervals, since: Time| {
+        let while_active = since + intervals.active;
+        let active = input
             .last_data
-            .is_some_and(|data| brisk < data + ACTIVE_FOR);
+            .is_some_and(|data| while_active < data + ACTIVE_PERIOD);
         if active {
-            brisk
+            while_active
         } else {
-            since + Duration::from_secs(pace.idle)
+            since + intervals.idle
         }
     };
-    let ceiling = |pace: Pace| match context.working_tier {
-        None => SEARCHING,
-        Some(tier) if tier < probing.tier => METERED,
-        Some(_) => pace,
+    let intervals_for = |intervals: ProbeIntervals| match input.best_usable_tier {
+        None => NONE_USABLE,
+        Some(tier) if tier < probes.tier => METERED,
+        Some(_) => intervals,
     };
 
-    let due = match probing.health() {
+    let due = match probes.health() {
         Health::Suspect => last_probe,
-        Health::Down => paced(ceiling(DOWN), last_probe),
+        Health::Down => next_after(intervals_for(DOWN), last_probe),
         Health::Untried | Health::Silent => {
-            let backoff = FIRST_TIMEOUT * (1 << probing.misses.min(16)) / 2;
-            (last_probe + backoff).min(paced(ceiling(SILENT), last_probe))
+            let backoff = FIRST_TIMEOUT * (1 << probes.misses.min(16)) / 2;
+            (last_probe + backoff).min(next_after(intervals_for(SILENT), last_probe))
         }
         Health::Up => {
-            let pace = match context.roles.of(flow.id) {
+            let intervals = match input.roles.of(flow.id) {
                 Role::Primary => PRIMARY,
                 Role::Spare => SPARE,
-                Role::Standby => ceiling(STANDBY),
+                Role::Standby => intervals_for(STANDBY),
             };
-            let routine = paced(pace, probing.last_answer.unwrap_or(last_probe));
-            let patience = flow.rtt.rto() + context.max_ack_delay;
-            probing
-                .owing_since
-                .map_or(routine, |since| routine.min(since + patience))
+            let routine = next_after(intervals, probes.last_answer.unwrap_or(last_probe));
+            let answer_timeout = flow.rtt.rto() + input.max_ack_delay;
+            probes
+                .awaiting_answer_since
+                .map_or(routine, |since| routine.min(since + answer_timeout))
         }
     };
-    let worth_rechecking = probing.last_answer.is_some();
-    match context.last_trouble {
-        Some(trouble) if worth_rechecking && last_probe + RECHECK_SPACING < trouble => trouble,
+    let has_answered = probes.last_answer.is_some();
+    match input.last_primary_failure {
+        Some(failure) if has_answered && last_probe + MIN_REPROBE_INTERVAL < failure => failure,
         _ => due,
     }
 }
 
 pub(super) fn choose<'a>(
     flows: impl Iterator<Item = &'a Flow> + Clone,
-    context: &Context,
+    input: &SchedulerInput,
 ) -> Roles {
-    // Flows often fail together, so after trouble one counts as up only once it has answered.
-    // The spare is exempt: it has been carrying copies, and is the flow least likely to be hit.
+    // Flows often fail together, so after the primary fails a standby flow ranks lower until it has
+    // answered again. The spare is exempt: it has been carrying copies, and is the flow least
+    // likely to share the failure.
     let health = |flow: &Flow| {
-        let unconfirmed = context.roles.of(flow.id) == Role::Standby
-            && flow.probing.last_answer < context.last_trouble;
-        (flow.probing.health(), unconfirmed)
+        let unconfirmed = input.roles.of(flow.id) == Role::Standby
+            && flow.probes.last_answer < input.last_primary_failure;
+        (flow.probes.health(), unconfirmed)
     };
     let Some(primary) = flows
         .clone()
-        .min_by_key(|flow| (health(flow), cost(flow, context.roles.primary)))
+        .min_by_key(|flow| (health(flow), cost(flow, input.roles.primary)))
     else {
         return Roles::default();
     };
 
-    // A spare that has never answered is a guess, worth making only while the primary is one too.
+    // A flow that has never answered can be the spare only while the primary has never answered
+    // either.
     let others = flows.filter(|flow| {
         flow.id != primary.id
-            && (flow.probing.last_answer.is_some() || primary.probing.last_answer.is_none())
+            && (flow.probes.last_answer.is_some() || primary.probes.last_answer.is_none())
     });
     let spare = others.min_by_key(|flow| {
         let independence = Reverse(independence(flow, primary));
         (
-            !flow.probing.works(),
+            !flow.probes.is_usable(),
             independence,
             health(flow),
-            cost(flow, context.roles.spare),
+            cost(flow, input.roles.spare),
         )
     });
     Roles {
@@ -152,17 +154,19 @@ pub(super) fn choose<'a>(
     }
 }
 
-/// The delay to expect from a flow, with a discount for the one that holds the role in question.
-fn cost(flow: &Flow, holder: Option<FlowId>) -> Duration {
+/// The delay to expect from a flow, given its loss. The `incumbent` of the role gets a discount, as
+/// hysteresis.
+fn cost(flow: &Flow, incumbent: Option<FlowId>) -> Duration {
     let cost = flow.rtt.smoothed().mul_f32(1.0 + 2.0 * flow.loss()) + HYSTERESIS_MIN;
-    if holder == Some(flow.id) {
+    if incumbent == Some(flow.id) {
         cost.saturating_sub(cost.mul_f32(HYSTERESIS_SHARE).max(HYSTERESIS_MIN))
     } else {
         cost
     }
 }
 
-/// What two flows do not share, the likeliest point of failure first.
+/// Whether two flows differ in interface, in address family and in server address. The likeliest
+/// shared point of failure comes first, so the arrays compare in order of independence.
 fn independence(a: &Flow, b: &Flow) -> [bool; 3] {
     let (a, b) = (a.path, b.path);
     [

@@ -1,4 +1,4 @@
-//! The record of a flow's probes and answers, from which a scheduler judges it.
+//! The state of a flow's probes and answers, from which its health follows.
 
 use std::time::Duration;
 
@@ -12,25 +12,26 @@ const DOWN_AFTER_MISSES: u32 = 3;
 const MAX_IDLE_TIME: Duration = Duration::from_secs(3600);
 
 /// The least idle time of a flow that the system refuses to send on.
-const REFUSED_IDLE_TIME: Duration = Duration::from_secs(1);
+const SEND_ERROR_IDLE_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
-pub(super) struct Probing {
+pub(super) struct ProbeState {
     pub(super) tier: Tier,
-    /// `None` makes a probe due at once.
+    /// When the last probe was sent. `None` makes one due at once.
     pub(super) last_probe: Option<Time>,
-    /// When the probe was sent that is neither answered nor given up.
-    pub(super) outstanding: Option<Time>,
-    /// When data went out, or came by another flow, with no answer on this one since.
-    pub(super) owing_since: Option<Time>,
+    /// When the probe in flight was sent: the one that has neither been answered nor timed out.
+    pub(super) in_flight_since: Option<Time>,
+    /// Since when an answer has been expected, because data was sent on this flow or arrived on
+    /// another.
+    pub(super) awaiting_answer_since: Option<Time>,
     pub(super) last_answer: Option<Time>,
     /// Probes lost since the last answer.
     pub(super) misses: u32,
-    /// The paper's `idle_time`.
+    /// The paper's `idle_time`: the sum of the RTOs of the probes lost since the last answer.
     pub(super) idle_time: Duration,
 }
 
-impl Probing {
+impl ProbeState {
     pub(super) fn health(&self) -> Health {
         match (self.last_answer, self.misses) {
             (None, 0) => Health::Untried,
@@ -42,16 +43,17 @@ impl Probing {
     }
 
     /// Whether the flow can be expected to carry data.
-    pub(super) fn works(&self) -> bool {
+    pub(super) fn is_usable(&self) -> bool {
         self.health() <= Health::Suspect
     }
 
+    /// Call when a probe is queued.
     pub(super) fn on_probe(&mut self, now: Time) {
         self.last_probe = Some(now);
-        self.outstanding = Some(now);
+        self.in_flight_since = Some(now);
     }
 
-    /// Any packet that echoes one of our timestamps is an answer: it proves both directions.
+    /// Call when a packet echoes one of our timestamps, which shows that both directions work.
     pub(super) fn on_answer(&mut self, now: Time) {
         *self = Self {
             tier: self.tier,
@@ -61,21 +63,23 @@ impl Probing {
         };
     }
 
-    /// Adds one RTO however late the loss is noticed, since that delay is not the flow's doing.
-    pub(super) fn on_miss(&mut self, rto: Duration) {
-        self.outstanding = None;
+    /// Call when the probe in flight times out. The idle time grows by exactly `rto`, however late
+    /// the timer ran, since that delay is not the flow's fault.
+    pub(super) fn on_timeout(&mut self, rto: Duration) {
+        self.in_flight_since = None;
         self.misses = self.misses.saturating_add(1);
         self.idle_time = (self.idle_time + rto).min(MAX_IDLE_TIME);
     }
 
-    /// The system will not send on this path, so there is no need to wait for misses.
-    pub(super) fn on_refusal(&mut self) {
+    /// Call when the system refuses to send on this path. The flow is down without waiting for
+    /// time-outs.
+    pub(super) fn on_send_error(&mut self) {
         self.misses = self.misses.max(DOWN_AFTER_MISSES);
-        self.idle_time = self.idle_time.max(REFUSED_IDLE_TIME);
+        self.idle_time = self.idle_time.max(SEND_ERROR_IDLE_TIME);
     }
 
     /// Makes a probe due at once.
-    pub(super) fn hurry(&mut self) {
+    pub(super) fn request_probe(&mut self) {
         self.last_probe = None;
     }
 }
