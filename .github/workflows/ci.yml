@@ -10,17 +10,21 @@ concurrency:
   cancel-in-progress: true
 
 jobs:
-  # Everything, the tests that need root and network namespaces included.
+  # Every check, including the tests that need root and network namespaces.
   linux:
     runs-on: ubuntu-24.04
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+        with:
+          # All of the history, from which the compatibility tests build earlier releases.
+          fetch-depth: 0
       - run: rustup toolchain install stable --component clippy,rustfmt,rust-src
       - run: rustup default stable
       - uses: Swatinem/rust-cache@v2
       - run: .ci/run
 
+  # The minimum supported Rust version, which Cargo.toml states.
   oldest-rust:
     runs-on: ubuntu-24.04
     timeout-minutes: 20
@@ -29,6 +33,7 @@ jobs:
       - run: rustup default "$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)"
       - run: cargo check --locked --features tokio-uring
 
+  # The crates and the Debian package can be made, and the latter installs.
   packages:
     runs-on: ubuntu-24.04
     timeout-minutes: 30
