@@ -1,28 +1,30 @@
-//! The rows of the table.
+//! The scenarios that are measured, one for each row of the table.
 
 use std::thread::sleep;
 use std::time::Duration;
 
 use mpmosh_testbed::Families::{V4, V6};
-use mpmosh_testbed::{Direction, Network, Rate, Topology, Typist};
+use mpmosh_testbed::{Bottleneck, Direction, Network, Topology, Typist, percentile};
 
 use crate::session::Program::{self, Mosh, Mpmosh, Mptcp, Paper, Ssh};
 use crate::session::{KEY_INTERVAL, Session};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// A network, something that happens on it, and a figure that is better when lower.
+/// A network, a fault on it, and a metric that is better when lower.
 pub struct Case {
     /// Selects it on the command line.
     pub name: &'static str,
+    /// Describes it in the table.
     pub label: &'static str,
-    pub figure: &'static str,
+    /// Says what `measure` returns, with its unit.
+    pub metric: &'static str,
     pub programs: &'static [Program],
     pub topology: fn() -> Topology,
     /// Runs before the login, on links of 20 and 60 ms round trip.
     pub prepare: fn(&Network),
-    /// The script that the keys go to.
-    pub far_end: &'static str,
+    /// The script on the server that the keys go to.
+    pub remote_script: &'static str,
     /// Runs after the warm-up. Infinity stands for "never".
     pub measure: fn(&mut Session) -> f64,
 }
@@ -31,13 +33,13 @@ pub struct Case {
 const CUT: Case = Case {
     name: "cut",
     label: "fast link goes silent while typing",
-    figure: "worst echo, ms",
+    metric: "worst echo, ms",
     programs: &[Mpmosh, Paper, Mosh, Mptcp],
     topology: Topology::parallel,
     prepare: |_| {},
-    far_end: Typist::ECHO,
+    remote_script: Typist::ECHO,
     measure: |session| {
-        session.fast().cut();
+        session.fast_link().cut();
         worst_echo(session)
     },
 };
@@ -45,14 +47,14 @@ const CUT: Case = Case {
 const LOSS: Case = Case {
     name: "loss",
     label: "both links 100 ms, 29% loss each way",
-    figure: "p95 echo, ms",
+    metric: "p95 echo, ms",
     prepare: |net| net.links().iter().for_each(|link| link.set_rtt_ms(100)),
     measure: |session| {
         session
             .net
             .links()
             .iter()
-            .for_each(|link| link.set(|way| way.loss = 0.29));
+            .for_each(|link| link.set(|faults| faults.loss = 0.29));
         percentile(95, session.echoes(40))
     },
     ..CUT
@@ -61,8 +63,8 @@ const LOSS: Case = Case {
 const SCREENS: Case = Case {
     name: "screens",
     label: "ten screens of random text",
-    figure: "kB sent",
-    far_end: Typist::SCREENS,
+    metric: "kB sent",
+    remote_script: Typist::SCREENS,
     measure: |session| session.bytes_during(|session| drop(session.echoes_every(SECOND, 10))) / 1e3,
     ..CUT
 };
@@ -70,27 +72,27 @@ const SCREENS: Case = Case {
 const SLOW: Case = Case {
     name: "slow",
     label: "both links 64 kbit/s with a 5 s queue",
-    figure: "p95 echo, ms",
+    metric: "p95 echo, ms",
     prepare: |net| {
-        let rate = Rate {
+        let rate = Bottleneck {
             bits_per_second: 64_000,
             queue: 5 * SECOND,
             mark_after: None,
         };
         net.links()
             .iter()
-            .for_each(|link| link.set(|way| way.rate = Some(rate)));
+            .for_each(|link| link.set(|faults| faults.bottleneck = Some(rate)));
     },
     measure: |session| percentile(95, session.echoes(10)),
     ..CUT
 };
 
-/// Cases that take long stand together, since runs wait for the others in their wave.
+/// Long cases are listed together, because a batch of parallel runs waits for its slowest.
 pub const CASES: &[Case] = &[
     Case {
         name: "healthy",
         label: "no fault",
-        figure: "median echo, ms",
+        metric: "median echo, ms",
         programs: &[Mpmosh, Paper, Mosh, Mptcp, Ssh],
         measure: |session| percentile(50, session.echoes(8)),
         ..CUT
@@ -138,7 +140,7 @@ pub const CASES: &[Case] = &[
         name: "delay",
         label: "fast link gains 300 ms",
         measure: |session| {
-            session.fast().set_rtt_ms(320);
+            session.fast_link().set_rtt_ms(320);
             worst_echo(session)
         },
         ..CUT
@@ -155,7 +157,7 @@ pub const CASES: &[Case] = &[
     Case {
         name: "return",
         label: "fast link returns after 15 s",
-        figure: "ms until in use",
+        metric: "ms until in use",
         programs: &[Mpmosh, Paper, Mptcp],
         measure: time_to_return,
         ..CUT
@@ -170,7 +172,7 @@ pub const CASES: &[Case] = &[
     Case {
         name: "idle",
         label: "idle",
-        figure: "bytes a second",
+        metric: "bytes a second",
         measure: |session| {
             sleep(15 * SECOND);
             session.bytes_during(|_| sleep(45 * SECOND)) / 45.0
@@ -187,7 +189,7 @@ pub const CASES: &[Case] = &[
     Case {
         name: "mtu",
         label: "one link that drops packets over 1100 bytes",
-        figure: "ms to draw a screen",
+        metric: "ms to draw a screen",
         topology: one_link,
         prepare: |net| net.limit_packets(1100),
         measure: |session| session.echoes_every(SECOND, 1)[0],
@@ -197,8 +199,8 @@ pub const CASES: &[Case] = &[
     Case {
         name: "slow-flood",
         label: "the same, each key drawing a screen for 10 s",
-        figure: "ms to draw the last",
-        far_end: Typist::SCREENS,
+        metric: "ms to draw the last",
+        remote_script: Typist::SCREENS,
         measure: |session| {
             session.type_for(10);
             session.echoes_every(SECOND, 1)[0]
@@ -206,12 +208,6 @@ pub const CASES: &[Case] = &[
         ..SLOW
     },
 ];
-
-/// The smallest value that is at least `percent` per cent of them.
-pub fn percentile(percent: usize, mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[(values.len() * percent).div_ceil(100) - 1]
-}
 
 fn one_link() -> Topology {
     Topology::parallel().links(&[V4])
@@ -222,15 +218,18 @@ fn worst_echo(session: &mut Session) -> f64 {
 }
 
 fn cut_one_way(session: &mut Session, direction: Direction) -> f64 {
-    session.fast().set_one_way(direction, |way| way.cut = true);
+    session
+        .fast_link()
+        .set_one_way(direction, |faults| faults.cut = true);
     worst_echo(session)
 }
 
-/// An echo in under 40 ms has crossed the fast link both ways.
+/// How long after its return the fast link is in use, in ms. An echo in under 40 ms has crossed it
+/// both ways.
 fn time_to_return(session: &mut Session) -> f64 {
-    session.fast().cut();
+    session.fast_link().cut();
     session.type_for(15);
-    session.fast().restore();
+    session.fast_link().restore();
     let slow_keys = session.echoes(30).iter().position(|&echo| echo < 40.0);
     slow_keys.map_or(f64::INFINITY, |keys| {
         (keys as u128 * KEY_INTERVAL.as_millis()) as f64

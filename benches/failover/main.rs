@@ -1,4 +1,4 @@
-//! What a typist feels when the network misbehaves: mpmosh beside Mosh and OpenSSH.
+//! Echo times and traffic under network faults: mpmosh compared with Mosh and OpenSSH.
 //!
 //! Prints a Markdown table. A full run also stores its data in `docs/data` and draws
 //! `docs/images/failover.svg`.
@@ -64,7 +64,7 @@ fn main() -> anyhow::Result<()> {
     let jobs = plan(&options);
     let runs: Vec<_> = jobs
         .chunks(options.jobs.into())
-        .flat_map(run_together)
+        .flat_map(run_batch)
         .collect();
     print!("{}", report::table(&runs));
     if options.cases.is_empty() && options.programs.is_empty() {
@@ -91,14 +91,15 @@ fn plan(options: &Options) -> Vec<Job> {
     jobs
 }
 
-/// Logging in and cleaning up take processor time, so neither overlaps any measurement.
-fn run_together(jobs: &[Job]) -> Vec<Run> {
+/// Runs `jobs` in parallel. Logging in and cleaning up take processor time, so neither overlaps a
+/// measurement.
+fn run_batch(jobs: &[Job]) -> Vec<Run> {
     let mut sessions = in_parallel(jobs, |job| Session::start(job.case, job.program, job.seed));
-    let places = jobs.iter().zip(&mut sessions).zip(0..);
+    let numbered = jobs.iter().zip(&mut sessions).zip(0..);
     let (runs, stall) = with_worst_stall(|| {
-        in_parallel(places, |((job, session), place)| {
-            // Typists in step would queue for the processor.
-            sleep(KEY_INTERVAL * place / jobs.len() as u32);
+        in_parallel(numbered, |((job, session), index)| {
+            // Staggers the typists, whose keys would otherwise compete for the processor.
+            sleep(KEY_INTERVAL * index / jobs.len() as u32);
             session.warm_up();
             let value = (job.case.measure)(session);
             Run {
@@ -114,22 +115,22 @@ fn run_together(jobs: &[Job]) -> Vec<Run> {
     runs
 }
 
-/// Also returns how late a sleeping thread ever woke during `work`. An echo may be as late through
-/// no fault of the program.
+/// Runs `work`, and also returns the longest that a sleeping thread overslept meanwhile. The
+/// machine alone may have delayed an echo by as much.
 fn with_worst_stall<T>(work: impl FnOnce() -> T) -> (T, Duration) {
-    const NAP: Duration = Duration::from_millis(10);
+    const SLEEP: Duration = Duration::from_millis(10);
     let (working, finished) = mpsc::channel::<()>();
     let watcher = thread::spawn(move || {
         let (mut worst, mut since) = (Duration::ZERO, Instant::now());
-        while finished.recv_timeout(NAP) == Err(RecvTimeoutError::Timeout) {
-            worst = worst.max(since.elapsed().saturating_sub(NAP));
+        while finished.recv_timeout(SLEEP) == Err(RecvTimeoutError::Timeout) {
+            worst = worst.max(since.elapsed().saturating_sub(SLEEP));
             since = Instant::now();
         }
         worst
     });
-    let outcome = work();
+    let result = work();
     drop(working);
-    (outcome, watcher.join().expect("the watcher failed"))
+    (result, watcher.join().expect("the watcher failed"))
 }
 
 fn in_parallel<T: Send, U: Send>(

@@ -3,10 +3,10 @@
 use std::fs;
 
 use anyhow::Context;
-use mpmosh_testbed::{Anchor, Axis, Plot};
+use mpmosh_testbed::{Anchor, Axis, Plot, docs_path};
 
-use crate::report::{Run, docs, median};
-use crate::session::{Program, TimedKey};
+use crate::report::{Run, median};
+use crate::session::{KeyTiming, Program};
 
 const CASE: &str = "laptop";
 const DATA: &str = "data/failover-keys.csv";
@@ -28,20 +28,20 @@ pub fn store(runs: &[Run]) -> anyhow::Result<()> {
         .iter()
         .filter_map(|&program| median(runs, CASE, program))
     {
-        for TimedKey { typed, echo } in &run.keys {
+        for KeyTiming { typed, echo } in &run.keys {
             text += &format!("{},{typed:.0},{echo:.1}\n", run.program.label());
         }
     }
-    Ok(fs::write(docs(DATA), text)?)
+    Ok(fs::write(docs_path(DATA), text)?)
 }
 
 /// Draws the stored keys.
 pub fn draw() -> anyhow::Result<()> {
     let text =
-        fs::read_to_string(docs(DATA)).with_context(|| format!("cannot read docs/{DATA}"))?;
+        fs::read_to_string(docs_path(DATA)).with_context(|| format!("cannot read docs/{DATA}"))?;
     let title = "How long each key takes to echo when a laptop's fast link goes silent";
     let mut plot = Plot::new(820, 404, title);
-    plot.text((20.0, 28.0), Anchor::Start, 16, Plot::INK, title);
+    plot.text((20.0, 28.0), Anchor::Start, 16, Plot::TEXT_COLOUR, title);
 
     let x = Axis {
         values: -2000.0..4000.0,
@@ -64,34 +64,38 @@ pub fn draw() -> anyhow::Result<()> {
             position,
             Anchor::Middle,
             12,
-            Plot::FAINT,
+            Plot::NOTE_COLOUR,
             &format!("{second} s"),
         );
     }
     // Between the last key before the cut and the first one after it.
     let cut = x.at(-60.0);
-    plot.line(Plot::INK, 1.0, [(cut, TOP - 16.0), (cut, bottom + 5.0)]);
+    plot.line(
+        Plot::TEXT_COLOUR,
+        1.0,
+        [(cut, TOP - 16.0), (cut, bottom + 5.0)],
+    );
     plot.text(
         (cut - 8.0, TOP - 5.0),
         Anchor::End,
         12,
-        Plot::FAINT,
+        Plot::NOTE_COLOUR,
         "links of 20 and 60 ms",
     );
     plot.text(
         (cut + 8.0, TOP - 5.0),
         Anchor::Start,
         12,
-        Plot::FAINT,
+        Plot::NOTE_COLOUR,
         "the 20 ms link is silent",
     );
-    Ok(plot.save(&docs("images/failover.svg"))?)
+    Ok(plot.save(&docs_path("images/failover.svg"))?)
 }
 
-fn keys_of(program: Program, text: &str) -> Option<Vec<TimedKey>> {
+fn keys_of(program: Program, text: &str) -> Option<Vec<KeyTiming>> {
     let parse = |fields: &str| {
         let (typed, echo) = fields.split_once(',')?;
-        Some(TimedKey {
+        Some(KeyTiming {
             typed: typed.parse().ok()?,
             echo: echo.parse().ok()?,
         })
@@ -103,14 +107,14 @@ fn keys_of(program: Program, text: &str) -> Option<Vec<TimedKey>> {
         .collect()
 }
 
-fn draw_row(plot: &mut Plot, x: &Axis, base: f64, program: Program, keys: &[TimedKey]) {
+fn draw_row(plot: &mut Plot, x: &Axis, base: f64, program: Program, keys: &[KeyTiming]) {
     let y = Axis {
         values: 0.0..600.0,
         pixels: base..base - ROW_HEIGHT + 14.0,
     };
     for (ms, label) in [(0.0, "0"), (y.values.end, "≥ 600 ms")] {
         plot.line(
-            Plot::GRID,
+            Plot::GRID_COLOUR,
             1.0,
             [(x.pixels.start, y.at(ms)), (x.pixels.end, y.at(ms))],
         );
@@ -118,7 +122,7 @@ fn draw_row(plot: &mut Plot, x: &Axis, base: f64, program: Program, keys: &[Time
             (x.pixels.end + 10.0, y.at(ms) + 3.0),
             Anchor::Start,
             10,
-            Plot::FAINT,
+            Plot::NOTE_COLOUR,
             label,
         );
     }
@@ -138,7 +142,7 @@ fn draw_row(plot: &mut Plot, x: &Axis, base: f64, program: Program, keys: &[Time
         .filter(|key| key.typed >= 0.0)
         .map(|key| key.echo)
         .fold(0.0, f64::max);
-    let verdict = match worst {
+    let summary = match worst {
         f64::INFINITY => "never recovers".into(),
         _ => format!("worst echo {worst:.0} ms"),
     };
@@ -146,7 +150,7 @@ fn draw_row(plot: &mut Plot, x: &Axis, base: f64, program: Program, keys: &[Time
         (20.0, base - 22.0),
         Anchor::Start,
         14,
-        Plot::INK,
+        Plot::TEXT_COLOUR,
         program.label(),
     );
     plot.text(
@@ -154,6 +158,6 @@ fn draw_row(plot: &mut Plot, x: &Axis, base: f64, program: Program, keys: &[Time
         Anchor::Start,
         13,
         colour(worst),
-        &verdict,
+        &summary,
     );
 }

@@ -1,23 +1,23 @@
-//! The table, and the file of figures behind it.
+//! The results as a Markdown table and as a CSV file.
 
 use std::fs;
 use std::io;
-use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
+use mpmosh_testbed::docs_path;
 
 use crate::cases::{CASES, Case};
-use crate::session::{Program, TimedKey};
+use crate::session::{KeyTiming, Program};
 
-/// The outcome of one program's run through one case.
+/// The result of one program's run through one case.
 pub struct Run {
     pub case: &'static Case,
     pub program: Program,
     pub value: f64,
-    pub keys: Vec<TimedKey>,
+    pub keys: Vec<KeyTiming>,
 }
 
-/// The run with the median figure: of two in the middle, the worse.
+/// The run with the median value: of two in the middle, the worse.
 pub fn median<'a>(runs: &'a [Run], case: &str, program: Program) -> Option<&'a Run> {
     let mut runs: Vec<_> = runs
         .iter()
@@ -42,9 +42,9 @@ pub fn table(runs: &[Run]) -> String {
         .iter()
         .filter(|case| runs.iter().any(|run| run.case.name == case.name))
     {
-        table += &format!("| {} | {} |", case.label, case.figure);
+        table += &format!("| {} | {} |", case.label, case.metric);
         for &program in &programs {
-            let cell = median(runs, case.name, program).map(|run| figure(run.value));
+            let cell = median(runs, case.name, program).map(|run| format_value(run.value));
             table += &format!(" {} |", cell.unwrap_or_default());
         }
         table += "\n";
@@ -63,17 +63,11 @@ pub fn store(runs: &[Run]) -> io::Result<()> {
     {
         text += &format!("{},{},{value:.1}\n", case.name, program.label());
     }
-    fs::create_dir_all(docs("data"))?;
-    fs::write(docs("data/failover.csv"), text)
+    fs::create_dir_all(docs_path("data"))?;
+    fs::write(docs_path("data/failover.csv"), text)
 }
 
-pub fn docs(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("docs")
-        .join(path)
-}
-
-fn figure(value: f64) -> String {
+fn format_value(value: f64) -> String {
     match value {
         f64::INFINITY => "never".into(),
         ..100.0 => format!("{value:.1}"),

@@ -5,16 +5,16 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use clap::ValueEnum;
-use mpmosh_testbed::{Keystroke, Link, Network, Sshd, Typist, programs};
+use mpmosh_testbed::{Keystroke, Link, Network, Sshd, Typist, millis, programs};
 
 use crate::cases::Case;
 
 pub const KEY_INTERVAL: Duration = Duration::from_millis(120);
 /// An echo still missing this long after the last key counts as never coming.
-const GRACE: Duration = Duration::from_secs(10);
+const ECHO_TIMEOUT: Duration = Duration::from_secs(10);
 const WARM_UP: Duration = Duration::from_secs(3);
 
-/// A column of the table.
+/// A remote shell that is measured: a column of the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Program {
     Mpmosh,
@@ -43,17 +43,17 @@ impl Program {
             Self::Mptcp => &["mptcpize", "run", "ssh", "-t"],
             Self::Ssh => &["ssh", "-t"],
         };
-        net.server.write("/etc/far-end", script);
+        net.server.write("/etc/remote-script", script);
         let mut command = net.client.command_as("alice", words[0]);
         command
             .args(&words[1..])
-            .args(["server", "--", "bash", "/etc/far-end"]);
+            .args(["server", "--", "bash", "/etc/remote-script"]);
         command
     }
 }
 
 /// A key on the picture's time line, in milliseconds.
-pub struct TimedKey {
+pub struct KeyTiming {
     /// Since the end of the warm-up, when faults begin.
     pub typed: f64,
     /// Infinite if it never came.
@@ -65,7 +65,7 @@ pub struct Session {
     pub net: Network,
     /// When the warm-up ended.
     start: Instant,
-    far_end: &'static str,
+    remote_script: &'static str,
 }
 
 impl Session {
@@ -83,19 +83,19 @@ impl Session {
         } else {
             net.start_sshd();
         }
-        let typist = Typist::start(&program.command(&net, case.far_end));
+        let typist = Typist::start(&program.command(&net, case.remote_script));
         Self {
             typist,
             net,
             start: Instant::now(),
-            far_end: case.far_end,
+            remote_script: case.remote_script,
         }
     }
 
     /// Gives the program time to find and measure its paths.
     pub fn warm_up(&mut self) {
         // Where keys draw screens, the first one is part of the measurement.
-        if self.far_end == Typist::ECHO {
+        if self.remote_script == Typist::ECHO {
             self.typist.type_for(WARM_UP, KEY_INTERVAL);
         } else {
             sleep(WARM_UP);
@@ -104,7 +104,7 @@ impl Session {
     }
 
     /// The link with the shorter round trip.
-    pub fn fast(&self) -> &Link {
+    pub fn fast_link(&self) -> &Link {
         self.net.link(0)
     }
 
@@ -119,13 +119,14 @@ impl Session {
         self.echoes_every(KEY_INTERVAL, seconds)
     }
 
+    /// [`Session::echoes`], with a key every `interval`.
     pub fn echoes_every(&mut self, interval: Duration, seconds: u64) -> Vec<f64> {
         let start = Instant::now();
         self.typist.type_for(Duration::from_secs(seconds), interval);
         self.typist
-            .keystrokes_since(start, GRACE)
+            .keystrokes_since(start, ECHO_TIMEOUT)
             .iter()
-            .map(echo_ms)
+            .map(Keystroke::echo_ms)
             .collect()
     }
 
@@ -141,18 +142,18 @@ impl Session {
     }
 
     /// Every key, those of the warm-up included.
-    pub fn timeline(&self) -> Vec<TimedKey> {
+    pub fn timeline(&self) -> Vec<KeyTiming> {
         let origin = self.start - WARM_UP;
         let keys = self.typist.keystrokes_since(origin, Duration::ZERO);
-        let timed = |key: &Keystroke| TimedKey {
-            typed: ms(key.typed - origin) - ms(WARM_UP),
-            echo: echo_ms(key),
+        let timed = |key: &Keystroke| KeyTiming {
+            typed: millis(key.typed - origin) - millis(WARM_UP),
+            echo: key.echo_ms(),
         };
         keys.iter().map(timed).collect()
     }
 }
 
-/// Has the kernel open a subflow on each further link.
+/// Makes the kernel open an MPTCP subflow on each link after the first.
 fn enable_subflows(net: &Network) {
     for host in [&net.client, &net.server] {
         host.sh("ip mptcp limits set subflows 4 add_addr_accepted 4");
@@ -171,12 +172,4 @@ fn enable_subflows(net: &Network) {
             ));
         }
     }
-}
-
-fn echo_ms(key: &Keystroke) -> f64 {
-    key.echo.map_or(f64::INFINITY, ms)
-}
-
-fn ms(duration: Duration) -> f64 {
-    duration.as_secs_f64() * 1000.0
 }

@@ -1,22 +1,22 @@
-//! How many keys show at once on a slow link, and how many show wrong: mpmosh beside Mosh.
+//! How many keys show at once on a slow link, and how many show wrong: mpmosh compared with Mosh.
 //!
-//! Prints a Markdown table. `docs/prediction.md` has the method.
+//! Prints a Markdown table. `docs/manual/prediction.md` has the method.
 
-mod judge;
+mod recorder;
+mod scoring;
 mod script;
-mod terminal;
 
 use std::thread;
 
 use clap::{Parser, ValueEnum};
 use mpmosh_testbed::{Families, Network, Topology, programs};
 
-use judge::{Score, Truth};
+use recorder::{Recorder, Recording};
+use scoring::{Reference, Score};
 use script::{SCRIPTS, Script};
-use terminal::{Recording, Terminal};
 
 const RTT_MS: u64 = 300;
-const FAR_END: &str = "/etc/far-end";
+const REMOTE_SCRIPT: &str = "/etc/remote-script";
 
 #[derive(Parser)]
 struct Options {
@@ -64,20 +64,20 @@ fn main() {
     println!("| Typing | Program | Keys | Shown within 10 ms | Shown wrong |");
     println!("|---|---|--:|--:|--:|");
     for script in SCRIPTS {
-        let (truth, runs) = thread::scope(|scope| {
+        let (reference, runs) = thread::scope(|scope| {
             let start = |program, seed| scope.spawn(move || record(script, program, seed));
             let runs: Vec<Vec<_>> = (options.programs.iter())
                 .map(|&program| (0..options.runs).map(|seed| start(program, seed)).collect())
                 .collect();
-            let truth = record_truth(script);
+            let reference = record_reference(script);
             let finish = |run: thread::ScopedJoinHandle<_>| run.join().expect("a run failed");
             let runs = runs.into_iter().map(|runs| runs.into_iter().map(finish));
-            (truth, runs.map(Vec::from_iter).collect::<Vec<_>>())
+            (reference, runs.map(Vec::from_iter).collect::<Vec<_>>())
         });
-        let truth = Truth::new(&truth);
+        let reference = Reference::new(&reference);
         for (program, recordings) in options.programs.iter().zip(runs) {
             let mut score = Score::default();
-            (recordings.iter()).for_each(|recording| truth.judge(recording, &mut score));
+            (recordings.iter()).for_each(|recording| reference.score(recording, &mut score));
             report(script, *program, &score, options.verbose);
         }
     }
@@ -91,34 +91,34 @@ fn record(script: &Script, program: Program, seed: u64) -> Recording {
     net.link(0).set_rtt_ms(RTT_MS);
     let mut command = net.client.command_as("alice", program.words()[0]);
     command.args(&program.words()[1..]);
-    command.args(["server", "--", "bash", FAR_END]);
-    Terminal::start(&command, script.ready).type_in_rhythm(script.keys(seed))
+    command.args(["server", "--", "bash", REMOTE_SCRIPT]);
+    Recorder::start(&command, script.ready).type_in_rhythm(script.keys(seed))
 }
 
 /// Types `script` straight into the application.
-fn record_truth(script: &Script) -> Recording {
+fn record_reference(script: &Script) -> Recording {
     let net = network(script);
     let mut command = net.server.command_as("alice", "bash");
-    Terminal::start(command.arg(FAR_END), script.ready).type_patiently(script.keys(0))
+    Recorder::start(command.arg(REMOTE_SCRIPT), script.ready).type_in_lockstep(script.keys(0))
 }
 
 fn network(script: &Script) -> Network {
     let net = Network::new(Topology::laptop().links(&[Families::V4]));
     // Mosh's server starts a command on the second row.
-    let far_end = format!(r"printf '\e[H\e[J'; {}", script.application);
-    net.server.write(FAR_END, &far_end);
+    let remote_script = format!(r"printf '\e[H\e[J'; {}", script.application);
+    net.server.write(REMOTE_SCRIPT, &remote_script);
     net
 }
 
 fn report(script: &Script, program: Program, score: &Score, verbose: bool) {
-    let share = |count: usize| 100.0 * count as f64 / score.keys as f64;
+    let percent = |count: usize| 100.0 * count as f64 / score.keys as f64;
     println!(
         "| {} | `{}` | {} | {:.1}% | {:.1}% |",
         script.name,
         program.words().join(" "),
         score.keys,
-        share(score.prompt),
-        share(score.wrong.len()),
+        percent(score.immediate),
+        percent(score.wrong.len()),
     );
     if verbose {
         score.wrong.iter().for_each(|line| eprintln!("  {line}"));

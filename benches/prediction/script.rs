@@ -10,7 +10,7 @@ pub struct Script {
     pub application: &'static str,
     /// A word that the application shows once it has started.
     pub ready: &'static str,
-    /// With symbols for the keys that are not characters.
+    /// What is typed, with symbols for the keys that are not characters.
     text: &'static str,
 }
 
@@ -80,7 +80,8 @@ impl Script {
     }
 }
 
-/// Both clients ask their terminal for application cursor keys. Bash and vim know them too.
+/// What a key sends. The arrows are application cursor keys, which both clients ask their terminal
+/// for, and which bash and vim accept.
 fn bytes(symbol: char) -> String {
     match symbol {
         '⏎' => "\r".into(),

@@ -12,24 +12,24 @@ use mpmosh::internals::client::Session;
 use mpmosh::internals::login::Reply;
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::{ClientConfig, Family, Source, Usage};
-use mpmosh_testbed::WAIT_TIMEOUT;
+use mpmosh_testbed::{WAIT_TIMEOUT, millis};
 
-use crate::keyboard::Keyboard;
+use crate::echo_tracker::EchoTracker;
 use crate::server::Server;
 
 /// Sessions start this many at a time, so that none waits long for its client.
 const LOGINS_AT_ONCE: usize = 50;
 
 /// An echo still missing this long after the last key is lost.
-const GRACE: Duration = Duration::from_secs(5);
+const ECHO_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How long a turn may sleep while something outside the loop is awaited.
-const GLANCE: Duration = Duration::from_millis(5);
+/// How often the event loop checks whether work on another thread has finished.
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// It must be made and used inside the server's network.
+/// The clients of one server. Make and use it inside that server's network namespace.
 pub struct Clients<'a> {
     pub server: &'a Server,
-    /// Sent and received so far.
+    /// How many datagrams all clients have sent and received.
     pub datagrams: u64,
     backend: Box<dyn Backend>,
     clients: Vec<Client>,
@@ -41,7 +41,7 @@ struct Client {
     session: Session,
     sockets: Vec<(Family, Handle)>,
     deadline: Option<Time>,
-    keyboard: Keyboard,
+    echo_tracker: EchoTracker,
 }
 
 impl<'a> Clients<'a> {
@@ -65,7 +65,7 @@ impl<'a> Clients<'a> {
         while self.len() < total {
             let (server, first) = (self.server, self.len());
             let count = LOGINS_AT_ONCE.min(total - first);
-            for reply in self.meanwhile(|| server.open(count, script)) {
+            for reply in self.run_while(|| server.open(count, script)) {
                 self.connect(reply);
             }
             (first..self.len()).for_each(|index| self.wait_for_line(index, "ready"));
@@ -84,16 +84,16 @@ impl<'a> Clients<'a> {
         for round in 0..keys {
             for &(phase, index) in &phases {
                 self.run_until(start + interval * round + phase);
-                let key = self.clients[index].keyboard.press(now());
+                let key = self.clients[index].echo_tracker.press(now());
                 self.send(index, &[key]);
             }
         }
-        let (typed, limit) = (phases.len() * keys as usize, now() + GRACE);
+        let (typed, limit) = (phases.len() * keys as usize, now() + ECHO_TIMEOUT);
         while self.echoes.len() < typed && now() < limit {
             self.turn(limit);
         }
         let echoes = mem::take(&mut self.echoes).into_iter();
-        let mut echoes: Vec<_> = echoes.map(|echo| echo.as_secs_f64() * 1e3).collect();
+        let mut echoes: Vec<_> = echoes.map(millis).collect();
         echoes.resize(typed, f64::INFINITY);
         echoes
     }
@@ -121,11 +121,11 @@ impl<'a> Clients<'a> {
     }
 
     /// Does `work` on another thread, so that the sessions are served all the while.
-    pub fn meanwhile<T: Send>(&mut self, work: impl FnOnce() -> T + Send) -> T {
+    pub fn run_while<T: Send>(&mut self, work: impl FnOnce() -> T + Send) -> T {
         thread::scope(|scope| {
             let worker = scope.spawn(work);
             while !worker.is_finished() {
-                self.run_for(GLANCE);
+                self.run_for(POLL_INTERVAL);
             }
             worker.join().unwrap_or_else(|e| panic::resume_unwind(e))
         })
@@ -149,7 +149,7 @@ impl<'a> Clients<'a> {
             session,
             sockets: sockets.collect(),
             deadline: None,
-            keyboard: Keyboard::default(),
+            echo_tracker: EchoTracker::default(),
         });
         self.flush(index);
     }
@@ -170,10 +170,13 @@ impl<'a> Clients<'a> {
                 panic!("{event:?}");
             };
             let Client {
-                session, keyboard, ..
+                session,
+                echo_tracker,
+                ..
             } = &mut self.clients[index as usize];
             if session.handle_datagram(now(), path, ecn, payload) {
-                self.echoes.extend(keyboard.echoes(now(), session.screen()));
+                self.echoes
+                    .extend(echo_tracker.echoes(now(), session.screen()));
                 session.take_history(true);
             }
             self.datagrams += 1;

@@ -1,21 +1,22 @@
 //! Measured values by name, and the file that keeps them.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
 use anyhow::{Context, Result};
+use mpmosh_testbed::docs_path;
 
 const FILE: &str = "data/performance.csv";
 const HEADER: &str = "figure,value\n";
 
-/// A name says the row, the contender and the unit, as in `flood/mosh/cpu-ms`.
+/// A name gives the workload, the server and the unit, as in `flood/mosh/cpu-ms`.
 #[derive(Default)]
 pub struct Figures(BTreeMap<String, f64>);
 
 impl Figures {
     pub fn load() -> Result<Self> {
-        let text = fs::read_to_string(docs(FILE)).context(format!("cannot read docs/{FILE}"))?;
+        let text =
+            fs::read_to_string(docs_path(FILE)).context(format!("cannot read docs/{FILE}"))?;
         let parse = |line: &str| {
             let (name, value) = line.split_once(',')?;
             Some((name.into(), value.parse().ok()?))
@@ -25,21 +26,21 @@ impl Figures {
     }
 
     pub fn store(&self) -> Result<()> {
-        Ok(fs::write(docs(FILE), format!("{HEADER}{self}"))?)
+        Ok(fs::write(docs_path(FILE), format!("{HEADER}{self}"))?)
     }
 
     pub fn set(&mut self, name: String, value: f64) {
         self.0.insert(name, value);
     }
 
-    /// Not a number if it has not been measured. Such a figure meets no target.
+    /// NaN if it has not been measured.
     pub fn get(&self, name: &str) -> f64 {
         self.0.get(name).copied().unwrap_or(f64::NAN)
     }
 
     /// Mosh's counterpart of one of the daemon's figures: the lower, if both clients gave one.
-    pub fn moshs(&self, name: &str) -> f64 {
-        let with = |contender| self.get(&name.replace("daemon", contender));
+    pub fn best_for_mosh(&self, name: &str) -> f64 {
+        let with = |kind| self.get(&name.replace("daemon", kind));
         with("mosh").min(with("mosh-client"))
     }
 
@@ -55,7 +56,7 @@ impl fmt::Display for Figures {
     }
 }
 
-/// A value to three digits or so.
+/// Formats a value to about three significant digits.
 pub fn rounded(value: f64) -> String {
     match value {
         0.0 => "0".into(),
@@ -65,15 +66,4 @@ pub fn rounded(value: f64) -> String {
         _ if value.is_nan() => "–".into(),
         _ => format!("{value:.0}"),
     }
-}
-
-/// The smallest value that is at least `percent` per cent of them.
-pub fn percentile(percent: usize, values: impl IntoIterator<Item = f64>) -> f64 {
-    let mut values = Vec::from_iter(values);
-    let rank = (values.len() * percent).div_ceil(100) - 1;
-    *values.select_nth_unstable_by(rank, f64::total_cmp).1
-}
-
-pub fn docs(path: &str) -> PathBuf {
-    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).join(path)
 }

@@ -1,27 +1,27 @@
-//! What the daemon costs beside stock `mosh-server`, and what its parts cost.
+//! What the daemon costs compared with stock `mosh-server`, and what its components cost.
 //!
 //! Stores the figures in `docs/data/performance.csv`, and rewrites the tables and pictures of
-//! `docs/performance.md` from them.
+//! `docs/manual/performance.md` from them.
 
 #[path = "../backends/main.rs"]
 mod backends;
 mod clients;
-#[expect(dead_code, reason = "its main")]
+mod components;
+mod echo_tracker;
+#[expect(dead_code, reason = "only its own benchmark calls its main")]
 #[path = "../engine.rs"]
 mod engine;
 mod figures;
-mod keyboard;
+mod mosh_client;
 mod page;
-mod parts;
 mod pictures;
 mod processes;
 mod server;
 mod sessions;
 mod tables;
-#[expect(dead_code, reason = "its main")]
+#[expect(dead_code, reason = "only its own benchmark calls its main")]
 #[path = "../terminal.rs"]
 mod terminal;
-mod with_moshs_client;
 
 use std::env;
 use std::time::Instant;
@@ -29,19 +29,19 @@ use std::time::Instant;
 use clap::{Parser, ValueEnum};
 
 use figures::Figures;
-use server::Contender;
+use server::ServerKind;
 
 #[derive(Parser)]
 struct Options {
-    /// The rows to run. The others keep their stored figures [default: all]
-    rows: Vec<Row>,
+    /// The workloads to run. The others keep their stored figures [default: all]
+    workloads: Vec<Workload>,
 
     /// Run only these servers, and leave the page alone
     #[arg(long, value_delimiter = ',')]
-    only: Vec<Contender>,
+    only: Vec<ServerKind>,
 
     /// Only write the page again, from the stored figures
-    #[arg(long, conflicts_with_all = ["rows", "only"])]
+    #[arg(long, conflicts_with_all = ["workloads", "only"])]
     redraw: bool,
 
     /// Cargo passes this.
@@ -50,14 +50,22 @@ struct Options {
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Row {
+enum Workload {
+    /// Memory for each session
     Memory,
+    /// 100 sessions type
     Typing,
+    /// 100 sessions only exchange heartbeats
     Idle,
+    /// One session prints 30 MB
     Flood,
+    /// 300 and 3000 sessions type
     Scale,
+    /// One session types while ten print without end
     Crowd,
+    /// io_uring and epoll, without sessions
     Backends,
+    /// The ciphers, the network layer and the terminal, each alone
     Parts,
 }
 
@@ -74,16 +82,16 @@ fn main() -> anyhow::Result<()> {
     mpmosh_testbed::become_root();
     mpmosh_sys::process::raise_descriptor_limit();
 
-    let rows = match &options.rows[..] {
-        [] => Row::value_variants(),
-        rows => rows,
+    let workloads = match &options.workloads[..] {
+        [] => Workload::value_variants(),
+        workloads => workloads,
     };
-    for &row in rows {
+    for &workload in workloads {
         let start = Instant::now();
         let mut fresh = Figures::default();
-        row.run(&options.only, &mut fresh);
+        workload.run(&options.only, &mut fresh);
         print!("{fresh}");
-        eprintln!("{row:?} took {:.0?}", start.elapsed());
+        eprintln!("{workload:?} took {:.0?}", start.elapsed());
         figures.update(fresh);
         if options.only.is_empty() && !cfg!(debug_assertions) {
             figures.store()?;
@@ -91,16 +99,16 @@ fn main() -> anyhow::Result<()> {
     }
     if options.only.is_empty() && !cfg!(debug_assertions) {
         page::write(&figures, Some(page::describe_machine()))?;
-        print!("\n{}", tables::targets(&figures));
+        print!("\n{}", tables::summary(&figures));
     }
     Ok(())
 }
 
-impl Row {
-    fn run(self, only: &[Contender], figures: &mut Figures) {
-        use Contender::{Daemon, Epoll, Mosh, Standalone, TwoPaths};
+impl Workload {
+    fn run(self, only: &[ServerKind], figures: &mut Figures) {
+        use ServerKind::{Daemon, Epoll, Mosh, Standalone, TwoPaths};
 
-        let (measure, contenders): (fn(Contender, &mut Figures), &[_]) = match self {
+        let (measure, kinds): (fn(ServerKind, &mut Figures), &[_]) = match self {
             Self::Memory => (sessions::memory, &[Daemon, Standalone, Mosh]),
             Self::Typing => (
                 sessions::typing,
@@ -110,12 +118,12 @@ impl Row {
             Self::Flood => (sessions::flood, &[Daemon, Epoll, Mosh]),
             Self::Scale => (sessions::scale, &[Daemon, Mosh]),
             Self::Crowd => (sessions::crowd, &[Daemon, Mosh]),
-            Self::Backends => return parts::backends(figures),
-            Self::Parts => return parts::engine_and_terminal(figures),
+            Self::Backends => return components::backends(figures),
+            Self::Parts => return components::engine_and_terminal(figures),
         };
-        let chosen = |contender: &&Contender| only.is_empty() || only.contains(contender);
-        for &contender in contenders.iter().filter(chosen) {
-            measure(contender, figures);
+        let chosen = |kind: &&ServerKind| only.is_empty() || only.contains(kind);
+        for &kind in kinds.iter().filter(chosen) {
+            measure(kind, figures);
         }
     }
 }

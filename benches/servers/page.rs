@@ -1,20 +1,20 @@
-//! Rewrites the parts of the page that stand between `<!-- NAME -->` and `<!-- end -->`.
+//! Rewrites the generated parts of the performance page: from `<!-- NAME -->` to `<!-- end -->`.
 
 use std::fs;
 use std::process::Command;
 use std::thread::available_parallelism;
 
 use anyhow::{Context, Result};
-use mpmosh_testbed::output_of;
+use mpmosh_testbed::{docs_path, output_of};
 
-use crate::figures::{Figures, docs};
+use crate::figures::Figures;
 use crate::{pictures, tables};
 
-const PAGE: &str = "performance.md";
+const PAGE: &str = "manual/performance.md";
 
-/// Without a `machine`, the page goes on naming the one that it did.
+/// Writes the tables and pictures. With no `machine`, the page's description of the machine stays.
 pub fn write(figures: &Figures, machine: Option<String>) -> Result<()> {
-    let mut page = fs::read_to_string(docs(PAGE))?;
+    let mut page = fs::read_to_string(docs_path(PAGE))?;
     let machine = machine.map(|text| ("machine", text));
     for (name, text) in tables::all(figures).into_iter().chain(machine) {
         let marker = format!("<!-- {name} -->\n");
@@ -23,7 +23,7 @@ pub fn write(figures: &Figures, machine: Option<String>) -> Result<()> {
         let len = page[start..].find("<!-- end -->").with_context(missing)?;
         page.replace_range(start..start + len, &format!("\n{text}\n"));
     }
-    fs::write(docs(PAGE), page)?;
+    fs::write(docs_path(PAGE), page)?;
     Ok(pictures::draw(figures)?)
 }
 

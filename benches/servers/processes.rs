@@ -1,14 +1,15 @@
-//! What a set of processes has used, as `/proc` tells it.
+//! The CPU time and memory of a set of processes, from `/proc`.
 
 use std::fs;
 use std::ops::Sub;
 use std::time::Duration;
 
+/// Process IDs.
 pub struct Processes(pub Vec<u32>);
 
-/// The scheduler's own counts, which are exact where those of `stat` are in ticks.
+/// Counters from `schedstat`, which are exact. Those of `stat` are in clock ticks.
 #[derive(Clone, Copy, Default)]
-pub struct Usage {
+pub struct CpuUsage {
     /// In user mode and in the kernel.
     pub cpu: Duration,
     /// How often a thread was given a processor.
@@ -16,9 +17,9 @@ pub struct Usage {
 }
 
 impl Processes {
-    pub fn usage(&self) -> Usage {
+    pub fn usage(&self) -> CpuUsage {
         let threads = |pid| fs::read_dir(format!("/proc/{pid}/task")).expect("a server has gone");
-        let mut total = Usage::default();
+        let mut total = CpuUsage::default();
         for thread in self.0.iter().flat_map(threads) {
             let text = fs::read_to_string(thread.unwrap().path().join("schedstat")).unwrap();
             let fields: Vec<u64> = text.split_whitespace().flat_map(str::parse).collect();
@@ -30,7 +31,7 @@ impl Processes {
 
     /// Their memory in KiB, by a `field` of `smaps_rollup`. In `Pss:`, each of a page's users
     /// counts for an equal share of it.
-    pub fn memory(&self, field: &str) -> f64 {
+    pub fn memory_kib(&self, field: &str) -> f64 {
         let of = |pid| {
             let text = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
             let line = text.lines().find_map(|line| line.strip_prefix(field))?;
@@ -41,7 +42,7 @@ impl Processes {
     }
 }
 
-impl Sub for Usage {
+impl Sub for CpuUsage {
     type Output = Self;
 
     fn sub(self, earlier: Self) -> Self {

@@ -17,7 +17,7 @@ const LOOPBACK: [IpAddr; 2] = [
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Contender {
+pub enum ServerKind {
     Daemon,
     /// The daemon on the epoll backend
     Epoll,
@@ -27,52 +27,48 @@ pub enum Contender {
     Mosh,
 }
 
-impl fmt::Display for Contender {
+impl fmt::Display for ServerKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.to_possible_value().unwrap().get_name())
     }
 }
 
-/// Dropping it ends all of its sessions.
+/// A host that is ready for logins. Dropping it ends all of its sessions.
 pub struct Server {
     pub host: Host,
-    contender: Contender,
+    kind: ServerKind,
     daemon: Option<Child>,
 }
 
 impl Server {
-    pub fn start(contender: Contender) -> Self {
+    pub fn start(kind: ServerKind) -> Self {
         let host = Host::new("server");
         host.install(env!("CARGO_BIN_EXE_mpmosh-server"));
-        // Each login would read through the entries of all the others.
+        // Otherwise each login would read the utmp entries of all the others.
         host.sh("rm /run/utmp");
         let mut daemon = host.command_as(USER, "mpmosh-server");
         daemon.args(["daemon", "--max-sessions-per-user", "4096"]);
-        if contender != Contender::TwoPaths {
+        if kind != ServerKind::TwoPaths {
             daemon.args(["--ip", "127.0.0.1"]);
         }
-        if contender == Contender::Epoll {
+        if kind == ServerKind::Epoll {
             daemon.env("MPMOSH_BACKEND", "epoll");
         }
-        let daemon = (!matches!(contender, Contender::Standalone | Contender::Mosh)).then(|| {
+        let daemon = (!matches!(kind, ServerKind::Standalone | ServerKind::Mosh)).then(|| {
             let daemon = daemon.stderr(Stdio::null()).spawn().unwrap();
             let socket = host.folder().join("run/daemon.sock");
             wait_until("the daemon to listen", || socket.exists());
             daemon
         });
-        Self {
-            host,
-            contender,
-            daemon,
-        }
+        Self { host, kind, daemon }
     }
 
     /// Starts `count` sessions that run a shell script, as a login would.
     pub fn open(&self, count: usize, script: &str) -> Vec<Reply> {
-        let options = match self.contender {
+        let options = match self.kind {
             // The default range has only 999 ports.
-            Contender::Mosh => "-i 127.0.0.1 -p 0".into(),
-            Contender::Standalone => format!("-i 127.0.0.1 -@ {}", Offer::default()),
+            ServerKind::Mosh => "-i 127.0.0.1 -p 0".into(),
+            ServerKind::Standalone => format!("-i 127.0.0.1 -@ {}", Offer::default()),
             _ => format!("-@ {}", Offer::default()),
         };
         let new = format!(r#"{} new -c 256 {options} -- sh -c "$1""#, self.program());
@@ -87,27 +83,27 @@ impl Server {
     }
 
     pub fn addresses(&self) -> &'static [IpAddr] {
-        match self.contender {
-            Contender::TwoPaths => &LOOPBACK,
+        match self.kind {
+            ServerKind::TwoPaths => &LOOPBACK,
             _ => &LOOPBACK[..1],
         }
     }
 
-    /// Every process that bears the server's name: hosts and keepers, but no shell or command.
+    /// Every process that has the server's name: hosts and keepers, but no shell or command.
     pub fn processes(&self, sessions: usize) -> Processes {
-        let expected = match self.contender {
-            Contender::Mosh => sessions,
-            Contender::Standalone => 2 * sessions,
+        let expected = match self.kind {
+            ServerKind::Mosh => sessions,
+            ServerKind::Standalone => 2 * sessions,
             _ => 1 + sessions,
         };
         let pids = self.host.pids(self.program());
-        assert_eq!(pids.len(), expected, "processes of {}", self.contender);
+        assert_eq!(pids.len(), expected, "processes of {}", self.kind);
         Processes(pids)
     }
 
     fn program(&self) -> &'static str {
-        match self.contender {
-            Contender::Mosh => "mosh-server",
+        match self.kind {
+            ServerKind::Mosh => "mosh-server",
             _ => "mpmosh-server",
         }
     }

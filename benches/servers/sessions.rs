@@ -1,4 +1,4 @@
-//! The measurements that take real sessions.
+//! The measurements that need real sessions.
 
 use std::fs::{self, File};
 use std::io;
@@ -7,13 +7,14 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use mpmosh_sys::pty::Pty;
+use mpmosh_testbed::{millis, percentile};
 
 use crate::clients::Clients;
-use crate::figures::{Figures, percentile};
-use crate::processes::Usage;
-use crate::server::{Contender, Server};
+use crate::figures::Figures;
+use crate::mosh_client;
+use crate::processes::CpuUsage;
+use crate::server::{Server, ServerKind};
 use crate::terminal::log_line;
-use crate::with_moshs_client;
 
 const SECOND: Duration = Duration::from_secs(1);
 pub const TYPING_INTERVAL: Duration = Duration::from_millis(200);
@@ -26,55 +27,55 @@ const HISTORY_BYTES: usize = 1_000_000;
 /// Fills the screen, then echoes each key from a process, as a shell would.
 const ECHO: &str = r"stty -icanon -echo; printf '%01759d\nready\n' 0; exec cat";
 
-pub fn memory(contender: Contender, figures: &mut Figures) {
+pub fn memory(kind: ServerKind, figures: &mut Figures) {
     let mut record = |case: &str, clients: &mut Clients| {
         clients.run_for(SECOND);
         let (server, count) = (clients.server, clients.len());
-        let pss = clients.meanwhile(|| server.processes(count).memory("Pss:")) / count as f64;
-        figures.set(format!("memory/{contender}/{case}/kib"), pss);
+        let pss = clients.run_while(|| server.processes(count).memory_kib("Pss:")) / count as f64;
+        figures.set(format!("memory/{kind}/{case}/kib"), pss);
     };
-    serve(contender, |clients| {
+    serve(kind, |clients| {
         clients.grow_to(100, ECHO);
         record("100", clients);
-        if contender != Contender::Standalone {
+        if kind != ServerKind::Standalone {
             clients.grow_to(1000, ECHO);
             record("1000", clients);
         }
     });
-    serve(contender, |clients| {
+    serve(kind, |clients| {
         let log = write_log(clients.server, HISTORY_BYTES);
         clients.grow_to(100, &format!("cat {}; {ECHO}", log.display()));
         record("history", clients);
     });
 }
 
-pub fn typing(contender: Contender, figures: &mut Figures) {
-    serve(contender, |clients| {
+pub fn typing(kind: ServerKind, figures: &mut Figures) {
+    serve(kind, |clients| {
         clients.grow_to(100, ECHO);
-        let name = format!("typing/{contender}");
+        let name = format!("typing/{kind}");
         type_in_all(clients, TYPING_KEYS, TYPING_INTERVAL, &name, figures);
     });
-    if contender == Contender::Mosh {
-        with_moshs_client::typing(figures);
+    if kind == ServerKind::Mosh {
+        mosh_client::typing(figures);
     }
 }
 
-pub fn idle(contender: Contender, figures: &mut Figures) {
+pub fn idle(kind: ServerKind, figures: &mut Figures) {
     // A whole number of either server's heartbeats, which come every 3 or 4 seconds.
     const SPAN: Duration = Duration::from_secs(12);
-    serve(contender, |clients| {
+    serve(kind, |clients| {
         clients.grow_to(100, ECHO);
         // Real sessions do not all start at once, so their heartbeats do not come together.
         clients.type_in(0..100, 1, 4 * SECOND);
         clients.run_for(SECOND);
         let (usage, ()) = usage_during(clients, |clients| clients.run_for(SPAN));
         let cpu = micros(usage.cpu) / SPAN.as_secs_f64() / 100.0;
-        figures.set(format!("idle/{contender}/cpu-us"), cpu);
+        figures.set(format!("idle/{kind}/cpu-us"), cpu);
     });
 }
 
-pub fn flood(contender: Contender, figures: &mut Figures) {
-    serve(contender, |clients| {
+pub fn flood(kind: ServerKind, figures: &mut Figures) {
+    serve(kind, |clients| {
         let log = write_log(clients.server, FLOOD_BYTES);
         let each_line = format!("while read n; do cat {}; echo end $n; done", log.display());
         clients.grow_to(1, &format!("echo ready; {each_line}"));
@@ -92,37 +93,37 @@ pub fn flood(contender: Contender, figures: &mut Figures) {
             });
             times.push(millis(time));
             cpus.push(millis(usage.cpu));
-            if contender == Contender::Daemon {
-                bare.push(millis(clients.meanwhile(|| time_on_bare_pty(&log))));
+            if kind == ServerKind::Daemon {
+                bare.push(millis(clients.run_while(|| time_on_bare_pty(&log))));
             }
         }
-        figures.set(format!("flood/{contender}/ms"), percentile(50, times));
-        figures.set(format!("flood/{contender}/cpu-ms"), percentile(50, cpus));
-        if contender == Contender::Daemon {
+        figures.set(format!("flood/{kind}/ms"), percentile(50, times));
+        figures.set(format!("flood/{kind}/cpu-ms"), percentile(50, cpus));
+        if kind == ServerKind::Daemon {
             figures.set("flood/bare/ms".into(), percentile(50, bare));
         }
     });
-    if contender == Contender::Mosh {
-        with_moshs_client::flood(figures);
+    if kind == ServerKind::Mosh {
+        mosh_client::flood(figures);
     }
 }
 
-pub fn scale(contender: Contender, figures: &mut Figures) {
-    let counts: &[_] = match contender {
-        Contender::Mosh => &[300],
+pub fn scale(kind: ServerKind, figures: &mut Figures) {
+    let counts: &[_] = match kind {
+        ServerKind::Mosh => &[300],
         _ => &[300, 3000],
     };
-    serve(contender, |clients| {
+    serve(kind, |clients| {
         for &count in counts {
             clients.grow_to(count, ECHO);
-            let name = format!("scale/{contender}/{count}");
+            let name = format!("scale/{kind}/{count}");
             type_in_all(clients, 10, SECOND, &name, figures);
         }
     });
 }
 
-pub fn crowd(contender: Contender, figures: &mut Figures) {
-    serve(contender, |clients| {
+pub fn crowd(kind: ServerKind, figures: &mut Figures) {
+    serve(kind, |clients| {
         let log = write_log(clients.server, FLOOD_BYTES);
         let flood = format!(
             "echo ready; read _; while :; do cat {}; done",
@@ -133,12 +134,13 @@ pub fn crowd(contender: Contender, figures: &mut Figures) {
         (1..11).for_each(|index| clients.send(index, b"\r"));
         clients.run_for(SECOND);
         let echoes = clients.type_in(0..1, 400, Duration::from_millis(30));
-        record_echoes(&echoes, &format!("crowd/{contender}"), figures);
+        record_echoes(&echoes, &format!("crowd/{kind}"), figures);
     });
 }
 
-fn serve(contender: Contender, measure: impl FnOnce(&mut Clients) + Send) {
-    let server = Server::start(contender);
+/// Starts a server, and runs `measure` in its network namespace with no clients yet.
+fn serve(kind: ServerKind, measure: impl FnOnce(&mut Clients) + Send) {
+    let server = Server::start(kind);
     server.host.enter(|| measure(&mut Clients::new(&server)));
 }
 
@@ -162,12 +164,12 @@ fn type_in_all(
     figures.set(format!("{name}/datagrams"), datagrams);
 }
 
-fn usage_during<T>(clients: &mut Clients, work: impl FnOnce(&mut Clients) -> T) -> (Usage, T) {
+fn usage_during<T>(clients: &mut Clients, work: impl FnOnce(&mut Clients) -> T) -> (CpuUsage, T) {
     let (server, count) = (clients.server, clients.len());
-    let processes = clients.meanwhile(|| server.processes(count));
-    let before = clients.meanwhile(|| processes.usage());
-    let outcome = work(clients);
-    (clients.meanwhile(|| processes.usage()) - before, outcome)
+    let processes = clients.run_while(|| server.processes(count));
+    let before = clients.run_while(|| processes.usage());
+    let result = work(clients);
+    (clients.run_while(|| processes.usage()) - before, result)
 }
 
 pub fn record_echoes(echoes: &[f64], name: &str, figures: &mut Figures) {
@@ -179,7 +181,7 @@ pub fn record_echoes(echoes: &[f64], name: &str, figures: &mut Figures) {
     figures.set(format!("{name}/lost"), lost as f64);
 }
 
-pub fn record_cost(usage: Usage, keys: usize, name: &str, figures: &mut Figures) {
+pub fn record_cost(usage: CpuUsage, keys: usize, name: &str, figures: &mut Figures) {
     figures.set(format!("{name}/cpu-us"), micros(usage.cpu) / keys as f64);
     let wake_ups = usage.wake_ups as f64 / keys as f64;
     figures.set(format!("{name}/wake-ups"), wake_ups);
@@ -204,14 +206,10 @@ fn time_on_bare_pty(file: &Path) -> Duration {
     rustix::io::ioctl_fionbio(&master, false).unwrap();
     let start = Instant::now();
     let mut cat = Command::new("cat").arg(file).stdout(slave).spawn().unwrap();
-    // A pty ends with an error.
+    // Reading a pty's master fails, rather than returning 0, once the slave is closed.
     let _ = io::copy(&mut File::from(master), &mut io::sink());
     assert!(cat.wait().unwrap().success());
     start.elapsed()
-}
-
-pub fn millis(duration: Duration) -> f64 {
-    duration.as_secs_f64() * 1e3
 }
 
 fn micros(duration: Duration) -> f64 {

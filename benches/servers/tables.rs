@@ -1,10 +1,10 @@
-//! The page's tables.
+//! The Markdown tables of the performance page, and a run's summary.
 
+use crate::components::BATCH;
 use crate::figures::{Figures, rounded};
-use crate::parts::BATCH;
 
-/// The shapes of the backends' echo benchmark: a label, and the start of its figures' names.
-pub const ECHOES: [(&str, &str); 4] = [
+/// The cases of the backends' echo benchmark: a label, and the start of its figures' names.
+pub const ECHO_CASES: [(&str, &str); 4] = [
     ("1 socket, 100 bytes", "echo-1-sockets-100-bytes"),
     ("1 socket, 1200 bytes", "echo-1-sockets-1200-bytes"),
     ("1000 sockets, 100 bytes", "echo-1000-sockets-100-bytes"),
@@ -27,23 +27,7 @@ const KEY_COLUMNS: [(&str, &str); 6] = [
     ("Keys lost", "lost"),
 ];
 
-/// What a figure must be to meet its target.
-#[derive(Clone, Copy)]
-enum Target {
-    AtMost(f64),
-    Under(f64),
-    /// At most this part of another figure.
-    Fraction(u8, Other),
-    /// At most this many times another figure.
-    Times(f64, Other),
-    /// At least this many times another figure.
-    AtLeast(f64, Other),
-    Below(Other),
-}
-
-/// Whose figure it is, and its value.
-type Other = (&'static str, f64);
-
+/// Each table of the page, with the name of the marker that it follows.
 pub fn all(figures: &Figures) -> Vec<(&'static str, String)> {
     let table = |prefix, rows: &[_], columns: &[_]| grid(figures, prefix, rows, columns);
     let memory = [
@@ -59,6 +43,7 @@ pub fn all(figures: &Figures) -> Vec<(&'static str, String)> {
         MOSH,
         MOSH_CLIENT,
     ];
+    let idle = [("CPU a session, µs a second", "cpu-us")];
     let scales = [
         ("daemon, 300 sessions", "daemon/300"),
         ("daemon, 3000 sessions", "daemon/3000"),
@@ -73,139 +58,57 @@ pub fn all(figures: &Figures) -> Vec<(&'static str, String)> {
         ("io_uring", "uring/cpu-us"),
     ];
     let mut tables = vec![
-        ("targets", targets(figures)),
         (
             "memory",
             table("memory", &[DAEMON, STANDALONE, MOSH], &memory),
         ),
         ("typing", table("typing", &typists, &KEY_COLUMNS)),
+        ("idle", table("idle", &[DAEMON, MOSH], &idle)),
         ("scale", table("scale", &scales, &KEY_COLUMNS)),
         ("flood", table("flood", &flooded, &flood)),
         ("crowd", table("crowd", &[DAEMON, MOSH], &KEY_COLUMNS[3..])),
         ("echo", echo(figures)),
         ("burst", table("burst-1200-bytes", &bursts, &senders)),
     ];
-    tables.extend(parts(figures));
+    tables.extend(components(figures));
     tables
 }
 
-pub fn targets(figures: &Figures) -> String {
-    let header = ["Measure", "mpmosh", "Beside", "Ratio", "Target", "Met"];
-    let mut table = row(header) + "|---|--:|--:|--:|---|---|\n";
-    for (measure, value, target) in session_targets(figures).chain(backend_targets(figures)) {
-        let (words, other, met) = target.judge(value);
-        let beside = other.map(|(whose, other)| format!("{whose}: {}", rounded(other)));
-        let ratio = other.map(|(_, other)| match other / value {
-            inverse @ 2.0.. => format!("1/{inverse:.1}"),
-            _ => rounded(value / other),
-        });
-        let [beside, ratio] = [beside, ratio].map(Option::unwrap_or_default);
-        let met = if met { "yes" } else { "**no**" };
-        table += &row([measure, &rounded(value), &beside, &ratio, &words, met]);
-    }
-    table
-}
-
-fn session_targets(figures: &Figures) -> impl Iterator<Item = (&'static str, f64, Target)> {
-    let beside_mosh = |measure, name: &str, parts| {
-        (
-            measure,
-            figures.get(name),
-            Target::Fraction(parts, ("Mosh", figures.moshs(name))),
-        )
-    };
-    let alone = |measure, name, target| (measure, figures.get(name), target);
-    let bare = Target::Times(1.5, ("bare pty", figures.get("flood/bare/ms")));
-    let at_300 = Target::Times(1.0, ("at 300", figures.get("scale/daemon/300/cpu-us")));
-    let [none, brisk, usable] = [
-        Target::AtMost(0.0),
-        Target::Under(10.0),
-        Target::Under(20.0),
+/// The daemon beside Mosh, and io_uring beside epoll, in two tables for the end of a run.
+pub fn summary(figures: &Figures) -> String {
+    let sessions = [
+        ("memory a session, of 100, KiB", "memory/daemon/100/kib"),
+        ("memory a session, of 1000, KiB", "memory/daemon/1000/kib"),
+        ("CPU a key, 100 typing, µs", "typing/daemon/cpu-us"),
+        ("CPU an idle session, µs a second", "idle/daemon/cpu-us"),
+        ("30 MB of log lines: time, ms", "flood/daemon/ms"),
+        ("30 MB of log lines: CPU, ms", "flood/daemon/cpu-ms"),
+        ("p99 echo beside ten floods, ms", "crowd/daemon/p99-ms"),
     ];
-    [
-        beside_mosh("memory a session, of 100, KiB", "memory/daemon/100/kib", 12),
-        beside_mosh(
-            "memory a session, of 1000, KiB",
-            "memory/daemon/1000/kib",
-            12,
-        ),
-        beside_mosh("CPU a key, 100 typing, µs", "typing/daemon/cpu-us", 3),
-        beside_mosh("CPU an idle session, µs a second", "idle/daemon/cpu-us", 2),
-        alone("30 MB of log lines: time, ms", "flood/daemon/ms", bare),
-        beside_mosh("30 MB of log lines: CPU, ms", "flood/daemon/cpu-ms", 4),
-        alone("3000 typing: keys lost", "scale/daemon/3000/lost", none),
-        alone(
-            "3000 typing: p99 echo, ms",
-            "scale/daemon/3000/p99-ms",
-            brisk,
-        ),
-        alone(
-            "3000 typing: CPU a key, µs",
-            "scale/daemon/3000/cpu-us",
-            at_300,
-        ),
-        alone(
-            "p99 echo beside ten floods, ms",
-            "crowd/daemon/p99-ms",
-            usable,
-        ),
-    ]
-    .into_iter()
-}
-
-fn backend_targets(figures: &Figures) -> impl Iterator<Item = (&'static str, f64, Target)> {
-    let get = |group, figure| figures.get(&format!("{group}/{BATCH}/{figure}"));
-    let calls = ECHOES.map(|(_, group)| get(group, "uring/syscalls"));
-    let [one, many, burst] = [ECHOES[0].1, ECHOES[2].1, "burst-1200-bytes"];
-    let uring = |group| get(group, "uring/cpu-us");
-    let epoll = |group| ("epoll", get(group, "epoll/cpu-us"));
-    [
-        (
-            "io_uring: system calls a datagram",
-            calls.into_iter().max_by(f64::total_cmp).unwrap(),
-            Target::AtMost(0.15),
-        ),
-        (
-            "io_uring, 1 socket: CPU a datagram, µs",
-            uring(one),
-            Target::Times(1.1, epoll(one)),
-        ),
-        (
-            "io_uring, 1000 sockets: CPU a datagram, µs",
-            uring(many),
-            Target::Below(epoll(many)),
-        ),
-        (
-            "burst to one peer: datagrams a CPU ms",
-            1e3 / uring(burst),
-            Target::AtLeast(1.8, ("plain", 1e3 / get(burst, "plain/cpu-us"))),
-        ),
-    ]
-    .into_iter()
-}
-
-impl Target {
-    /// The target in words, the figure that it refers to, and whether `value` meets it.
-    fn judge(self, value: f64) -> (String, Option<Other>, bool) {
-        match self {
-            Self::AtMost(limit) => (format!("≤ {limit}"), None, value <= limit),
-            Self::Under(limit) => (format!("< {limit}"), None, value < limit),
-            Self::Fraction(parts, other) => {
-                let met = value * f64::from(parts) <= other.1;
-                (format!("ratio ≤ 1/{parts}"), Some(other), met)
-            }
-            Self::Times(n, other) => (format!("ratio ≤ {n}"), Some(other), value <= n * other.1),
-            Self::AtLeast(n, other) => (format!("ratio ≥ {n}"), Some(other), value >= n * other.1),
-            Self::Below(other) => ("ratio < 1".into(), Some(other), value < other.1),
-        }
+    let comparison = |label: &str, value: f64, baseline: f64| {
+        let cells = [value, baseline, value / baseline].map(rounded);
+        row([label].into_iter().chain(cells.iter().map(String::as_str)))
+    };
+    let mut text = header("", ["daemon", "Mosh", "Ratio"].into_iter());
+    for (label, name) in sessions {
+        text += &comparison(label, figures.get(name), figures.best_for_mosh(name));
     }
+
+    let corner = format!("CPU a datagram in batches of {BATCH}, µs");
+    text += "\n";
+    text += &header(&corner, ["io_uring", "epoll", "Ratio"].into_iter());
+    for (label, group) in ECHO_CASES {
+        let cost = |backend| figures.get(&format!("{group}/{BATCH}/{backend}/cpu-us"));
+        text += &comparison(label, cost("uring"), cost("epoll"));
+    }
+    text
 }
 
 /// io_uring's cost as a multiple of epoll's, in bold where it is no lower.
 fn echo(figures: &Figures) -> String {
     let batches = BATCHES.map(|batch| batch.to_string());
-    let mut table = head("Batch", batches.iter().map(String::as_str));
-    for (label, group) in ECHOES {
+    let mut table = header("Batch", batches.iter().map(String::as_str));
+    for (label, group) in ECHO_CASES {
         let cells = BATCHES.map(|batch| {
             let cost = |backend| figures.get(&format!("{group}/{batch}/{backend}/cpu-us"));
             match cost("uring") / cost("epoll") {
@@ -218,7 +121,7 @@ fn echo(figures: &Figures) -> String {
     table
 }
 
-fn parts(figures: &Figures) -> [(&'static str, String); 4] {
+fn components(figures: &Figures) -> [(&'static str, String); 4] {
     let table = |rows: &[_], columns: &[_]| grid(figures, "parts", rows, columns);
     let steps = [
         ("AES-128-GCM, seal", "gcm/seal"),
@@ -241,7 +144,7 @@ fn parts(figures: &Figures) -> [(&'static str, String); 4] {
         ("MB/s", "bare/mb-per-s"),
         ("With history, MB/s", "history/mb-per-s"),
     ];
-    let stages = [("diff", "diff"), ("apply", "apply"), ("draw", "draw")];
+    let frame_steps = [("diff", "diff"), ("apply", "apply"), ("draw", "draw")];
     let changes = [
         ("One key, µs", "key/us"),
         ("A scrolled line, µs", "scroll/us"),
@@ -254,7 +157,7 @@ fn parts(figures: &Figures) -> [(&'static str, String); 4] {
             table(&[("a key and its echo", "keystroke")], &wires),
         ),
         ("emulator", table(&texts, &histories)),
-        ("frames", table(&stages, &changes)),
+        ("frames", table(&frame_steps, &changes)),
     ]
 }
 
@@ -265,7 +168,7 @@ fn grid(
     rows: &[(&str, &str)],
     columns: &[(&str, &str)],
 ) -> String {
-    let mut table = head("", columns.iter().map(|&(label, _)| label));
+    let mut table = header("", columns.iter().map(|&(label, _)| label));
     for &(label, name) in rows {
         let cell = |&(_, column)| rounded(figures.get(&format!("{prefix}/{name}/{column}")));
         let cells: Vec<_> = columns.iter().map(cell).collect();
@@ -274,7 +177,7 @@ fn grid(
     table
 }
 
-fn head<'a>(corner: &'a str, labels: impl ExactSizeIterator<Item = &'a str>) -> String {
+fn header<'a>(corner: &'a str, labels: impl ExactSizeIterator<Item = &'a str>) -> String {
     let rule = format!("|---|{}\n", "--:|".repeat(labels.len()));
     row([corner].into_iter().chain(labels)) + &rule
 }

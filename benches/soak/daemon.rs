@@ -9,7 +9,7 @@ use std::{fmt, fs};
 
 use mpmosh::internals::login::{Offer, Wire, read_reply};
 use mpmosh::multipath::SessionId;
-use mpmosh_testbed::{Host, Typist, WAIT_TIMEOUT, wait_until};
+use mpmosh_testbed::{Host, Typist, WAIT_TIMEOUT, millis, percentile, wait_until};
 
 const USER: &str = "alice";
 pub const PORT: u16 = 60000;
@@ -17,7 +17,7 @@ pub const PORT: u16 = 60000;
 /// Scrolls some lines into the history, then echoes each key and records it in the file `$0`.
 const SCRIPT: &str = r#"stty -icanon -echo; seq 200; printf '\342\234\223'; exec tee "$0""#;
 
-/// Killed when dropped.
+/// A running `mpmosh-server daemon`. Dropping it kills the process.
 pub struct Daemon<'a> {
     process: Child,
     server: &'a Host,
@@ -96,10 +96,11 @@ impl Drop for Daemon<'_> {
     }
 }
 
-/// Dropping it kills the client.
+/// A session and its client. Dropping it kills the client.
 pub struct Session {
     pub id: SessionId,
     pub typist: Typist,
+    /// The file in which the command records the keys that it receives.
     record: PathBuf,
     started: Instant,
 }
@@ -111,8 +112,8 @@ impl Session {
         Echoes(keys.into_iter().map(|key| key.echo).collect())
     }
 
-    /// All the echoes. Panics unless the command has had each key once, and in order.
-    pub fn check(&self) -> Echoes {
+    /// Panics unless the command has received each key once, and in order. Returns all the echoes.
+    pub fn assert_keys_arrived(&self) -> Echoes {
         let echoes = self.echoes_since(self.started);
         // The typist's keys are the ideographs in order.
         let typed = String::from_iter(('\u{4e00}'..).take(echoes.0.len()));
@@ -128,7 +129,7 @@ impl Session {
 pub struct Echoes(pub Vec<Option<Duration>>);
 
 impl Echoes {
-    /// Those of the cells that it prints as.
+    /// The headings of the table cells that `Display` writes.
     pub const HEADINGS: &str = "Keys | Lost | Median echo | 99th percentile | Longest";
 
     pub fn lost(&self) -> usize {
@@ -145,11 +146,9 @@ impl FromIterator<Echoes> for Echoes {
 impl fmt::Display for Echoes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} | {}", self.0.len(), self.lost())?;
-        let mut times = Vec::from_iter(self.0.iter().flatten());
-        times.sort();
-        [50, 99, 100].iter().try_for_each(|percent| {
-            let time = times[(times.len() * percent).div_ceil(100) - 1];
-            write!(f, " | {:.1} ms", time.as_secs_f64() * 1e3)
-        })
+        let times = self.0.iter().flatten().copied().map(millis);
+        [50, 99, 100]
+            .into_iter()
+            .try_for_each(|percent| write!(f, " | {:.1} ms", percentile(percent, times.clone())))
     }
 }

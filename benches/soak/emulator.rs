@@ -8,14 +8,15 @@ use mpmosh::internals::terminal::{Emulator, Size};
 use crate::processes::Processes;
 
 /// As much as one read from a pty returns.
-const READ: usize = 4096;
-const SPAN: Duration = Duration::from_millis(100);
+const READ_BYTES: usize = 4096;
+const MEASUREMENT_TIME: Duration = Duration::from_millis(100);
 const HISTORY_LINES: usize = 10_000;
 
 /// The usual size, ten times its area, and the largest.
 const SIZES: [(u16, u16); 3] = [(80, 24), (256, 75), (2000, 500)];
 
-/// A name, what comes first, and what is then repeated. The screen starts full.
+/// A name, output that is written once, and output that is then repeated.
+/// The screen starts full.
 const CASES: &[(&str, &str, &str)] = &[
     (
         "Plain text",
@@ -74,10 +75,11 @@ pub fn run() {
     println!("| KiB for a screen of the longest clusters | {usual} | {large} | {largest} | |");
 }
 
-/// This must come before other work, whose freed memory it would reuse.
+/// The KiB that a screen of the longest clusters takes at each size. Call it before other work,
+/// whose freed memory it would reuse.
 fn memory(sizes: [Size; 3]) -> [f64; 3] {
     let cluster = format!("x{}", "\u{e0100}".repeat(16));
-    let used = || Processes(vec![process::id()]).memory("Anonymous:");
+    let used = || Processes(vec![process::id()]).memory_kib("Anonymous:");
     let filled = sizes.map(|size| {
         let (before, mut emulator) = (used(), Emulator::new(size));
         let cells = u32::from(size.columns()) * u32::from(size.rows());
@@ -87,13 +89,13 @@ fn memory(sizes: [Size; 3]) -> [f64; 3] {
     filled.map(|(kib, _)| kib)
 }
 
-/// The mean time for a byte, and the longest for which the emulator kept its thread.
+/// The mean time for a byte, and the longest single call of the emulator.
 fn measure(size: Size, prelude: &str, body: &str) -> (Duration, Duration) {
     let mut emulator = full_terminal(size);
     emulator.write(prelude.as_bytes());
-    let read = body.repeat(READ / body.len()).into_bytes();
+    let read = body.repeat(READ_BYTES / body.len()).into_bytes();
     let (start, mut bytes, mut longest) = (Instant::now(), 0, Duration::ZERO);
-    while start.elapsed() < SPAN {
+    while start.elapsed() < MEASUREMENT_TIME {
         let turn = Instant::now();
         bytes += emulator.write_some(&read[bytes % read.len()..]);
         longest = longest.max(turn.elapsed());
@@ -101,7 +103,7 @@ fn measure(size: Size, prelude: &str, body: &str) -> (Duration, Duration) {
     (start.elapsed() / bytes as u32, longest)
 }
 
-/// Losing a column moves every row into the history.
+/// The time to narrow a full screen by one column, which moves every row into the history.
 fn resize(size: Size) -> Duration {
     let mut emulator = full_terminal(size);
     emulator.write(b"\x1b[999H");
@@ -110,7 +112,7 @@ fn resize(size: Size) -> Duration {
     start.elapsed()
 }
 
-/// No two of its rows are shared.
+/// An emulator with a full screen, in which no two rows share memory.
 fn full_terminal(size: Size) -> Emulator {
     let mut emulator = Emulator::new(size);
     emulator.keep_history(Some(HISTORY_LINES));

@@ -12,7 +12,7 @@ use mpmosh_testbed::{Host, programs};
 use crate::daemon::{Daemon, Echoes, PORT};
 use crate::processes::Processes;
 
-const PER_SECOND: u32 = 100_000;
+const DATAGRAMS_PER_SECOND: u32 = 100_000;
 const BURST: u32 = 50;
 const DURATION: Duration = Duration::from_secs(10);
 const SESSIONS: usize = 10;
@@ -21,10 +21,10 @@ const KEY_INTERVAL: Duration = Duration::from_millis(120);
 #[derive(Clone, Copy)]
 enum Junk {
     None,
-    /// Datagrams of so many bytes.
+    /// Random datagrams of this many bytes.
     Random(usize),
-    /// The same, but with a live session's ID, so that only the cipher can tell.
-    Aimed(usize),
+    /// The same, but with a live session's ID, so that only decryption can reject them.
+    LiveId(usize),
 }
 
 pub fn run() {
@@ -46,8 +46,8 @@ pub fn run() {
         ("none", Junk::None),
         ("random, 64 bytes", Junk::Random(64)),
         ("random, 1200 bytes", Junk::Random(1200)),
-        ("live IDs, 64 bytes", Junk::Aimed(64)),
-        ("live IDs, 1200 bytes", Junk::Aimed(1200)),
+        ("live IDs, 64 bytes", Junk::LiveId(64)),
+        ("live IDs, 1200 bytes", Junk::LiveId(1200)),
     ] {
         let (overflows_before, usage_before) = (overflows(&host), process.usage());
         let start = Instant::now();
@@ -58,7 +58,7 @@ pub fn run() {
                     (session.typist).type_for(DURATION - KEY_INTERVAL, KEY_INTERVAL);
                 });
             }
-            host.enter(|| stream(junk, &ids))
+            host.enter(|| send_junk(junk, &ids))
         });
         let cpu = (process.usage() - usage_before).cpu;
         let cpu = 100.0 * cpu.div_duration_f64(start.elapsed());
@@ -68,13 +68,13 @@ pub fn run() {
         println!("| {name} | {rate:.0} | {dropped:.1}% | {cpu:.0}% | {echoes} |");
     }
     for session in sessions {
-        assert_eq!(session.check().lost(), 0);
+        assert_eq!(session.assert_keys_arrived().lost(), 0);
     }
 }
 
 /// Sends for [`DURATION`], and returns how many datagrams the kernel took.
-fn stream(junk: Junk, ids: &[SessionId]) -> u32 {
-    let (Junk::Random(len) | Junk::Aimed(len)) = junk else {
+fn send_junk(junk: Junk, ids: &[SessionId]) -> u32 {
+    let (Junk::Random(len) | Junk::LiveId(len)) = junk else {
         return 0;
     };
     let loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
@@ -86,10 +86,10 @@ fn stream(junk: Junk, ids: &[SessionId]) -> u32 {
     let mut payload = vec![0; len];
     fastrand::fill(&mut payload);
     let (start, mut sent) = (now(), 0);
-    while now() < start + DURATION && sent < PER_SECOND * DURATION.as_secs() as u32 {
+    while now() < start + DURATION && sent < DATAGRAMS_PER_SECOND * DURATION.as_secs() as u32 {
         for _ in 0..BURST {
             fastrand::fill(&mut payload[..16]);
-            if let Junk::Aimed(_) = junk {
+            if let Junk::LiveId(_) = junk {
                 payload[..4].copy_from_slice(&fastrand::choice(ids).unwrap().0.to_be_bytes());
                 // The direction and the flow are those of a client's.
                 payload[4..6].fill(0);
@@ -97,7 +97,7 @@ fn stream(junk: Junk, ids: &[SessionId]) -> u32 {
             backend.send(socket, Outgoing::new(path, Ecn::Unaware, &payload, token));
         }
         sent += BURST;
-        let due = start + Duration::from_secs(sent.into()) / PER_SECOND;
+        let due = start + Duration::from_secs(sent.into()) / DATAGRAMS_PER_SECOND;
         backend.wait(Some(due)).unwrap();
         if let Some((_, event)) = backend.next_event() {
             panic!("junk was answered or not sent: {event:?}");
@@ -106,7 +106,7 @@ fn stream(junk: Junk, ids: &[SessionId]) -> u32 {
     sent
 }
 
-/// How many datagrams have found their socket full.
+/// How many datagrams the kernel has dropped because a receive buffer was full.
 fn overflows(host: &Host) -> f64 {
     let table = host.sh("grep ^Udp: /proc/net/snmp");
     let (names, values) = table.trim().split_once('\n').unwrap();

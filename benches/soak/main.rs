@@ -1,5 +1,5 @@
 //! The real programs under long or hard use. It prints what it measures, and fails if a key is
-//! lost or the daemon grows.
+//! lost or the daemon's memory grows.
 
 mod churn;
 mod daemon;
@@ -35,7 +35,7 @@ struct Options {
 enum Part {
     /// The output that costs the emulator most
     Emulator,
-    /// Sessions come and go while links flap
+    /// Sessions come and go while links flap_links
     Churn,
     /// A stream of junk arrives at the daemon's port
     Junk,

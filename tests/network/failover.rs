@@ -3,12 +3,14 @@
 use std::time::{Duration, Instant};
 
 use mpmosh_testbed::Families::{Both, V4, V6};
-use mpmosh_testbed::{Direction, Fate, Rate, Sshd, Topology, Typist, WAIT_TIMEOUT, wait_until};
+use mpmosh_testbed::{
+    Bottleneck, Direction, Sshd, Topology, Verdict, WAIT_TIMEOUT, assert_in_some_run, wait_until,
+};
 
-use crate::session::{Login, Session, datagrams, network, network_without_sshd};
+use crate::session::{LoginOptions, Session, datagrams, network, network_without_sshd};
 
 /// Cuts each link in turn, for each pairing of the client's backend with the server's.
-fn survives_either_cut(topology: Topology) {
+fn assert_either_cut_costs_no_retry(topology: Topology) {
     for server_backend in ["uring", "epoll"] {
         let net = network_without_sshd(topology.clone());
         Sshd::default()
@@ -16,17 +18,12 @@ fn survives_either_cut(topology: Topology) {
             .start(&net);
         for backend in ["uring", "epoll"] {
             println!("client on {backend}, server on {server_backend}");
-            let mut session = Login {
+            let mut session = LoginOptions {
                 backend,
-                ..Login::PLAIN
+                ..LoginOptions::DEFAULT
             }
             .start(&net);
-            session.wait_for_paths(net.links());
-            for link in net.links() {
-                link.cut();
-                session.assert_echo();
-                link.restore();
-            }
+            session.assert_no_cut_costs_a_retry(&net);
         }
     }
 }
@@ -34,48 +31,46 @@ fn survives_either_cut(topology: Topology) {
 #[test]
 #[ignore = "needs root and sshd"]
 fn parallel_ipv4_links() {
-    survives_either_cut(Topology::parallel());
+    assert_either_cut_costs_no_retry(Topology::parallel());
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
 fn parallel_ipv6_links() {
-    survives_either_cut(Topology::parallel().links(&[V6, V6]));
+    assert_either_cut_costs_no_retry(Topology::parallel().links(&[V6, V6]));
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
 fn one_link_of_each_family() {
-    survives_either_cut(Topology::parallel().links(&[V4, V6]));
+    assert_either_cut_costs_no_retry(Topology::parallel().links(&[V4, V6]));
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
 fn laptop_on_ipv4() {
-    survives_either_cut(Topology::laptop());
+    assert_either_cut_costs_no_retry(Topology::laptop());
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
 fn laptop_on_ipv6() {
-    survives_either_cut(Topology::laptop().links(&[V6, V6]));
+    assert_either_cut_costs_no_retry(Topology::laptop().links(&[V6, V6]));
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
 fn laptop_on_both_families() {
-    survives_either_cut(Topology::laptop().links(&[Both, Both]));
+    assert_either_cut_costs_no_retry(Topology::laptop().links(&[Both, Both]));
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
-fn a_link_that_is_silent_one_way_is_avoided() {
+fn a_link_that_is_silent_one_way_costs_no_retry() {
     let net = network(Topology::laptop());
     let mut session = Session::start(&net, &[]);
     for direction in [Direction::ToServer, Direction::ToClient] {
-        net.link(0).set_one_way(direction, |way| way.cut = true);
-        session.assert_echo();
-        net.link(0).restore();
+        session.assert_cut_costs_no_retry(&net, net.link(0), &[direction]);
     }
 }
 
@@ -86,12 +81,14 @@ fn the_faster_link_is_used_as_delays_change() {
     let net = network(Topology::laptop());
     let mut session = Session::start(&net, &[]);
     for (slow, fast) in [(0, 1), (1, 0)] {
-        net.link(slow).set_rtt_ms(SLOW_MS);
-        net.link(fast).set_rtt_ms(20);
-        // Only the fast link, both ways, can do this.
-        wait_until("a quick echo", || {
-            session.assert_echo() < Duration::from_millis(SLOW_MS / 2)
+        assert_in_some_run(|| {
+            net.links().iter().for_each(|link| link.set_rtt_ms(20));
+            session.type_until_links_are_up(net.links());
+            net.link(slow).set_rtt_ms(SLOW_MS);
+            // A key whose echo waits for the slow link is retried several times meanwhile.
+            session.exchange_key(&net).check_no_retry()
         });
+        session.type_until_primary_is_on(net.link(fast));
     }
 }
 
@@ -102,7 +99,7 @@ fn every_key_arrives_through_heavy_loss() {
     let mut session = Session::start(&net, &[]);
     net.links()
         .iter()
-        .for_each(|link| link.set(|way| way.loss = 0.29));
+        .for_each(|link| link.set(|faults| faults.loss = 0.29));
     let start = Instant::now();
     session
         .typist
@@ -115,14 +112,10 @@ fn every_key_arrives_through_heavy_loss() {
 #[ignore = "needs root and sshd"]
 fn a_congested_link_can_mark_packets_and_the_screen_catches_up() {
     let net = network(Topology::laptop().links(&[V4]));
-    let mut session = Login {
-        far_end: Typist::SCREENS,
-        ..Login::PLAIN
-    }
-    .start(&net);
+    let mut session = Session::start_with_screens(&net);
     let (queue, mark_after) = (Duration::from_secs(5), Some(Duration::from_millis(20)));
-    net.link(0).set(|way| {
-        way.rate = Some(Rate {
+    net.link(0).set(|faults| {
+        faults.bottleneck = Some(Bottleneck {
             bits_per_second: 64_000,
             queue,
             mark_after,
@@ -132,7 +125,7 @@ fn a_congested_link_can_mark_packets_and_the_screen_catches_up() {
         let start = session.type_burst();
         datagrams(net.link(0), start)
             .iter()
-            .any(|record| record.fate == Fate::Marked)
+            .any(|record| record.verdict == Verdict::Marked)
     });
     session.assert_echo();
 }
@@ -142,14 +135,29 @@ fn a_congested_link_can_mark_packets_and_the_screen_catches_up() {
 fn the_client_alone_fails_over_with_a_stock_server() {
     /// A nonce, two timestamps, a fragment header and a tag: more than any multipath probe.
     const SHORTEST_STOCK_PACKET: usize = 8 + 4 + 10 + 16;
+    /// The key is sent and retried on the dead link, perhaps by two routes, then on the other.
+    const MAX_DATAGRAMS: usize = 8;
     for families in [V4, V6] {
         let net = network(Topology::laptop().links(&[families; 2]));
         net.server.uninstall("mpmosh-server");
         let mut session = Session::start(&net, &[]);
         for link in net.links() {
-            link.cut();
-            session.assert_echo();
-            link.restore();
+            assert_in_some_run(|| {
+                link.cut();
+                let span = session.assert_echo();
+                link.restore();
+                let records = net
+                    .links()
+                    .iter()
+                    .flat_map(|link| datagrams(link, span.start));
+                let sent = records
+                    .filter(|it| it.direction == Direction::ToServer && it.time < span.end)
+                    .count();
+                println!("datagrams to the server: {sent}");
+                (sent <= MAX_DATAGRAMS)
+                    .then_some(())
+                    .ok_or(format!("the key took {sent} datagrams"))
+            });
         }
         for record in net
             .links()

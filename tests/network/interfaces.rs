@@ -5,9 +5,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use mpmosh_testbed::Families::Both;
-use mpmosh_testbed::{Direction, Fate, Tmux, Topology, Traffic, wait_until};
+use mpmosh_testbed::{Direction, Tmux, Topology, Traffic, Verdict, assert_in_some_run, wait_until};
 
-use crate::session::{Session, data_packets, datagrams, network};
+use crate::session::{Session, datagrams, network};
 
 #[test]
 #[ignore = "needs root and sshd"]
@@ -21,7 +21,7 @@ fn each_flow_leaves_by_the_interface_of_its_address() {
         .iter()
         .flat_map(|link| datagrams(link, session.launched))
     {
-        assert_eq!(record.fate, Fate::Delivered, "{record:?}");
+        assert_eq!(record.verdict, Verdict::Delivered, "{record:?}");
     }
 }
 
@@ -68,8 +68,7 @@ fn dozens_of_useless_addresses_cost_little_and_hide_no_path() {
         pairs.len()
     );
 
-    net.link(0).cut();
-    session.assert_echo();
+    session.assert_no_cut_costs_a_retry(&net);
 }
 
 #[test]
@@ -78,15 +77,16 @@ fn a_backup_carries_data_only_while_nothing_else_works() {
     let net = network(Topology::laptop());
     let (metered, free) = (net.link(0), net.link(1));
     let mut session = Session::start(&net, &["--backup", "*0"]);
-    session.assert_data_moves(free, metered);
-
-    let cut = Instant::now();
-    free.cut();
-    session.assert_echo();
-    assert!(data_packets(metered, cut) > 0);
-
-    free.restore();
-    session.assert_data_moves(free, metered);
+    assert_in_some_run(|| {
+        session.wait_for_data_on(free, metered);
+        free.cut();
+        let exchange = session.exchange_key(&net);
+        free.restore();
+        assert!(exchange.to_server.took_link(0), "{exchange:?}");
+        // The key is retried while the free link misses three probes, with doubling time-outs.
+        exchange.check_payloads_at_most(16)
+    });
+    session.wait_for_data_on(free, metered);
 }
 
 #[test]
@@ -102,8 +102,8 @@ fn an_interface_that_is_ruled_out_carries_nothing() {
         }
         net.link(1).restore();
         session.assert_echo();
-        let strays = datagrams(net.link(0), session.launched);
-        assert!(strays.is_empty(), "{flags:?}: {strays:?}");
+        let leaked = datagrams(net.link(0), session.launched);
+        assert!(leaked.is_empty(), "{flags:?}: {leaked:?}");
     }
 }
 
@@ -115,14 +115,7 @@ fn the_log_names_the_interface_in_use() {
     for (dead, alive) in [(0, 1), (1, 0)] {
         net.link(dead).cut();
         net.link(alive).restore();
-        wait_until("the log to name the live link", || {
-            session.assert_echo();
-            let selected = session
-                .events()
-                .into_iter()
-                .rfind(|event| event.event == "selected");
-            selected.is_some_and(|event| event.interface == Some(net.link(alive).interface()))
-        });
+        session.type_until_primary_is_on(net.link(alive));
     }
 }
 

@@ -1,8 +1,11 @@
 //! The real programs on networks that misbehave.
 //!
-//! These tests ask whether a session carries on and which link it uses. How fast it reacts is for
+//! These tests check that a session carries on, which link it uses, and how many transmissions a
+//! key and its echo need. They count payloads in the links' packet records, never seconds: a sender
+//! retries several times a second, so a stall shows as dozens of payloads. Reaction times are for
 //! the simulator, where time is exact, and for the failover benchmark.
 
+mod exchange;
 mod failover;
 mod interfaces;
 mod middleboxes;

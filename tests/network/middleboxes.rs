@@ -1,9 +1,32 @@
 //! NATs, firewalls and links that drop large packets.
 
 use mpmosh_testbed::Families::{V4, V6};
-use mpmosh_testbed::{Family, Link, Topology, Typist};
+use mpmosh_testbed::{Family, Link, Network, Topology, assert_in_some_run};
 
-use crate::session::{Login, Session, network};
+use crate::session::{LoginOptions, Session, network};
+
+/// The most payloads that starting a session may take: the window's size, an acknowledgement and
+/// two retries.
+const MAX_PAYLOADS_TO_START: u64 = 4;
+
+/// The most payloads that a message of two or three fragments may take while its sender finds the
+/// path's MTU. The search starts within a second, which is time for about six retries.
+const MAX_PAYLOADS_TO_FIND_MTU: u64 = 30;
+
+#[track_caller]
+fn assert_starts_without_stalling(net: &Network, host: &str) {
+    assert_in_some_run(|| {
+        let mut session = LoginOptions {
+            host,
+            ..LoginOptions::DEFAULT
+        }
+        .start(net);
+        session.assert_echo();
+        session
+            .first_exchange(net)
+            .check_payloads_at_most(MAX_PAYLOADS_TO_START)
+    });
+}
 
 #[test]
 #[ignore = "needs root and sshd"]
@@ -13,9 +36,11 @@ fn a_nat_rebinds_on_each_path() {
     let mut session = Session::start(&net, &[]);
     for (used, other) in [(0, 1), (1, 0)] {
         net.link(other).cut();
-        session.assert_echo();
-        net.link(used).rebind();
-        session.assert_echo();
+        assert_in_some_run(|| {
+            session.type_until_primary_is_on(net.link(used));
+            net.link(used).rebind();
+            session.exchange_key(&net).check_no_retry()
+        });
         net.link(other).restore();
     }
 }
@@ -24,18 +49,15 @@ fn a_nat_rebinds_on_each_path() {
 #[ignore = "needs root and sshd"]
 fn the_login_address_is_on_none_of_the_servers_interfaces() {
     let net = network(Topology::laptop().server_behind_nat());
-    let mut session = Session::start(&net, &[]);
-    session.assert_echo();
-    net.link(0).cut();
-    session.assert_echo();
+    Session::start(&net, &[]).assert_no_cut_costs_a_retry(&net);
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
 fn udp_is_blocked_on_the_login_path() {
     let net = network(Topology::laptop());
-    net.link(0).set(|way| way.udp_blocked = true);
-    Session::start(&net, &[]).assert_echo();
+    net.link(0).set(|faults| faults.udp_blocked = true);
+    assert_starts_without_stalling(&net, "server");
 }
 
 /// With UDP blocked on the login path, the server cannot announce its other address.
@@ -53,14 +75,9 @@ fn every_address_of_the_name_is_a_candidate() {
         );
         // Whichever address ssh picks, one of these rounds blocks it.
         for link in net.links() {
-            link.set(|way| way.udp_blocked = true);
-            Login {
-                host: "twice",
-                ..Login::PLAIN
-            }
-            .start(&net)
-            .assert_echo();
-            link.set(|way| way.udp_blocked = false);
+            link.set(|faults| faults.udp_blocked = true);
+            assert_starts_without_stalling(&net, "twice");
+            link.set(|faults| faults.udp_blocked = false);
         }
     }
 }
@@ -71,38 +88,39 @@ fn a_full_screen_crosses_a_link_that_drops_large_packets() {
     for families in [V4, V6] {
         let net = network(Topology::laptop().links(&[families]));
         net.limit_packets(1100);
-        Login {
-            far_end: Typist::SCREENS,
-            ..Login::PLAIN
-        }
-        .start(&net)
-        .assert_echo();
+        assert_in_some_run(|| {
+            let exchange = Session::start_with_screens(&net).exchange_key(&net);
+            exchange.check_payloads_at_most(MAX_PAYLOADS_TO_FIND_MTU)
+        });
     }
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
 fn a_link_starts_to_drop_large_packets() {
-    let net = network(Topology::laptop().links(&[V4]));
-    let mut session = Login {
-        far_end: Typist::SCREENS,
-        ..Login::PLAIN
-    }
-    .start(&net);
-    session.assert_echo();
-    net.limit_packets(1100);
-    session.assert_echo();
+    assert_in_some_run(|| {
+        let net = network(Topology::laptop().links(&[V4]));
+        let mut session = Session::start_with_screens(&net);
+        session.assert_echo();
+        net.limit_packets(1100);
+        session
+            .exchange_key(&net)
+            .check_payloads_at_most(MAX_PAYLOADS_TO_FIND_MTU)
+    });
 }
 
 #[test]
 #[ignore = "needs root and sshd"]
 fn a_paste_crosses_a_link_that_drops_large_packets() {
-    let net = network(Topology::laptop().links(&[V4]));
-    let mut session = Session::start(&net, &[]);
-    net.limit_packets(1100);
     let mut random = fastrand::Rng::with_seed(1);
-    session
-        .typist
-        .send(&(0..3000).map(|_| random.alphanumeric()).collect::<String>());
-    session.assert_echo();
+    let paste: String = (0..3000).map(|_| random.alphanumeric()).collect();
+    assert_in_some_run(|| {
+        let net = network(Topology::laptop().links(&[V4]));
+        let mut session = Session::start(&net, &[]);
+        net.limit_packets(1100);
+        session.typist.send(&paste);
+        session
+            .exchange_key(&net)
+            .check_payloads_at_most(MAX_PAYLOADS_TO_FIND_MTU)
+    });
 }

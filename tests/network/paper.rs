@@ -1,4 +1,4 @@
-//! The experiment in the paper's Results section, with each stage as short as it can be.
+//! The experiment in the paper's Results section, with each step as short as it can be.
 
 use mpmosh_testbed::{Direction, Families, Topology};
 
@@ -6,6 +6,7 @@ use crate::session::{Session, datagrams, network};
 
 const ETHERNET_HEADER: usize = 14;
 
+/// `probe_frame` is the size in bytes that the paper gives for a probe's Ethernet frame.
 fn replay(families: Families, probe_frame: usize) {
     let net = network(Topology::parallel().links(&[families; 2]));
     let (a, b) = (net.link(0), net.link(1));
@@ -13,14 +14,14 @@ fn replay(families: Families, probe_frame: usize) {
     session.wait_for_paths(net.links());
 
     b.set_rtt_ms(360);
-    session.assert_data_moves(a, b);
+    session.wait_for_data_on(a, b);
     a.set_rtt_ms(220);
-    session.assert_data_moves(a, b);
+    session.wait_for_data_on(a, b);
     a.cut();
-    session.assert_data_moves(b, a);
+    session.wait_for_data_on(b, a);
     session.assert_echo();
     a.restore();
-    session.assert_data_moves(a, b);
+    session.wait_for_data_on(a, b);
     session.assert_echo();
 
     for direction in [Direction::ToServer, Direction::ToClient] {

@@ -52,7 +52,7 @@ fn a_password_does_not_show() {
     }
 }
 
-/// A shell at 300 ms, with its prompt below the row that the client's notices cover.
+/// A shell over a 300 ms round trip, with its prompt below the row that the client's notices cover.
 fn log_in(server: &str) -> (Network, Tmux) {
     let net = network(Topology::laptop().links(&[V4]));
     net.link(0).set_rtt_ms(300);
@@ -83,7 +83,8 @@ fn predict_echo_command(net: &Network, term: &Tmux) {
     });
 }
 
-/// The help for the escape key comes after the effect of every key before it.
+/// Whether `line` is on the screen once the client has handled every key typed so far. The escape
+/// key's help marks that moment, since it is drawn after the effect of every earlier key.
 fn shows_once_keys_are_read(term: &Tmux, line: &str) -> bool {
     term.press(&["C-^"]);
     let screen = term.wait_for_text(ESCAPE_HELP);

@@ -1,41 +1,42 @@
 //! Each of our programs with Debian's Mosh at the other end.
 
-use crate::desk::Desk;
-use crate::screen::{resize, use_programs};
+use crate::fixture::Laptop;
+use crate::screen::{shrink_and_grow, use_full_screen_programs};
 
-/// Logs in with `command`, checks who is talking, and works through loss, roaming and resizes.
-fn works(command: &str, client: &str, server: &str) {
-    let desk = Desk::new();
+/// Logs in with `command`, checks which programs run, and uses them through loss, roaming and
+/// resizes.
+fn assert_interoperates(command: &str, client: &str, server: &str) {
+    let laptop = Laptop::new();
     if server == "mosh-server" {
-        desk.net.server.uninstall("mpmosh-server");
+        laptop.net.server.uninstall("mpmosh-server");
     }
-    desk.log_in(command);
-    assert!(!desk.net.client.pids(client).is_empty(), "no {client}");
-    assert!(!desk.net.server.pids(server).is_empty(), "no {server}");
-    let log = std::fs::read_to_string(desk.net.server.folder().join("sshd.log")).unwrap();
+    laptop.log_in(command);
+    assert!(!laptop.net.client.pids(client).is_empty(), "no {client}");
+    assert!(!laptop.net.server.pids(server).is_empty(), "no {server}");
+    let log = std::fs::read_to_string(laptop.net.server.folder().join("sshd.log")).unwrap();
     assert_eq!(log.matches("Accepted publickey").count(), 1, "{log}");
 
-    desk.net.link(0).set(|way| way.loss = 0.1);
-    use_programs(&desk);
-    desk.net.renumber(0, 7);
-    desk.assert_shell_works();
-    desk.net.unplug(0);
-    desk.assert_shell_works();
-    resize(&desk);
-    desk.enter("exit");
-    assert_eq!(desk.status(), 0);
+    laptop.net.link(0).set(|faults| faults.loss = 0.1);
+    use_full_screen_programs(&laptop);
+    laptop.net.renumber(0, 7);
+    laptop.assert_shell_works();
+    laptop.net.unplug(0);
+    laptop.assert_shell_works();
+    shrink_and_grow(&laptop);
+    laptop.enter("exit");
+    assert_eq!(laptop.wait_for_status(), 0);
 }
 
 #[test]
 #[ignore = "needs root, sshd, tmux and mosh"]
 fn mpmosh_with_a_host_that_has_only_mosh() {
-    works("mpmosh server", "mpmosh", "mosh-server");
+    assert_interoperates("mpmosh server", "mpmosh", "mosh-server");
 }
 
 #[test]
 #[ignore = "needs root, sshd, tmux and mosh"]
 fn mosh_with_our_server() {
-    works(
+    assert_interoperates(
         "mosh --server=mpmosh-server server",
         "mosh-client",
         "mpmosh-server",
@@ -45,7 +46,7 @@ fn mosh_with_our_server() {
 #[test]
 #[ignore = "needs root, sshd, tmux and mosh"]
 fn mosh_with_our_client() {
-    works(
+    assert_interoperates(
         "mosh --client=mpmosh-client server",
         "mpmosh-client",
         "mosh-server",
@@ -54,14 +55,14 @@ fn mosh_with_our_client() {
 
 #[test]
 #[ignore = "needs root, sshd, tmux and mosh"]
-fn a_stock_client_gets_the_right_picture_and_no_query() {
-    let desk = Desk::new();
-    desk.log_in("mosh --server=mpmosh-server server");
-    desk.enter(
+fn a_stock_client_gets_the_right_screen_and_no_query() {
+    let laptop = Laptop::new();
+    laptop.log_in("mosh --server=mpmosh-server server");
+    laptop.enter(
         r"clear; printf 'keep\e[?1049hgone\e[?1049l=\e[6b\e(0lqk\e(B\e[4:3mq\e[m\e[6n\e[c\n'; read -t 1",
     );
-    desk.wait_for_line("keep=======┌─┐q");
-    desk.wait_for_text("alice@server$");
-    desk.press(&["C-^", "."]);
-    assert_eq!(desk.status(), 0);
+    laptop.wait_for_line("keep=======┌─┐q");
+    laptop.wait_for_text("alice@server$");
+    laptop.press(&["C-^", "."]);
+    assert_eq!(laptop.wait_for_status(), 0);
 }

@@ -1,15 +1,15 @@
-//! Getting in, and being told why not.
+//! Logging in, and the messages that explain a failed login.
 
 use mpmosh_testbed::{Family, Sshd, Topology};
 
-use crate::desk::Desk;
+use crate::fixture::Laptop;
 
 /// Launches `command`, which must fail with a message that holds each of `words`.
 #[track_caller]
-fn assert_explains(desk: &Desk, command: &str, words: &[&str]) {
-    desk.launch(command);
-    assert_eq!(desk.status(), 1);
-    let message = desk.history();
+fn assert_explains(laptop: &Laptop, command: &str, words: &[&str]) {
+    laptop.launch(command);
+    assert_eq!(laptop.wait_for_status(), 1);
+    let message = laptop.history();
     for word in words {
         assert!(message.contains(word), "no {word:?} in:\n{message}");
     }
@@ -18,13 +18,13 @@ fn assert_explains(desk: &Desk, command: &str, words: &[&str]) {
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn local_needs_no_ssh_and_no_other_program() {
-    let desk = Desk::new();
+    let laptop = Laptop::new();
     for name in ["ssh", "mpmosh-server", "mpmosh-client"] {
-        desk.net.client.uninstall(name);
+        laptop.net.client.uninstall(name);
     }
-    desk.launch("mpmosh --local -- sh -c 'echo on $(hostname); exit 3'");
-    assert_eq!(desk.status(), 3);
-    desk.wait_for_line("on client");
+    laptop.launch("mpmosh --local -- sh -c 'echo on $(hostname); exit 3'");
+    assert_eq!(laptop.wait_for_status(), 3);
+    laptop.wait_for_line("on client");
 }
 
 #[test]
@@ -36,8 +36,8 @@ fn arguments_arrive_unchanged_through_any_login_shell_and_its_noise() {
         "/usr/bin/tcsh",
         "/usr/bin/zsh",
     ] {
-        let desk = Desk::with_sshd(Sshd::default().banner("Keep out\n"));
-        let server = &desk.net.server;
+        let laptop = Laptop::with_sshd(Sshd::default().banner("Keep out\n"));
+        let server = &laptop.net.server;
         server.set_shell("alice", shell);
         for file in [".bashrc", ".cshrc", ".zshenv"] {
             server.write(
@@ -45,18 +45,18 @@ fn arguments_arrive_unchanged_through_any_login_shell_and_its_noise() {
                 "printf 'noise with no newline'\n",
             );
         }
-        desk.launch(r#"mpmosh server -- printf '<%s>' "it's" '"a  b"' '$HOME' '' '\n!*'"#);
-        assert_eq!(desk.status(), 0, "{shell}");
-        desk.wait_for_line(r#"<it's><"a  b"><$HOME><><\n!*>"#);
+        laptop.launch(r#"mpmosh server -- printf '<%s>' "it's" '"a  b"' '$HOME' '' '\n!*'"#);
+        assert_eq!(laptop.wait_for_status(), 0, "{shell}");
+        laptop.wait_for_line(r#"<it's><"a  b"><$HOME><><\n!*>"#);
     }
 }
 
 #[test]
 #[ignore = "needs root, sshd and tmux"]
-fn hosts_and_ways_of_finding_their_address() {
-    let desk = Desk::new();
-    let ip = desk.net.login_address(0, Family::V4);
-    desk.net.client.sh(&format!(
+fn every_way_to_name_a_host_and_find_its_address_logs_in() {
+    let laptop = Laptop::new();
+    let ip = laptop.net.login_address(0, Family::V4);
+    laptop.net.client.sh(&format!(
         "mkdir /etc/ssh/ssh_config.d
          printf 'Host alias\\nHostName {ip}\\nHost behind\\nHostName {ip}\\nProxyJump server\\n' \
              >/etc/ssh/ssh_config.d/hosts"
@@ -73,50 +73,50 @@ fn hosts_and_ways_of_finding_their_address() {
     .iter()
     .enumerate()
     {
-        desk.launch(&format!(
+        laptop.launch(&format!(
             "mpmosh {arguments} -- sh -c 'echo $(hostname) {round}'"
         ));
-        desk.wait_for_line(&format!("server {round}"));
-        assert_eq!(desk.status(), 0, "{arguments}");
+        laptop.wait_for_line(&format!("server {round}"));
+        assert_eq!(laptop.wait_for_status(), 0, "{arguments}");
     }
 }
 
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn a_locale_that_is_not_installed_stops_nothing() {
-    let desk = Desk::with_sshd(Sshd::default().env("LANG", "yy_YY.UTF-8"));
-    desk.log_in("LANG=xx_XX.UTF-8 LC_TIME=zz_ZZ mpmosh server");
-    desk.enter("word=é漢; echo $word ${#word}");
-    desk.wait_for_line("é漢 2");
+    let laptop = Laptop::with_sshd(Sshd::default().env("LANG", "yy_YY.UTF-8"));
+    laptop.log_in("LANG=xx_XX.UTF-8 LC_TIME=zz_ZZ mpmosh server");
+    laptop.enter("word=é漢; echo $word ${#word}");
+    laptop.wait_for_line("é漢 2");
 }
 
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn a_failed_login_is_explained() {
-    let desk = Desk::with_sshd(Sshd::default().option("DenyUsers alice"));
-    assert_explains(&desk, "mpmosh server", &["Permission denied", "ssh"]);
+    let laptop = Laptop::with_sshd(Sshd::default().option("DenyUsers alice"));
+    assert_explains(&laptop, "mpmosh server", &["Permission denied", "ssh"]);
 }
 
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn a_missing_server_is_explained() {
-    let desk = Desk::new();
+    let laptop = Laptop::new();
     for name in ["mpmosh-server", "mosh-server"] {
-        desk.net.server.uninstall(name);
+        laptop.net.server.uninstall(name);
     }
-    assert_explains(&desk, "mpmosh server", &["mpmosh-server", "--server"]);
+    assert_explains(&laptop, "mpmosh server", &["mpmosh-server", "--server"]);
 }
 
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn a_busy_port_is_explained() {
-    let desk = Desk::new();
-    let _taken = desk
+    let laptop = Laptop::new();
+    let _taken = laptop
         .net
         .server
         .enter(|| std::net::UdpSocket::bind("0.0.0.0:60123").unwrap());
     assert_explains(
-        &desk,
+        &laptop,
         "mpmosh -p 60123 server",
         &["60123 is in use", "another with -p"],
     );
@@ -125,13 +125,14 @@ fn a_busy_port_is_explained() {
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn blocked_udp_is_explained() {
-    let desk = Desk::new();
-    desk.net
+    let laptop = Laptop::new();
+    laptop
+        .net
         .links()
         .iter()
-        .for_each(|link| link.set(|way| way.udp_blocked = true));
+        .for_each(|link| link.set(|faults| faults.udp_blocked = true));
     assert_explains(
-        &desk,
+        &laptop,
         "mpmosh server",
         &["no reply from UDP port 60001", "firewall"],
     );
@@ -140,16 +141,19 @@ fn blocked_udp_is_explained() {
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn udp_need_not_reach_the_address_that_ssh_did() {
-    let desk = Desk::on(Topology::parallel(), Sshd::default());
-    desk.net.link(0).set(|way| way.udp_blocked = true);
-    desk.log_in(&format!("mpmosh {}", desk.net.login_address(0, Family::V4)));
+    let laptop = Laptop::with_topology(Topology::parallel(), Sshd::default());
+    laptop.net.link(0).set(|faults| faults.udp_blocked = true);
+    laptop.log_in(&format!(
+        "mpmosh {}",
+        laptop.net.login_address(0, Family::V4)
+    ));
 }
 
 #[test]
 #[ignore = "needs root, sshd and tmux"]
 fn rules_that_leave_no_interface_are_explained() {
     assert_explains(
-        &Desk::new(),
+        &Laptop::new(),
         "mpmosh --only 'wlan*' server",
         &["--only", "These are up"],
     );

@@ -1,6 +1,6 @@
 //! The programs as a user meets them: in tmux, over a real OpenSSH.
 
-mod desk;
+mod fixture;
 mod interop;
 mod lifecycle;
 mod login;

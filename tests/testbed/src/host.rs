@@ -1,4 +1,4 @@
-//! A machine made of namespaces.
+//! A test machine, made of Linux namespaces.
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -22,7 +22,8 @@ const PATH: &str = "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin";
 /// and the homes are its own, to change at will. A login shell's prompt is `USER@HOST$ `.
 /// Dropping it ends every process on it.
 pub struct Host {
-    keeper: Child,
+    /// The process that runs `host.sh`, which keeps the namespaces alive.
+    holder: Child,
     folder: TempDir,
 }
 
@@ -39,21 +40,21 @@ impl Host {
             .permissions(Permissions::from_mode(0o755))
             .tempdir_in("/tmp")
             .expect("cannot make a folder in /tmp");
-        let mut keeper = Command::new("unshare")
+        let mut holder = Command::new("unshare")
             .args(["--net", "--uts", "--mount", "--propagation=private"])
             .args(["sh", "-c", include_str!("host.sh"), "host.sh", name])
             .arg(folder.path())
             .env("PATH", PATH)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
-            // Out of reach of Ctrl-C, so that it lives to clean up.
+            // In its own process group it survives Ctrl-C, and can clean up.
             .process_group(0)
             .spawn()
             .expect("cannot run unshare");
-        let greeting = BufReader::new(keeper.stdout.take().unwrap()).lines().next();
-        let host = Self { keeper, folder };
+        let first_line = BufReader::new(holder.stdout.take().unwrap()).lines().next();
+        let host = Self { holder, folder };
         assert!(
-            matches!(greeting, Some(Ok(line)) if line == "ready"),
+            matches!(first_line, Some(Ok(line)) if line == "ready"),
             "cannot set up {name}"
         );
         host
@@ -67,7 +68,7 @@ impl Host {
     /// A command that runs on this host as `user`, in that user's home, with a clean environment.
     pub fn command_as(&self, user: &str, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
-        // One by one, because a wrapper cannot see that `env_clear` was called.
+        // Not `env_clear`: `copy_environment` can see only variables that were removed by name.
         for (name, _) in env::vars_os().filter(|(name, _)| name != "TERM") {
             command.env_remove(name);
         }
@@ -80,7 +81,7 @@ impl Host {
                 "--uts",
                 "--mount",
                 "--target",
-                &self.keeper.id().to_string(),
+                &self.holder.id().to_string(),
             ])
             .args([
                 "setpriv",
@@ -103,8 +104,8 @@ impl Host {
         output_of(self.command("sh").args(["-ec", script]))
     }
 
-    /// Waits until links that were set up have their carrier, and IPv6 addresses their local routes.
-    /// The kernel sees to both a moment later, and until then drops their packets.
+    /// Waits until links that were set up have their carrier, and IPv6 addresses their local
+    /// routes. The kernel does both a moment later, and until then drops their packets.
     #[track_caller]
     pub fn wait_for_network(&self) {
         let pending = "
@@ -205,7 +206,7 @@ impl Host {
             .collect()
     }
 
-    /// What every command and every ssh login of `user` starts with.
+    /// The variables that every command and every ssh login of `user` starts with.
     pub(crate) fn environment(&self, user: &str) -> [(&'static str, String); 4] {
         let run = self.folder().join("run").display().to_string();
         [
@@ -217,13 +218,13 @@ impl Host {
     }
 
     fn proc(&self, entry: &str) -> String {
-        format!("/proc/{}/{entry}", self.keeper.id())
+        format!("/proc/{}/{entry}", self.holder.id())
     }
 }
 
 impl Drop for Host {
     fn drop(&mut self) {
-        // This closes the keeper's standard input, which is its cue to clean up.
-        let _ = self.keeper.wait();
+        // This closes the holder's standard input, which makes it clean up.
+        let _ = self.holder.wait();
     }
 }

@@ -42,7 +42,8 @@ for account in root:0 alice:61001 bob:61002; do
     install -d -m 700 -o "$id" -g "$id" "$folder/home/$user" "$folder/run/$user"
 done
 
-# Filter by source loosely, as systemd does, and keep new interfaces from speaking unasked.
+# Filter by source loosely, as systemd does, and keep new interfaces from sending IPv6
+# autoconfiguration.
 echo 2 >/proc/sys/net/ipv4/conf/all/rp_filter
 echo 1 >/proc/sys/net/ipv6/conf/default/addr_gen_mode
 echo 0 >/proc/sys/net/ipv6/conf/default/accept_dad
@@ -52,7 +53,7 @@ ip link set lo up
 echo ready
 read -r _ || true
 
-# A process may fork while a round is under way, so go on until a round finds none.
+# A process may fork during a pass, so repeat until a pass finds none.
 found=yes
 while [ "$found" ]; do
     found=

@@ -1,4 +1,5 @@
-//! The two calls that only Linux has. Elsewhere they fail, so that tests still compile.
+//! Entering a network namespace and opening a TUN device, which need Linux.
+//! Elsewhere both fail, so that tests still compile.
 
 pub(crate) use os::{enter_network, open_tun};
 

@@ -15,13 +15,14 @@
 //! ```
 //!
 //! A [`Network`] needs Linux and root. [`Tmux`] needs only tmux, and runs any command.
-//! Whatever goes wrong is a panic that says what, and dropping a value undoes all that it set up.
+//! Every failure is a panic with an explanation, and dropping a value undoes all that it set up.
 
 #![forbid(unsafe_code)]
 
 mod host;
 mod kernel;
 mod link;
+mod link_model;
 mod nat;
 mod network;
 mod packet;
@@ -29,22 +30,25 @@ mod path_log;
 mod plot;
 mod process;
 mod relay;
+mod report;
+mod session_key;
 mod ssh;
 mod tmux;
 mod typist;
-mod wire;
 
 pub use host::Host;
 pub use link::Link;
+pub use link_model::{Bottleneck, Direction, Impairments, PacketRecord, Traffic, Verdict};
 pub use network::{Families, Network, Topology};
 pub use packet::Family;
-pub use path_log::{PathEvent, read_path_log};
+pub use path_log::{PathLogEntry, read_path_log};
 pub use plot::{Anchor, Axis, Plot};
-pub use process::{WAIT_TIMEOUT, become_root, output_of, wait_until};
+pub use process::{WAIT_TIMEOUT, assert_in_some_run, become_root, output_of, wait_until};
+pub use report::{docs_path, millis, percentile};
+pub use session_key::{DataPacket, SessionKey};
 pub use ssh::Sshd;
 pub use tmux::Tmux;
 pub use typist::{Keystroke, Typist};
-pub use wire::{Conditions, Direction, Fate, Rate, Record, Traffic};
 
 /// The paths of the three programs, as Cargo built them for the calling test or benchmark.
 #[macro_export]

@@ -3,12 +3,12 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
+use crate::link_model::{LinkModel, SimplexLink};
 use crate::nat::Nat;
 use crate::relay::Relay;
-use crate::wire::{Lane, Wire};
-use crate::{Conditions, Direction, Families, Family, Host, Record, Traffic, kernel};
+use crate::{Direction, Families, Family, Host, Impairments, PacketRecord, Traffic, kernel};
 
-/// The last part of each address in a link's subnets.
+/// The host part of the server's, the client's and a NAT's public address in a link's subnets.
 pub(crate) const SERVER: u8 = 1;
 pub(crate) const CLIENT: u8 = 2;
 pub(crate) const PUBLIC: u8 = 14;
@@ -62,7 +62,7 @@ impl Subnet {
     }
 }
 
-/// A link, which starts as a perfect wire. Link `n` is `ethN` on both hosts.
+/// A link, which starts with no delay and no loss. Link `n` is `ethN` on both hosts.
 ///
 /// Like an ISP, it drops packets whose source is outside the sender's subnets on this link.
 pub struct Link {
@@ -76,8 +76,10 @@ pub struct Link {
 impl Link {
     pub(crate) fn new(index: u8, families: Families, server: Subnet, hosts: [&Host; 2]) -> Self {
         let client = Subnet::client(index);
-        let wire = Wire::new([client, server].map(|net| Lane::new(move |ip| net.contains(ip))));
-        let [near, far] = hosts.map(|host| {
+        let model = LinkModel::new(
+            [client, server].map(|net| SimplexLink::new(move |ip| net.contains(ip))),
+        );
+        let [client_tun, server_tun] = hosts.map(|host| {
             host.enter(|| kernel::open_tun(&format!("eth{index}")).expect("cannot open a TUN"))
         });
         let link = Self {
@@ -85,7 +87,7 @@ impl Link {
             families,
             client,
             server,
-            relay: Relay::start(near, far, wire),
+            relay: Relay::start(client_tun, server_tun, model),
         };
         link.seed(0);
         link
@@ -111,56 +113,57 @@ impl Link {
         self.server.address(family, SERVER)
     }
 
-    /// Changes both directions. Packets already on their way are not affected.
-    pub fn set(&self, change: impl Fn(&mut Conditions)) {
+    /// Changes the impairments of both directions. Packets already on their way are not affected.
+    pub fn set(&self, change: impl Fn(&mut Impairments)) {
         self.relay
-            .wire()
-            .lanes
+            .model()
+            .directions
             .iter_mut()
-            .for_each(|lane| change(&mut lane.conditions));
+            .for_each(|simplex| change(&mut simplex.impairments));
     }
 
-    /// Changes one direction.
-    pub fn set_one_way(&self, direction: Direction, change: impl FnOnce(&mut Conditions)) {
-        change(&mut self.relay.wire().lanes[direction as usize].conditions);
+    /// Changes the impairments of one direction.
+    pub fn set_one_way(&self, direction: Direction, change: impl FnOnce(&mut Impairments)) {
+        change(&mut self.relay.model().directions[direction as usize].impairments);
     }
 
     /// Sets the round-trip time, half of it each way.
     pub fn set_rtt_ms(&self, milliseconds: u64) {
-        self.set(|way| way.delay = Duration::from_millis(milliseconds) / 2);
+        self.set(|faults| faults.delay = Duration::from_millis(milliseconds) / 2);
     }
 
     /// Drops everything from now on, silently.
     pub fn cut(&self) {
-        self.set(|way| way.cut = true);
+        self.set(|faults| faults.cut = true);
     }
 
     /// Undoes [`Link::cut`].
     pub fn restore(&self) {
-        self.set(|way| way.cut = false);
+        self.set(|faults| faults.cut = false);
     }
 
-    /// Picks the sequence of random losses. Each link and direction gets its own from one seed.
+    /// Seeds the random losses. The same seed gives each link and direction a different sequence.
     pub fn seed(&self, seed: u32) {
-        for (way, lane) in (0..).zip(&mut self.relay.wire().lanes) {
-            lane.random
-                .seed(u64::from(seed) << 16 | u64::from(self.index) << 8 | way);
+        for (direction, simplex) in (0..).zip(&mut self.relay.model().directions) {
+            simplex
+                .random
+                .seed(u64::from(seed) << 16 | u64::from(self.index) << 8 | direction);
         }
     }
 
-    /// Puts the client's IPv4 address behind a NAT that lends UDP ports per peer.
+    /// Puts the client's IPv4 address behind a symmetric NAT, which maps UDP ports per peer.
     pub fn add_client_nat(&self) {
         let nat = Nat::masquerading(
             self.client.v4_address(CLIENT),
             self.client.v4_address(PUBLIC),
         );
-        self.relay.wire().lanes[Direction::ToServer as usize].nat = Some(nat);
+        self.relay.model().directions[Direction::ToServer as usize].nat = Some(nat);
     }
 
-    /// Makes the client's NAT forget its ports and lend new ones.
+    /// Makes the client's NAT forget its mappings, so that each flow gets a new public port.
     pub fn rebind(&self) {
-        let mut wire = self.relay.wire();
-        let nat = wire.lanes[Direction::ToServer as usize].nat.as_mut();
+        let mut model = self.relay.model();
+        let nat = model.directions[Direction::ToServer as usize].nat.as_mut();
         nat.expect("the link has no NAT").rebind();
     }
 
@@ -169,12 +172,12 @@ impl Link {
             self.server.v4_address(SERVER),
             self.server.v4_address(PUBLIC),
         );
-        self.relay.wire().lanes[Direction::ToClient as usize].nat = Some(nat);
+        self.relay.model().directions[Direction::ToClient as usize].nat = Some(nat);
     }
 
-    /// Every packet that entered the link at `start` or later, whatever became of it.
-    pub fn records_since(&self, start: Instant) -> Vec<Record> {
-        let records = &self.relay.wire().records;
+    /// Every packet that entered the link at `start` or later, delivered or not.
+    pub fn records_since(&self, start: Instant) -> Vec<PacketRecord> {
+        let records = &self.relay.model().records;
         records[records.partition_point(|record| record.time < start)..].to_vec()
     }
 

@@ -2,11 +2,11 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use crate::packet::{End, Family, Packet};
+use crate::packet::{Family, Packet, Side};
 
 const FIRST_PORT: u16 = 10_000;
 
-/// Shows one private address to the link as a public one.
+/// Translates one private address to a public one.
 pub(crate) struct Nat {
     private: Ipv4Addr,
     public: Ipv4Addr,
@@ -15,7 +15,7 @@ pub(crate) struct Nat {
     next_port: u16,
 }
 
-/// A UDP port lent for one peer alone, as by the strictest NATs.
+/// A public UDP port that is valid for one peer only, as in a symmetric NAT.
 struct Mapping {
     private_port: u16,
     public_port: u16,
@@ -46,15 +46,16 @@ impl Nat {
         self.mappings.iter_mut().for_each(Vec::clear);
     }
 
+    /// Translates the source of a packet that leaves the private side.
     pub fn outbound(&mut self, packet: &mut Packet) {
-        if packet.address(End::Source) != self.private {
+        if packet.address(Side::Source) != self.private {
             return;
         }
-        packet.set_address(End::Source, self.public);
+        packet.set_address(Side::Source, self.public);
         let (Some(mappings), Some((from, to))) = (&mut self.mappings, packet.udp_ports()) else {
             return;
         };
-        let peer = (packet.address(End::Destination), to);
+        let peer = (packet.address(Side::Destination), to);
         let known = mappings
             .iter()
             .find(|m| m.private_port == from && m.peer == peer);
@@ -67,24 +68,24 @@ impl Nat {
             });
             self.next_port
         });
-        packet.set_port(End::Source, port);
+        packet.set_port(Side::Source, port);
     }
 
-    /// Returns whether the packet gets in.
+    /// Translates the destination of an arriving packet. Returns false if the NAT drops it.
     pub fn inbound(&self, packet: &mut Packet) -> bool {
-        if packet.address(End::Destination) != self.public {
+        if packet.address(Side::Destination) != self.public {
             return packet.family() == Family::V6;
         }
-        packet.set_address(End::Destination, self.private);
+        packet.set_address(Side::Destination, self.private);
         let (Some(mappings), Some((from, to))) = (&self.mappings, packet.udp_ports()) else {
             return true;
         };
-        let peer = (packet.address(End::Source), from);
+        let peer = (packet.address(Side::Source), from);
         let mapping = mappings
             .iter()
             .find(|m| m.public_port == to && m.peer == peer);
         mapping
-            .inspect(|m| packet.set_port(End::Destination, m.private_port))
+            .inspect(|m| packet.set_port(Side::Destination, m.private_port))
             .is_some()
     }
 }

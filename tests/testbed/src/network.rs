@@ -21,7 +21,7 @@ pub enum Families {
 }
 
 impl Families {
-    /// Each of them.
+    /// The versions, IPv4 first.
     pub fn iter(self) -> impl Iterator<Item = Family> {
         let v4 = (self != Self::V6).then_some(Family::V4);
         let v6 = (self != Self::V4).then_some(Family::V6);
@@ -53,8 +53,8 @@ impl Topology {
         }
     }
 
-    /// The server has one address a family. The client has a default route on each link, of which
-    /// link 0's has the lowest metric, and no policy rules.
+    /// The server has one address in each family. The client has a default route on each link, of
+    /// which link 0's has the lowest metric, and no policy rules.
     pub fn laptop() -> Self {
         Self {
             routing: Routing::Laptop,
@@ -62,7 +62,7 @@ impl Topology {
         }
     }
 
-    /// Has these links instead.
+    /// Replaces the links: one for each entry, with those IP versions.
     pub fn links(self, links: &[Families]) -> Self {
         Self {
             links: links.to_vec(),
@@ -126,7 +126,7 @@ impl Network {
         }
     }
 
-    /// Starts a plain [`Sshd`].
+    /// Starts an [`Sshd`] with the default settings.
     pub fn start_sshd(&self) {
         Sshd::default().start(self);
     }
@@ -153,7 +153,7 @@ impl Network {
     pub fn add_link(&mut self, families: Families) -> &Link {
         let index = self.links.len();
         assert!(index < MAX_LINKS, "too many links");
-        let (server, holder) = match self.topology.routing {
+        let (server, server_interface) = match self.topology.routing {
             Routing::Parallel => (Subnet::server(index as u8), format!("eth{index}")),
             Routing::Laptop => (Subnet::server(0), "service".into()),
         };
@@ -164,7 +164,7 @@ impl Network {
         let mut script = format!("ip link set eth{index} up\n");
         for family in families.iter() {
             script += &format!(
-                "ip address replace {} dev {holder}\n",
+                "ip address replace {} dev {server_interface}\n",
                 server.cidr(family, SERVER)
             );
             script += &format!(
@@ -178,14 +178,14 @@ impl Network {
         self.link(index)
     }
 
-    /// Makes every link silently drop packets longer than `max_len`, which is at least 1000.
+    /// Makes every link silently drop packets longer than `max_len` bytes, which is at least 1000.
     /// TCP is told to start with small segments, or ssh could not log in.
     pub fn limit_packets(&self, max_len: usize) {
         for host in [&self.client, &self.server] {
             host.sh("cd /proc/sys/net/ipv4; echo 2 >tcp_mtu_probing; echo 900 >tcp_base_mss");
         }
         for link in &self.links {
-            link.set(|way| way.max_len = Some(max_len));
+            link.set(|faults| faults.max_len = Some(max_len));
         }
     }
 

@@ -1,9 +1,11 @@
-//! Just enough IP to observe, mark and translate the packets of a local kernel.
+//! Reading and rewriting the IP, UDP and TCP header fields that a link needs.
 
 use std::net::{IpAddr, Ipv4Addr};
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;
+const UDP_HEADER_LEN: usize = 8;
+/// The offset of the checksum in an IPv4 header.
 const V4_CHECKSUM: usize = 10;
 
 /// An IP version.
@@ -15,14 +17,14 @@ pub enum Family {
     V6,
 }
 
-/// Which of a packet's two addresses.
+/// Selects a packet's source or destination, for its address or port.
 #[derive(Clone, Copy)]
-pub(crate) enum End {
+pub(crate) enum Side {
     Source = 0,
     Destination = 1,
 }
 
-/// A packet read from a TUN device, and so well formed.
+/// A packet read from a TUN device, which the kernel made and is therefore well formed.
 pub(crate) struct Packet(pub Vec<u8>);
 
 impl Packet {
@@ -34,10 +36,10 @@ impl Packet {
         }
     }
 
-    pub fn address(&self, end: End) -> IpAddr {
+    pub fn address(&self, side: Side) -> IpAddr {
         match self.family() {
-            Family::V4 => self.field::<4>(12 + 4 * end as usize).into(),
-            Family::V6 => self.field::<16>(8 + 16 * end as usize).into(),
+            Family::V4 => self.field::<4>(12 + 4 * side as usize).into(),
+            Family::V6 => self.field::<16>(8 + 16 * side as usize).into(),
         }
     }
 
@@ -45,6 +47,12 @@ impl Packet {
     pub fn udp_ports(&self) -> Option<(u16, u16)> {
         let (protocol, at) = self.transport()?;
         (protocol == UDP).then(|| (self.word(at), self.word(at + 2)))
+    }
+
+    /// The payload, if this is UDP.
+    pub fn udp_payload(&self) -> Option<&[u8]> {
+        let (protocol, at) = self.transport()?;
+        (protocol == UDP).then(|| &self.0[at + UDP_HEADER_LEN..])
     }
 
     /// Marks "congestion experienced", if the sender declared that it understands ECN.
@@ -64,16 +72,16 @@ impl Packet {
     }
 
     /// Rewrites an address of an IPv4 packet.
-    pub fn set_address(&mut self, end: End, address: Ipv4Addr) {
+    pub fn set_address(&mut self, side: Side, address: Ipv4Addr) {
         let checksums = [Some(V4_CHECKSUM), self.transport_checksum()];
-        let (at, bits) = (12 + 4 * end as usize, address.to_bits());
+        let (at, bits) = (12 + 4 * side as usize, address.to_bits());
         self.replace(at, (bits >> 16) as u16, &checksums);
         self.replace(at + 2, bits as u16, &checksums);
     }
 
-    pub fn set_port(&mut self, end: End, port: u16) {
+    pub fn set_port(&mut self, side: Side, port: u16) {
         if let Some((_, at)) = self.transport() {
-            self.replace(at + 2 * end as usize, port, &[self.transport_checksum()]);
+            self.replace(at + 2 * side as usize, port, &[self.transport_checksum()]);
         }
     }
 

@@ -1,4 +1,4 @@
-//! Reading what a client's `--log` wrote.
+//! Parsing the JSON lines that a client writes with `--log`.
 
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
@@ -8,12 +8,14 @@ use serde_json::Value;
 
 /// One line of the log.
 #[derive(Clone, Debug)]
-pub struct PathEvent {
-    /// When it happened, on the client's clock.
+pub struct PathLogEntry {
+    /// When it happened, in milliseconds since the client started.
     pub time_ms: f64,
     /// What happened, such as `measured` or `selected`.
     pub event: String,
-    /// The flow's local interface.
+    /// The flow's ID.
+    pub flow: u64,
+    /// The flow's local interface, unless the routing table chooses it.
     pub interface: Option<String>,
     /// The flow's server address.
     pub remote: Option<IpAddr>,
@@ -22,7 +24,7 @@ pub struct PathEvent {
 }
 
 /// The complete lines of a log, which may still be growing.
-pub fn read_path_log(path: &Path) -> Vec<PathEvent> {
+pub fn read_path_log(path: &Path) -> Vec<PathLogEntry> {
     let text = fs::read_to_string(path).expect("cannot read the path log");
     let lines = text
         .split_inclusive('\n')
@@ -32,7 +34,7 @@ pub fn read_path_log(path: &Path) -> Vec<PathEvent> {
         .collect()
 }
 
-fn parse(line: &str) -> Option<PathEvent> {
+fn parse(line: &str) -> Option<PathLogEntry> {
     let fields: Value = serde_json::from_str(line).ok()?;
     let remote = fields["remote"]
         .as_str()
@@ -40,9 +42,10 @@ fn parse(line: &str) -> Option<PathEvent> {
         .transpose()
         .ok()?;
     let times = fields["srtt_ms"].as_f64().zip(fields["idle_ms"].as_f64());
-    Some(PathEvent {
+    Some(PathLogEntry {
         time_ms: fields["time_ms"].as_f64()?,
         event: fields["event"].as_str()?.into(),
+        flow: fields["flow"].as_u64()?,
         interface: fields["interface"].as_str().map(String::from),
         remote: remote.map(|address| address.ip()),
         estimate_ms: times.map(|(srtt, idle)| srtt + idle),

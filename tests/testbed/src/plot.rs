@@ -1,10 +1,10 @@
-//! Lines and words in an SVG file, for the benchmarks' pictures.
+//! Lines and text in an SVG file, for the benchmarks' pictures.
 
 use std::fs;
 use std::ops::Range;
 use std::path::Path;
 
-/// A picture on a white ground. Positions are in pixels from the top left.
+/// A picture on a white background. Positions are in pixels from the top left.
 pub struct Plot(String);
 
 /// Which part of a text lies at its position.
@@ -29,20 +29,20 @@ pub struct Axis {
 impl Axis {
     /// The position of `value`, or of the nearer end if it is off the scale.
     pub fn at(&self, value: f64) -> f64 {
-        let share = (value - self.values.start) / (self.values.end - self.values.start);
-        self.pixels.start + share.clamp(0.0, 1.0) * (self.pixels.end - self.pixels.start)
+        let fraction = (value - self.values.start) / (self.values.end - self.values.start);
+        self.pixels.start + fraction.clamp(0.0, 1.0) * (self.pixels.end - self.pixels.start)
     }
 }
 
 impl Plot {
     /// The colour of text.
-    pub const INK: &str = "#24292f";
+    pub const TEXT_COLOUR: &str = "#24292f";
     /// The colour of notes and scales.
-    pub const FAINT: &str = "#6e7781";
+    pub const NOTE_COLOUR: &str = "#6e7781";
     /// The colour of grid lines.
-    pub const GRID: &str = "#e1e4e8";
+    pub const GRID_COLOUR: &str = "#e1e4e8";
 
-    /// An empty picture. `title` describes it to those who cannot see it.
+    /// An empty picture. `title` describes it to screen readers.
     pub fn new(width: u32, height: u32, title: &str) -> Self {
         Self(format!(
             "<svg xmlns='http://www.w3.org/2000/svg' width='{width}' height='{height}' \

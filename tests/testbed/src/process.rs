@@ -29,7 +29,7 @@ pub fn output_of(command: &mut Command) -> String {
     stdout
 }
 
-/// Starts this program afresh through sudo, unless it runs as root already.
+/// Replaces this process with the same command under sudo, unless it runs as root already.
 pub fn become_root() {
     if !rustix::process::geteuid().is_root() {
         let error = Command::new("sudo").args(env::args_os()).exec();
@@ -41,26 +41,45 @@ pub fn become_root() {
 #[track_caller]
 pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
     assert!(
-        retry(|| done().then_some(())).is_some(),
+        poll_until(|| done().then_some(())).is_some(),
         "timed out waiting for {what}"
     );
 }
 
-/// Calls `attempt`, ever less often, until it yields a value or [`WAIT_TIMEOUT`] runs out.
-pub(crate) fn retry<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
+/// Runs `scenario` until it returns `Ok`, and panics if it fails eight times.
+///
+/// This is for a claim about order, such as "the echo came before any retry". A busy machine can
+/// spoil one run by delaying a process. A program for which the claim is false fails every run.
+#[track_caller]
+pub fn assert_in_some_run(mut scenario: impl FnMut() -> Result<(), String>) {
+    const RUNS: u32 = 8;
+    // The pauses grow, so that one burst of load does not cover every run.
+    const PAUSE: Duration = Duration::from_millis(500);
+    let mut failures = Vec::new();
+    for run in 0..RUNS {
+        sleep(PAUSE * run);
+        let Err(failure) = scenario() else { return };
+        println!("run {run} failed: {failure}");
+        failures.push(failure);
+    }
+    panic!("every run failed: {failures:#?}");
+}
+
+/// Calls `attempt`, at growing intervals, until it yields a value or [`WAIT_TIMEOUT`] runs out.
+pub(crate) fn poll_until<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
     let start = Instant::now();
     loop {
         let last_chance = start.elapsed() > WAIT_TIMEOUT;
-        let outcome = attempt();
-        if outcome.is_some() || last_chance {
-            return outcome;
+        let value = attempt();
+        if value.is_some() || last_chance {
+            return value;
         }
         sleep((start.elapsed() / 4).clamp(Duration::from_millis(5), Duration::from_millis(100)));
     }
 }
 
-/// Gives `wrapper` the variables and the folder of `inner`.
-pub(crate) fn inherit<'a>(wrapper: &'a mut Command, inner: &Command) -> &'a mut Command {
+/// Gives `wrapper` the variables and the working directory of `inner`.
+pub(crate) fn copy_environment<'a>(wrapper: &'a mut Command, inner: &Command) -> &'a mut Command {
     for (name, value) in inner.get_envs() {
         match value {
             Some(value) => wrapper.env(name, value),

@@ -1,4 +1,4 @@
-//! The thread that moves packets between two TUN devices through a [`Wire`].
+//! The thread that moves packets between two TUN devices through a [`LinkModel`].
 
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
@@ -8,29 +8,29 @@ use std::time::Instant;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use crate::link_model::{Direction, LinkModel};
 use crate::packet::Packet;
-use crate::wire::{Direction, Wire};
 
 /// A running relay. Dropping it removes both devices.
 pub(crate) struct Relay {
-    wire: Arc<Mutex<Wire>>,
+    model: Arc<Mutex<LinkModel>>,
     running: Option<(PipeWriter, JoinHandle<()>)>,
 }
 
 impl Relay {
-    pub fn start(client: File, server: File, wire: Wire) -> Self {
-        let wire = Arc::new(Mutex::new(wire));
+    pub fn start(client: File, server: File, model: LinkModel) -> Self {
+        let model = Arc::new(Mutex::new(model));
         let (stopped, stop) = io::pipe().expect("cannot make a pipe");
-        let shared = Arc::clone(&wire);
+        let shared = Arc::clone(&model);
         let thread = thread::spawn(move || run(&client, &server, &stopped, &shared));
         Self {
-            wire,
+            model,
             running: Some((stop, thread)),
         }
     }
 
-    pub fn wire(&self) -> MutexGuard<'_, Wire> {
-        self.wire.lock().expect("the relay panicked")
+    pub fn model(&self) -> MutexGuard<'_, LinkModel> {
+        self.model.lock().expect("the relay panicked")
     }
 }
 
@@ -43,12 +43,13 @@ impl Drop for Relay {
     }
 }
 
-fn run(client: &File, server: &File, stopped: &PipeReader, wire: &Mutex<Wire>) {
-    // Keeps delays true on a busy machine. On Linux, a priority belongs to one thread.
+fn run(client: &File, server: &File, stopped: &PipeReader, model: &Mutex<LinkModel>) {
+    // A high priority keeps delays accurate on a busy machine. On Linux it applies to this thread
+    // only.
     let _ = rustix::process::setpriority_process(None, -15);
     let mut buffer = vec![0; 1 << 16];
     loop {
-        let next = wire.lock().unwrap().next_arrival();
+        let next = model.lock().unwrap().next_arrival();
         let wait = next.map(|time| time.saturating_duration_since(Instant::now()));
         let timeout = wait.and_then(|wait| Timespec::try_from(wait).ok());
         let mut ready = [
@@ -61,19 +62,19 @@ fn run(client: &File, server: &File, stopped: &PipeReader, wire: &Mutex<Wire>) {
             return;
         }
 
-        let mut wire = wire.lock().unwrap();
+        let mut model = model.lock().unwrap();
         for (mut from, direction) in [(client, Direction::ToServer), (server, Direction::ToClient)]
         {
             match from.read(&mut buffer) {
                 Ok(len) => {
-                    wire.handle_packet(Instant::now(), direction, Packet(buffer[..len].into()))
+                    model.handle_packet(Instant::now(), direction, Packet(buffer[..len].into()))
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 // The test deleted the device.
                 Err(_) => return,
             }
         }
-        while let Some((direction, packet)) = wire.poll_arrival(Instant::now()) {
+        while let Some((direction, packet)) = model.poll_arrival(Instant::now()) {
             let mut to = if direction == Direction::ToServer {
                 server
             } else {

@@ -70,7 +70,7 @@ impl Sshd {
         );
         // sshd writes this file once all its sockets listen.
         let pid_file = net.server.folder().join("sshd.pid");
-        let started = crate::process::retry(|| pid_file.exists().then_some(()));
+        let started = crate::process::poll_until(|| pid_file.exists().then_some(()));
         assert!(
             started.is_some(),
             "sshd did not start: {:?}",
@@ -79,12 +79,12 @@ impl Sshd {
     }
 
     fn config(&self, net: &Network) -> String {
-        let of_user = |user| {
-            let usual = net
+        let match_block = |user| {
+            let defaults = net
                 .server
                 .environment(user)
                 .map(|(name, value)| (name.into(), value));
-            let mut variables = BTreeMap::from(usual);
+            let mut variables = BTreeMap::from(defaults);
             variables.extend(self.environment.clone());
             let words: String = variables
                 .iter()
@@ -92,7 +92,7 @@ impl Sshd {
                 .collect();
             format!("Match User {user}\nSetEnv{words}\n")
         };
-        let environments = ["root", "alice", "bob"].map(of_user).concat();
+        let environments = ["root", "alice", "bob"].map(match_block).concat();
         format!(
             "{options}
             HostKey /etc/ssh/key

@@ -8,7 +8,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::termios::{LocalModes, tcgetattr};
 use tempfile::TempDir;
 
-use crate::process::{inherit, retry};
+use crate::process::{copy_environment, poll_until};
 use crate::{output_of, wait_until};
 
 const CONFIG: &str = "\
@@ -19,8 +19,9 @@ set -s escape-time 0
 set -s set-clipboard on
 ";
 
-/// Runs the command, notes its process ID, and keeps its last screen. The exit status goes through
-/// the terminal, as the pane's path, so that it arrives after all of the command's output.
+/// A script that runs the command, records its process ID, and keeps its last screen. The exit
+/// status goes through the terminal, as the pane's path, so that it arrives after all of the
+/// command's output.
 const SUPERVISOR: &str = r#"
 trap : INT QUIT
 sh -c 'echo $$ >"$0"; exec env -u TMUX -u TMUX_PANE "$@"' "$0" "$@"
@@ -51,7 +52,7 @@ impl Tmux {
             .args(["-D", "-u", "-S"])
             .arg(folder.path().join("socket"));
         server.arg("-f").arg(folder.path().join("config"));
-        inherit(&mut server, command).stdin(Stdio::null());
+        copy_environment(&mut server, command).stdin(Stdio::null());
         let server = server
             .spawn()
             .expect("cannot run tmux; scripts/test installs it");
@@ -85,7 +86,7 @@ impl Tmux {
             &rows.to_string(),
         ]);
         output_of(
-            inherit(&mut client, command)
+            copy_environment(&mut client, command)
                 .arg("sh")
                 .arg(tmux.file("script")),
         );
@@ -123,7 +124,7 @@ impl Tmux {
         ]);
     }
 
-    /// The text on the screen, a line a row, without trailing spaces.
+    /// The text on the screen, one line for each row, without trailing spaces.
     pub fn screen(&self) -> String {
         self.run(&["capture-pane", "-p"])
     }
@@ -212,7 +213,7 @@ impl Tmux {
 
     #[track_caller]
     fn wait<T>(&self, what: &str, attempt: impl FnMut() -> Option<T>) -> T {
-        let Some(value) = retry(attempt) else {
+        let Some(value) = poll_until(attempt) else {
             let status = self.exit_status();
             panic!(
                 "timed out waiting for {what}; exit status {status:?}, screen:\n{}",
@@ -250,10 +251,10 @@ impl Drop for Tmux {
 
 /// Arguments for `env` that put back the command's own values of the variables that tmux sets.
 fn overrides(command: &Command) -> impl Iterator<Item = String> {
-    let taken = command
+    let set_by_tmux = command
         .get_envs()
         .filter(|(name, _)| *name == "TERM" || *name == "SHELL");
-    taken.filter_map(|(name, value)| Some(format!("{}={}", name.display(), value?.display())))
+    set_by_tmux.filter_map(|(name, value)| Some(format!("{}={}", name.display(), value?.display())))
 }
 
 fn quote(word: &str) -> String {

@@ -16,16 +16,18 @@ use std::time::{Duration, Instant};
 use rustix::termios::Winsize;
 use rustix_openpty::openpty;
 
-use crate::process::{inherit, retry};
+use crate::millis;
+use crate::process::{copy_environment, poll_until};
 
 const KEYS: RangeInclusive<char> = '\u{4e00}'..='\u{9fa5}';
 /// How much of the latest output is kept to explain a failure.
-const TAIL: usize = 2000;
+const TAIL_BYTES: usize = 2000;
 
 /// A client on an 80x24 pty. Dropping it kills the client.
 pub struct Typist {
     client: Child,
     terminal: File,
+    /// The keys that have not been typed yet.
     unused: RangeInclusive<char>,
     typed: Vec<(char, Instant)>,
     output: Arc<Mutex<Output>>,
@@ -40,6 +42,13 @@ pub struct Keystroke {
     pub echo: Option<Duration>,
 }
 
+impl Keystroke {
+    /// How long it took to appear, in milliseconds: infinity if it has not.
+    pub fn echo_ms(&self) -> f64 {
+        self.echo.map_or(f64::INFINITY, millis)
+    }
+}
+
 #[derive(Default)]
 struct Output {
     first_seen: HashMap<char, Instant>,
@@ -47,14 +56,14 @@ struct Output {
 }
 
 impl Typist {
-    /// A shell script for the far end, which echoes every key.
+    /// A shell script for the server, which echoes every key.
     pub const ECHO: &str = r"stty -icanon -echo; printf '\342\234\223'; exec cat";
-    /// A bash script for the far end, which answers a key with a screenful of random text and then
+    /// A bash script for the server, which answers a key with a screenful of random text and then
     /// the key.
     pub const SCREENS: &str = r#"stty -icanon -echo; exec 3< <(base64 -w 79 /dev/urandom)
         printf '\342\234\223'
         while read -rN 1 key && read -rN 1840 -u 3 text; do printf '\n%s' "$text$key"; done"#;
-    /// What the far end prints once it is ready for keys: `\342\234\223` to printf.
+    /// What either script prints once it is ready for keys: `\342\234\223` to printf.
     pub const READY: char = '✓';
 
     /// Starts `command` and waits for it to show [`Typist::READY`]. Prediction must be off.
@@ -68,7 +77,7 @@ impl Typist {
         let pty = openpty(None, Some(&size)).expect("cannot open a pty");
         let (terminal, slave) = (File::from(pty.controller), File::from(pty.user));
         let copy = |file: &File| file.try_clone().expect("cannot duplicate the pty");
-        let client = inherit(
+        let client = copy_environment(
             Command::new("setsid").env("TERM", "xterm-256color"),
             command,
         )
@@ -82,7 +91,7 @@ impl Typist {
         .expect("cannot run setsid");
         let output = Arc::<Mutex<Output>>::default();
         let (reader, shared) = (copy(&terminal), Arc::clone(&output));
-        thread::spawn(move || watch(reader, &shared));
+        thread::spawn(move || read_output(reader, &shared));
 
         let typist = Self {
             client,
@@ -151,7 +160,7 @@ impl Typist {
     /// Waits for [`Typist::seen`]. A time-out prints the last output.
     #[track_caller]
     pub fn wait_for(&self, character: char) -> Instant {
-        let Some(time) = retry(|| self.seen(character)) else {
+        let Some(time) = poll_until(|| self.seen(character)) else {
             panic!(
                 "timed out waiting for {character}; last output: {:?}",
                 self.tail()
@@ -160,7 +169,7 @@ impl Typist {
         time
     }
 
-    /// The last of the client's output.
+    /// The end of the client's output so far.
     pub fn tail(&self) -> String {
         String::from_utf8_lossy(&self.output.lock().unwrap().tail).into_owned()
     }
@@ -179,7 +188,7 @@ impl Drop for Typist {
 }
 
 /// Reads the client's output until the pty closes.
-fn watch(mut terminal: File, output: &Mutex<Output>) {
+fn read_output(mut terminal: File, output: &Mutex<Output>) {
     let mut buffer = [0; 4096];
     while let Ok(len @ 1..) = terminal.read(&mut buffer) {
         let now = Instant::now();
@@ -193,6 +202,6 @@ fn watch(mut terminal: File, output: &Mutex<Output>) {
         for character in characters.filter(|c| !c.is_ascii()) {
             first_seen.entry(character).or_insert(now);
         }
-        tail.drain(..tail.len().saturating_sub(TAIL));
+        tail.drain(..tail.len().saturating_sub(TAIL_BYTES));
     }
 }

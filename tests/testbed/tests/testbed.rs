@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use mpmosh_testbed::{
-    Direction, Families, Family, Fate, Host, Link, Network, Sshd, Tmux, Topology, Typist,
+    Direction, Families, Family, Host, Link, Network, Sshd, Tmux, Topology, Typist, Verdict,
     WAIT_TIMEOUT, output_of, wait_until,
 };
 
@@ -16,12 +16,13 @@ fn bind(host: &Host, address: IpAddr) -> UdpSocket {
     socket
 }
 
+/// Receives a datagram and returns its source.
 fn sender(socket: &UdpSocket) -> SocketAddr {
     socket.recv_from(&mut [0; 2000]).unwrap().1
 }
 
 /// Sends `len` bytes and returns what `link` did with them.
-fn fate(link: &Link, from: &UdpSocket, to: SocketAddr, len: usize) -> Fate {
+fn verdict(link: &Link, from: &UdpSocket, to: SocketAddr, len: usize) -> Verdict {
     let start = Instant::now();
     from.send_to(&vec![0; len], to).unwrap();
     let record = || {
@@ -30,7 +31,7 @@ fn fate(link: &Link, from: &UdpSocket, to: SocketAddr, len: usize) -> Fate {
             .find(|r| r.udp_ports.is_some())
     };
     wait_until("the packet", || record().is_some());
-    record().unwrap().fate
+    record().unwrap().verdict
 }
 
 #[test]
@@ -39,26 +40,29 @@ fn a_link_delays_limits_and_filters() {
     let net = Network::new(Topology::laptop().links(&[Families::Both; 2]));
     let link = net.link(0);
     link.set_rtt_ms(100);
-    link.set(|way| way.max_len = Some(1100));
+    link.set(|faults| faults.max_len = Some(1100));
     for (family, headers) in [(Family::V4, 28), (Family::V6, 48)] {
         let client = bind(&net.client, link.client_address(family));
         let server = bind(&net.server, link.server_address(family));
         let to = server.local_addr().unwrap();
 
         let start = Instant::now();
-        assert_eq!(fate(link, &client, to, 1100 - headers), Fate::Delivered);
+        assert_eq!(
+            verdict(link, &client, to, 1100 - headers),
+            Verdict::Delivered
+        );
         let from = sender(&server);
         assert!(start.elapsed() >= Duration::from_millis(50));
-        assert_eq!(fate(link, &client, to, 1101 - headers), Fate::Dropped);
+        assert_eq!(verdict(link, &client, to, 1101 - headers), Verdict::Dropped);
 
-        link.set_one_way(Direction::ToServer, |way| way.cut = true);
-        assert_eq!(fate(link, &client, to, 1), Fate::Dropped);
-        assert_eq!(fate(link, &server, from, 1), Fate::Delivered);
+        link.set_one_way(Direction::ToServer, |faults| faults.cut = true);
+        assert_eq!(verdict(link, &client, to, 1), Verdict::Dropped);
+        assert_eq!(verdict(link, &server, from, 1), Verdict::Delivered);
         link.restore();
 
         // The other link's address alone does not choose the other link.
-        let astray = bind(&net.client, net.link(1).client_address(family));
-        assert_eq!(fate(link, &astray, to, 1), Fate::Filtered);
+        let misrouted = bind(&net.client, net.link(1).client_address(family));
+        assert_eq!(verdict(link, &misrouted, to, 1), Verdict::Filtered);
     }
 }
 
@@ -73,7 +77,7 @@ fn nats_translate_and_rebind() {
     let private = server.local_addr().unwrap();
     let public = SocketAddr::new(net.login_address(0, Family::V4), private.port());
 
-    assert_eq!(fate(link, &client, private, 1), Fate::Filtered);
+    assert_eq!(verdict(link, &client, private, 1), Verdict::Filtered);
     client.send_to(b"x", public).unwrap();
     let first = sender(&server);
     assert_ne!(first.ip(), link.client_address(Family::V4));
@@ -81,7 +85,7 @@ fn nats_translate_and_rebind() {
     assert_eq!(sender(&client), public);
 
     link.rebind();
-    assert_eq!(fate(link, &server, first, 1), Fate::Filtered);
+    assert_eq!(verdict(link, &server, first, 1), Verdict::Filtered);
     client.send_to(b"x", public).unwrap();
     assert_ne!(sender(&server), first);
 }
@@ -104,7 +108,7 @@ fn a_host_leaves_nothing_behind() {
 
 #[test]
 #[ignore = "needs root and sshd"]
-fn ssh_logs_in_as_told() {
+fn sshd_applies_its_settings() {
     let net = Network::new(Topology::laptop().server_behind_nat());
     net.server.set_shell("bob", "/bin/dash");
     Sshd::default()

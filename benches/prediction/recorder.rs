@@ -18,32 +18,33 @@ pub const COLUMNS: u16 = 80;
 pub const ROWS: u16 = 24;
 
 /// Time for the other runs to log in before the first key, and for the echo of the last.
-const REST: Duration = Duration::from_secs(3);
+const SETTLE_TIME: Duration = Duration::from_secs(3);
 /// An application that has been silent for this long has dealt with its key. Vim waits 100 ms to
 /// see what follows an Escape.
-const QUIET: Duration = Duration::from_millis(150);
+const QUIET_TIME: Duration = Duration::from_millis(150);
 
-/// One read's worth of output.
-pub type Output = (Instant, Vec<u8>);
+/// The time and the bytes of one read from the pty.
+pub type OutputChunk = (Instant, Vec<u8>);
 
+/// When each key was typed, and all that the program wrote.
 #[derive(Default)]
 pub struct Recording {
     pub keys: Vec<Instant>,
-    pub output: Vec<Output>,
+    pub output: Vec<OutputChunk>,
 }
 
-pub struct Terminal {
+pub struct Recorder {
     pty: Pty,
-    output: Receiver<Output>,
+    output: Receiver<OutputChunk>,
     recording: Recording,
 }
 
-impl Terminal {
+impl Recorder {
     /// Starts `command`, and waits for it to show the word `ready`.
     pub fn start(command: &Command, ready: &str) -> Self {
         let pty = spawn(command);
         ioctl_fionbio(pty.file(), false).expect("cannot make the pty block");
-        let output = watch(pty.file().try_clone().expect("cannot duplicate the pty"));
+        let output = read_output(pty.file().try_clone().expect("cannot duplicate the pty"));
         let mut recording = Recording::default();
         let mut text = String::new();
         while !text.contains(ready) {
@@ -53,7 +54,7 @@ impl Terminal {
             text += &String::from_utf8_lossy(&read.1);
             recording.output.push(read);
         }
-        sleep(REST);
+        sleep(SETTLE_TIME);
         Self {
             pty,
             output,
@@ -71,18 +72,18 @@ impl Terminal {
     }
 
     /// Types each key once the application has finished with the one before.
-    pub fn type_patiently(mut self, keys: impl Iterator<Item = Key>) -> Recording {
+    pub fn type_in_lockstep(mut self, keys: impl Iterator<Item = Key>) -> Recording {
         for key in keys {
             self.recording.output.extend(self.output.try_iter());
             self.press(&key);
-            let mut patience = REST;
-            while let Ok(read) = self.output.recv_timeout(patience) {
+            let mut timeout = SETTLE_TIME;
+            while let Ok(read) = self.output.recv_timeout(timeout) {
                 self.recording.output.push(read);
-                patience = QUIET;
+                timeout = QUIET_TIME;
             }
             // A command may take longer.
             if key.bytes == "\r" {
-                sleep(4 * QUIET);
+                sleep(4 * QUIET_TIME);
             }
         }
         self.finish()
@@ -95,7 +96,7 @@ impl Terminal {
     }
 
     fn finish(mut self) -> Recording {
-        sleep(REST);
+        sleep(SETTLE_TIME);
         self.recording.output.extend(self.output.try_iter());
         self.recording
     }
@@ -122,8 +123,9 @@ fn spawn(command: &Command) -> Pty {
     tty::new(&options, size, 0).expect("cannot start a program on a pty")
 }
 
-/// Only notes the time, so that judging takes nothing from the programs while they are timed.
-fn watch(mut pty: File) -> Receiver<Output> {
+/// Reads the pty on a thread and timestamps each chunk. Scoring comes later, so that it takes no
+/// processor time from the programs while they are timed.
+fn read_output(mut pty: File) -> Receiver<OutputChunk> {
     let (sender, receiver) = mpsc::channel();
     thread::spawn(move || {
         let mut buffer = [0; 1 << 16];

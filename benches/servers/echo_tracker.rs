@@ -1,4 +1,4 @@
-//! What is typed into a session that echoes, and which of it has come back.
+//! Chooses the keys to type into a session, and times their echoes.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,21 +6,22 @@ use std::time::Duration;
 use mpmosh::backend::Time;
 use mpmosh::internals::terminal::Screen;
 
-/// Every so many keys, one is Enter.
-const LINE: u16 = 60;
+/// Keys in a line, of which the last is Enter.
+const LINE_LEN: u16 = 60;
 
-/// An echo is known by where it leaves the cursor, so it counts only if no key before it in its
-/// line was lost or doubled. The cursor must start at the left edge.
+/// An echo is recognised by where it leaves the cursor, so it counts only if no key before it in
+/// its line was lost or doubled. The cursor must start at the left edge.
 #[derive(Default)]
-pub struct Keyboard {
+pub struct EchoTracker {
     column: u16,
     /// When each unanswered key was typed, and the column that it leads to.
     unanswered: VecDeque<(Time, u16)>,
 }
 
-impl Keyboard {
+impl EchoTracker {
+    /// Returns the next key to send, and starts timing it.
     pub fn press(&mut self, now: Time) -> u8 {
-        self.column = (self.column + 1) % LINE;
+        self.column = (self.column + 1) % LINE_LEN;
         self.unanswered.push_back((now, self.column));
         match self.column {
             0 => b'\r',

@@ -1,21 +1,22 @@
-//! Figures from the other benchmarks' workloads.
+//! The cost of single components, measured with the other benchmarks' workloads.
 
 use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use criterion::{Criterion, Throughput};
+use mpmosh_testbed::percentile;
 use serde_json::Value;
 
 use crate::backends::{self, BACKENDS, Case, PLAIN, syscalls};
-use crate::figures::{Figures, percentile};
+use crate::figures::Figures;
 use crate::{engine, terminal};
 
-/// The contenders take this many turns each, so that a slow spell of the machine hits them alike.
+/// The backends alternate, with this many turns each, so that a slow spell affects them alike.
 const TURNS: usize = 21;
 const TURN: Duration = Duration::from_millis(6);
 
-/// The batch for which system calls are counted.
+/// The batch size for which system calls are counted.
 pub const BATCH: usize = 32;
 
 pub fn backends(figures: &mut Figures) {
@@ -23,9 +24,9 @@ pub fn backends(figures: &mut Figures) {
         let Throughput::Elements(datagrams) = case.amount else {
             continue;
         };
-        let name = |contender| format!("{}/{}/{contender}", case.group, case.parameter);
-        for (contender, cost) in compare(case) {
-            figures.set(name(contender) + "/cpu-us", cost * 1e6 / datagrams as f64);
+        let name = |backend| format!("{}/{}/{backend}", case.group, case.parameter);
+        for (backend, cost) in compare(case) {
+            figures.set(name(backend) + "/cpu-us", cost * 1e6 / datagrams as f64);
         }
         for backend in BACKENDS.iter().filter(|_| case.parameter == BATCH) {
             let calls = syscalls::per_round(index, backend) / datagrams as f64;
@@ -58,12 +59,12 @@ pub fn engine_and_terminal(figures: &mut Figures) {
     }
 }
 
-/// The seconds of CPU time that a round takes each contender, in its median turn.
+/// The seconds of CPU time that a round takes each backend, in its median turn.
 fn compare(case: &Case) -> Vec<(&'static str, f64)> {
     let start = |&name: &&'static str| (name, case.start(name), Vec::new());
-    let mut contenders: Vec<_> = [&PLAIN].into_iter().chain(BACKENDS).map(start).collect();
+    let mut candidates: Vec<_> = [&PLAIN].into_iter().chain(BACKENDS).map(start).collect();
     for _ in 0..TURNS {
-        for (_, round, means) in &mut contenders {
+        for (_, round, means) in &mut candidates {
             let (end, mut costs) = (Instant::now() + TURN, vec![round()]);
             while Instant::now() < end {
                 costs.push(round());
@@ -72,7 +73,7 @@ fn compare(case: &Case) -> Vec<(&'static str, f64)> {
         }
     }
     let median = |(name, _, means)| (name, percentile(50, means));
-    contenders.into_iter().map(median).collect()
+    candidates.into_iter().map(median).collect()
 }
 
 fn read_json(path: &Path) -> Value {

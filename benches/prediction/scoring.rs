@@ -1,5 +1,5 @@
 //! Compares what a client showed with what the application shows when nothing is in between.
-//! Both are played into Alacritty's emulator, and the judge knows nothing of either client.
+//! Both are played into Alacritty's emulator, so the score depends on no code of either client.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -10,28 +10,30 @@ use alacritty_terminal::term::test::TermSize;
 use alacritty_terminal::term::{Config, Term};
 use alacritty_terminal::vte::ansi::Processor;
 
-use crate::terminal::{COLUMNS, Output, ROWS, Recording};
+use crate::recorder::{COLUMNS, OutputChunk, ROWS, Recording};
 
-const AT_ONCE: Duration = Duration::from_millis(10);
+/// An effect that shows within this time of its key counts as shown at once.
+const IMMEDIATE: Duration = Duration::from_millis(10);
 /// A row may be late by this much. Any later, and it counts as wrong.
 const MAX_LAG: Duration = Duration::from_secs(2);
 
+/// A client's totals over its runs of one script.
 #[derive(Default)]
 pub struct Score {
     /// The keys that change the cursor's row or move the cursor.
     pub keys: usize,
     /// Those of them whose effect showed at once.
-    pub prompt: usize,
+    pub immediate: usize,
     /// For each key after which something wrong showed, the first such row.
     pub wrong: Vec<String>,
 }
 
-/// What the application does with each key of a script.
-pub struct Truth(Vec<Step>);
+/// What the application does with each key of a script, with no remote shell in between.
+pub struct Reference(Vec<KeyEffect>);
 
-struct Step {
+struct KeyEffect {
     /// Every state of every row, byte by byte, from the key to the next.
-    passing: HashSet<Row>,
+    row_states: HashSet<Row>,
     /// The cursor's row at the end, if the key made a difference to it.
     result: Option<Row>,
 }
@@ -43,42 +45,43 @@ struct Row {
     cursor: Option<usize>,
 }
 
-impl Truth {
+impl Reference {
     pub fn new(recording: &Recording) -> Self {
-        let (mut emulator, keys) = Emulator::at_first_key(recording);
-        let steps = keys.map(|(_, output)| {
+        let (mut emulator, keys) = ReplayTerminal::at_first_key(recording);
+        let effects = keys.map(|(_, output)| {
             let before = emulator.cursor_row();
-            let mut passing: HashSet<_> = emulator.rows().collect();
+            let mut row_states: HashSet<_> = emulator.rows().collect();
             for byte in output.iter().flat_map(|(_, bytes)| bytes) {
                 emulator.write(&[*byte]);
-                passing.extend(emulator.rows());
+                row_states.extend(emulator.rows());
             }
             let result = Some(emulator.cursor_row()).filter(|row| *row != before);
-            Step { passing, result }
+            KeyEffect { row_states, result }
         });
-        Self(steps.collect())
+        Self(effects.collect())
     }
 
     /// Adds a client's run of the same script to `score`.
-    pub fn judge(&self, recording: &Recording, score: &mut Score) {
-        let (mut emulator, keys) = Emulator::at_first_key(recording);
+    pub fn score(&self, recording: &Recording, score: &mut Score) {
+        let (mut emulator, keys) = ReplayTerminal::at_first_key(recording);
         for (index, (typed, output)) in keys.enumerate() {
             let oldest = recording.keys.partition_point(|&at| at + MAX_LAG < typed);
             let recent = &self.0[oldest..=index];
-            let is_true = |row: &Row| recent.iter().any(|step| step.passing.contains(row));
+            let is_correct =
+                |row: &Row| recent.iter().any(|effect| effect.row_states.contains(row));
 
             let mut shown_at_once = emulator.cursor_row();
             let mut wrong = None;
             for (time, bytes) in output {
                 emulator.write(bytes);
-                if *time <= typed + AT_ONCE {
+                if *time <= typed + IMMEDIATE {
                     shown_at_once = emulator.cursor_row();
                 }
-                wrong = wrong.or_else(|| emulator.rows().find(|row| !is_true(row)));
+                wrong = wrong.or_else(|| emulator.rows().find(|row| !is_correct(row)));
             }
             if let Some(result) = &self.0[index].result {
                 score.keys += 1;
-                score.prompt += usize::from(shown_at_once == *result);
+                score.immediate += usize::from(shown_at_once == *result);
             }
             score.wrong.extend(wrong.map(|row| {
                 let (number, text, cursor) = (row.index, row.text, row.cursor);
@@ -88,14 +91,16 @@ impl Truth {
     }
 }
 
-struct Emulator {
+struct ReplayTerminal {
     term: Term<VoidListener>,
     parser: Processor,
 }
 
-impl Emulator {
+impl ReplayTerminal {
     /// The screen before any key, and each key's time with the output up to the next.
-    fn at_first_key(recording: &Recording) -> (Self, impl Iterator<Item = (Instant, &[Output])>) {
+    fn at_first_key(
+        recording: &Recording,
+    ) -> (Self, impl Iterator<Item = (Instant, &[OutputChunk])>) {
         let Recording { keys, output } = recording;
         let start_of = |index: usize| match keys.get(index) {
             Some(typed) => output.partition_point(|(time, _)| time < typed),

@@ -1,11 +1,11 @@
-//! What a link does to each packet. It does no I/O and reads no clock.
+//! The sans-IO model of a link: it filters, translates, drops, queues and delays each packet.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use crate::nat::Nat;
-use crate::packet::{End, Family, Packet};
+use crate::packet::{Family, Packet, Side};
 
 /// Which way a packet travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,27 +16,27 @@ pub enum Direction {
     ToClient,
 }
 
-/// The state of one direction of a link. The default is a perfect wire.
+/// The delay and faults of one direction of a link. The default has no delay and drops nothing.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Conditions {
+pub struct Impairments {
     /// One-way delay.
     pub delay: Duration,
-    /// The share of packets lost at random, from 0 to 1.
+    /// The fraction of packets lost at random, from 0 to 1.
     pub loss: f64,
     /// Drops everything, with no ICMP and no link event.
     pub cut: bool,
     /// Drops UDP alone.
     pub udp_blocked: bool,
-    /// Silently drops IP packets longer than this.
+    /// Silently drops IP packets longer than this many bytes.
     pub max_len: Option<usize>,
-    /// A bottleneck.
-    pub rate: Option<Rate>,
+    /// Limits the rate.
+    pub bottleneck: Option<Bottleneck>,
 }
 
 /// A bottleneck and the queue in front of it.
 #[derive(Clone, Copy, Debug)]
-pub struct Rate {
-    /// Counts whole IP packets.
+pub struct Bottleneck {
+    /// The rate, with IP headers counted.
     pub bits_per_second: u32,
     /// A packet that would wait longer than this is dropped.
     pub queue: Duration,
@@ -45,8 +45,8 @@ pub struct Rate {
 }
 
 /// A packet that entered a link.
-#[derive(Clone, Copy, Debug)]
-pub struct Record {
+#[derive(Clone, Debug)]
+pub struct PacketRecord {
     /// When it entered.
     pub time: Instant,
     /// Which way it went.
@@ -57,38 +57,39 @@ pub struct Record {
     pub source: IpAddr,
     /// Its destination, as the sender wrote it.
     pub destination: IpAddr,
-    /// Its length with the IP header.
+    /// Its length in bytes, with the IP header.
     pub len: usize,
     /// Its source and destination ports, if it is UDP.
     pub udp_ports: Option<(u16, u16)>,
-    /// What became of it.
-    pub fate: Fate,
+    /// Its payload, if it is UDP.
+    pub udp_payload: Option<Box<[u8]>>,
+    /// What the link did with it.
+    pub verdict: Verdict,
 }
 
-impl Record {
+impl PacketRecord {
     /// The length of its payload, if it is UDP.
     pub fn udp_len(&self) -> Option<usize> {
-        let headers = if self.family == Family::V4 { 28 } else { 48 };
-        self.udp_ports.map(|_| self.len - headers)
+        Some(self.udp_payload.as_ref()?.len())
     }
 
     /// Whether it is a client's data packet, going by its size: more than a bare probe, and less
-    /// than one padded to find the MTU. True to life only while the user does nothing but type.
+    /// than one padded to find the MTU. Reliable only while the user does nothing but type.
     pub fn is_client_data(&self) -> bool {
         self.direction == Direction::ToServer && matches!(self.udp_len(), Some(31..500))
     }
 }
 
-/// What became of a packet.
+/// What a link did with a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum Verdict {
     /// It got through.
     Delivered,
     /// It got through, marked "congestion experienced".
     Marked,
     /// Its source belongs to another link, or a NAT had no mapping for it.
     Filtered,
-    /// The link's [`Conditions`] dropped it.
+    /// The link's [`Impairments`] dropped it.
     Dropped,
 }
 
@@ -101,8 +102,8 @@ pub struct Traffic {
     pub bytes: usize,
 }
 
-impl FromIterator<Record> for Traffic {
-    fn from_iter<I: IntoIterator<Item = Record>>(records: I) -> Self {
+impl FromIterator<PacketRecord> for Traffic {
+    fn from_iter<I: IntoIterator<Item = PacketRecord>>(records: I) -> Self {
         records
             .into_iter()
             .fold(Self::default(), |sum, record| Self {
@@ -113,44 +114,46 @@ impl FromIterator<Record> for Traffic {
 }
 
 /// Both directions of a link, and the packets on their way.
-pub(crate) struct Wire {
+pub(crate) struct LinkModel {
     /// Indexed by [`Direction`].
-    pub lanes: [Lane; 2],
-    pub records: Vec<Record>,
+    pub directions: [SimplexLink; 2],
+    pub records: Vec<PacketRecord>,
     /// By time of arrival, then order of entry.
     in_flight: BTreeMap<(Instant, usize), (Direction, Packet)>,
 }
 
 /// One direction of a link.
-pub(crate) struct Lane {
-    pub conditions: Conditions,
+pub(crate) struct SimplexLink {
+    pub impairments: Impairments,
     pub random: fastrand::Rng,
-    /// The NAT in front of this lane's sender.
+    /// The NAT in front of this direction's sender.
     pub nat: Option<Nat>,
     /// Whether the sender may use an address as its source.
-    admits: Box<dyn Fn(IpAddr) -> bool + Send>,
+    allows_source: Box<dyn Fn(IpAddr) -> bool + Send>,
+    /// When the bottleneck will have sent all that is queued.
     busy_until: Option<Instant>,
 }
 
-impl Wire {
-    pub fn new(lanes: [Lane; 2]) -> Self {
+impl LinkModel {
+    pub fn new(directions: [SimplexLink; 2]) -> Self {
         Self {
-            lanes,
+            directions,
             records: Vec::new(),
             in_flight: BTreeMap::new(),
         }
     }
 
     pub fn handle_packet(&mut self, now: Instant, direction: Direction, packet: Packet) {
-        let record = Record {
+        let record = PacketRecord {
             time: now,
             direction,
             family: packet.family(),
-            source: packet.address(End::Source),
-            destination: packet.address(End::Destination),
+            source: packet.address(Side::Source),
+            destination: packet.address(Side::Destination),
             len: packet.0.len(),
             udp_ports: packet.udp_ports(),
-            fate: self.carry(now, direction, packet),
+            udp_payload: packet.udp_payload().map(Box::from),
+            verdict: self.forward(now, direction, packet),
         };
         self.records.push(record);
     }
@@ -164,16 +167,16 @@ impl Wire {
         self.in_flight.keys().next().map(|&(time, _)| time)
     }
 
-    fn carry(&mut self, now: Instant, direction: Direction, mut packet: Packet) -> Fate {
-        let (lane, reverse) = match (direction, &mut self.lanes) {
-            (Direction::ToServer, [lane, reverse]) | (Direction::ToClient, [reverse, lane]) => {
-                (lane, reverse)
-            }
+    /// Decides what happens to a packet, and schedules its arrival if it gets through.
+    fn forward(&mut self, now: Instant, direction: Direction, mut packet: Packet) -> Verdict {
+        let (simplex, reverse) = match (direction, &mut self.directions) {
+            (Direction::ToServer, [simplex, reverse])
+            | (Direction::ToClient, [reverse, simplex]) => (simplex, reverse),
         };
-        if !(lane.admits)(packet.address(End::Source)) {
-            return Fate::Filtered;
+        if !(simplex.allows_source)(packet.address(Side::Source)) {
+            return Verdict::Filtered;
         }
-        if let Some(nat) = &mut lane.nat {
+        if let Some(nat) = &mut simplex.nat {
             nat.outbound(&mut packet);
         }
         if reverse
@@ -181,49 +184,49 @@ impl Wire {
             .as_ref()
             .is_some_and(|nat| !nat.inbound(&mut packet))
         {
-            return Fate::Filtered;
+            return Verdict::Filtered;
         }
-        if lane.drops(&packet) {
-            return Fate::Dropped;
+        if simplex.drops(&packet) {
+            return Verdict::Dropped;
         }
-        let Some((sent, fate)) = lane.enqueue(now, &mut packet) else {
-            return Fate::Dropped;
+        let Some((sent, verdict)) = simplex.enqueue(now, &mut packet) else {
+            return Verdict::Dropped;
         };
-        let arrival = sent + lane.conditions.delay;
+        let arrival = sent + simplex.impairments.delay;
         self.in_flight
             .insert((arrival, self.records.len()), (direction, packet));
-        fate
+        verdict
     }
 }
 
-impl Lane {
-    pub fn new(admits: impl Fn(IpAddr) -> bool + Send + 'static) -> Self {
+impl SimplexLink {
+    pub fn new(allows_source: impl Fn(IpAddr) -> bool + Send + 'static) -> Self {
         Self {
-            conditions: Conditions::default(),
+            impairments: Impairments::default(),
             random: fastrand::Rng::with_seed(0),
             nat: None,
-            admits: Box::new(admits),
+            allows_source: Box::new(allows_source),
             busy_until: None,
         }
     }
 
     fn drops(&mut self, packet: &Packet) -> bool {
-        let Conditions {
+        let Impairments {
             loss,
             cut,
             udp_blocked,
             max_len,
             ..
-        } = self.conditions;
+        } = self.impairments;
         cut || (udp_blocked && packet.udp_ports().is_some())
             || max_len.is_some_and(|max| packet.0.len() > max)
             || (loss > 0.0 && self.random.f64() < loss)
     }
 
     /// When the packet has passed the bottleneck, or None if the queue is full.
-    fn enqueue(&mut self, now: Instant, packet: &mut Packet) -> Option<(Instant, Fate)> {
-        let Some(rate) = self.conditions.rate else {
-            return Some((now, Fate::Delivered));
+    fn enqueue(&mut self, now: Instant, packet: &mut Packet) -> Option<(Instant, Verdict)> {
+        let Some(rate) = self.impairments.bottleneck else {
+            return Some((now, Verdict::Delivered));
         };
         let wait = self
             .busy_until
@@ -238,9 +241,9 @@ impl Lane {
         Some((
             sent,
             if marked {
-                Fate::Marked
+                Verdict::Marked
             } else {
-                Fate::Delivered
+                Verdict::Delivered
             },
         ))
     }
@@ -258,58 +261,59 @@ mod tests {
         Packet(bytes)
     }
 
-    fn wire(conditions: Conditions) -> Wire {
-        Wire::new([(); 2].map(|()| Lane {
-            conditions,
-            ..Lane::new(|_| true)
+    fn model(impairments: Impairments) -> LinkModel {
+        LinkModel::new([(); 2].map(|()| SimplexLink {
+            impairments,
+            ..SimplexLink::new(|_| true)
         }))
     }
 
     #[test]
     fn a_bottleneck_spaces_marks_and_then_drops() {
         let ms = Duration::from_millis;
-        let rate = Rate {
+        let rate = Bottleneck {
             bits_per_second: 80_000,
             queue: ms(25),
             mark_after: Some(ms(15)),
         };
-        let mut wire = wire(Conditions {
+        let mut model = model(Impairments {
             delay: ms(5),
-            rate: Some(rate),
+            bottleneck: Some(rate),
             ..Default::default()
         });
         let start = Instant::now();
-        (0..4).for_each(|_| wire.handle_packet(start, Direction::ToServer, packet()));
+        (0..4).for_each(|_| model.handle_packet(start, Direction::ToServer, packet()));
 
-        let fates: Vec<_> = wire.records.iter().map(|record| record.fate).collect();
+        let verdicts: Vec<_> = model.records.iter().map(|record| record.verdict).collect();
         assert_eq!(
-            fates,
+            verdicts,
             [
-                Fate::Delivered,
-                Fate::Delivered,
-                Fate::Marked,
-                Fate::Dropped
+                Verdict::Delivered,
+                Verdict::Delivered,
+                Verdict::Marked,
+                Verdict::Dropped
             ]
         );
         for (due, ecn, checksum) in [(15, 2, 0x50), (25, 2, 0x50), (35, 3, 0x4f)] {
-            assert!(wire.poll_arrival(start + ms(due - 1)).is_none());
-            let (_, Packet(bytes)) = wire.poll_arrival(start + ms(due)).unwrap();
+            assert!(model.poll_arrival(start + ms(due - 1)).is_none());
+            let (_, Packet(bytes)) = model.poll_arrival(start + ms(due)).unwrap();
             assert_eq!((bytes[1], bytes[11]), (ecn, checksum));
         }
-        assert_eq!(wire.next_arrival(), None);
+        assert_eq!(model.next_arrival(), None);
     }
 
     #[test]
-    fn loss_takes_its_share() {
-        let mut wire = wire(Conditions {
+    fn random_loss_drops_the_given_fraction() {
+        let mut model = model(Impairments {
             loss: 0.29,
             ..Default::default()
         });
-        (0..10_000).for_each(|_| wire.handle_packet(Instant::now(), Direction::ToClient, packet()));
-        let lost = wire
+        (0..10_000)
+            .for_each(|_| model.handle_packet(Instant::now(), Direction::ToClient, packet()));
+        let lost = model
             .records
             .iter()
-            .filter(|record| record.fate == Fate::Dropped)
+            .filter(|record| record.verdict == Verdict::Dropped)
             .count();
         assert!((2750..3050).contains(&lost), "{lost}");
     }

@@ -1,18 +1,18 @@
-//! Whether Mosh's server fares differently with the client that it was made for.
+//! Measures Mosh's server with `mosh-client` too, in case it does better with its own client.
 
 use std::thread::{self, sleep};
 use std::time::Instant;
 
 use mpmosh::internals::login::Reply;
-use mpmosh_testbed::{Typist, WAIT_TIMEOUT};
+use mpmosh_testbed::{Typist, WAIT_TIMEOUT, millis, percentile};
 
-use crate::figures::{Figures, percentile};
-use crate::server::{Contender, Server};
+use crate::figures::Figures;
+use crate::server::{Server, ServerKind};
 use crate::sessions::{FLOOD_BYTES, FLOOD_RUNS, TYPING_INTERVAL, TYPING_KEYS};
-use crate::sessions::{millis, record_cost, record_echoes, write_log};
+use crate::sessions::{record_cost, record_echoes, write_log};
 
 pub fn typing(figures: &mut Figures) {
-    let server = Server::start(Contender::Mosh);
+    let server = Server::start(ServerKind::Mosh);
     let script = format!(r"printf '%01839d\n' 0; {}", Typist::ECHO);
     let mut typists = connect(&server, 100, &script);
 
@@ -33,7 +33,7 @@ pub fn typing(figures: &mut Figures) {
 }
 
 pub fn flood(figures: &mut Figures) {
-    let server = Server::start(Contender::Mosh);
+    let server = Server::start(ServerKind::Mosh);
     let (log, ready) = (write_log(&server, FLOOD_BYTES), Typist::READY);
     let each_line = format!("while read key; do cat {}; echo $key; done", log.display());
     let script = format!("stty -echo; echo {ready}; {each_line}");
@@ -64,6 +64,5 @@ fn connect(server: &Server, count: usize, script: &str) -> Vec<Typist> {
 
 fn echoes(typist: &Typist, since: Instant) -> Vec<f64> {
     let keys = typist.keystrokes_since(since, WAIT_TIMEOUT).into_iter();
-    keys.map(|key| key.echo.map_or(f64::INFINITY, millis))
-        .collect()
+    keys.map(|key| key.echo_ms()).collect()
 }

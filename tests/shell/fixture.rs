@@ -1,4 +1,4 @@
-//! Alice at her terminal, with a shell on the client host.
+//! The fixture of these tests: a terminal on the client host, in which `alice` has a login shell.
 
 use std::ops::Deref;
 
@@ -7,22 +7,23 @@ use mpmosh_testbed::{Network, Sshd, Tmux, Topology, programs, wait_until};
 pub const LOCAL_PROMPT: &str = "alice@client$";
 pub const REMOTE_PROMPT: &str = "alice@server$";
 
-pub struct Desk {
+/// The terminal, whose [`Tmux`] methods it offers, and the network behind it.
+pub struct Laptop {
     terminal: Tmux,
     pub net: Network,
 }
 
-impl Desk {
-    /// At the local prompt, on a laptop whose links take 20 and 60 ms.
+impl Laptop {
+    /// At the local prompt, with two links whose round trips are 20 and 60 ms.
     pub fn new() -> Self {
         Self::with_sshd(Sshd::default())
     }
 
     pub fn with_sshd(sshd: Sshd) -> Self {
-        Self::on(Topology::laptop(), sshd)
+        Self::with_topology(Topology::laptop(), sshd)
     }
 
-    pub fn on(topology: Topology, sshd: Sshd) -> Self {
+    pub fn with_topology(topology: Topology, sshd: Sshd) -> Self {
         let net = Network::new(topology);
         net.install(programs!());
         net.link(0).set_rtt_ms(20);
@@ -39,18 +40,19 @@ impl Desk {
 
     /// At the remote prompt, after a plain `mpmosh server`.
     pub fn logged_in() -> Self {
-        let desk = Self::new();
-        desk.log_in("mpmosh server");
-        desk
+        let laptop = Self::new();
+        laptop.log_in("mpmosh server");
+        laptop
     }
 
+    /// Launches `command` and waits for the remote prompt.
     #[track_caller]
     pub fn log_in(&self, command: &str) {
         self.launch(command);
         self.wait_for_line(REMOTE_PROMPT);
     }
 
-    /// Types a local command, on a clear screen, so that [`Desk::status`] can tell how it ended.
+    /// Types a local command on a clear screen. [`Laptop::wait_for_status`] tells how it ended.
     pub fn launch(&self, command: &str) {
         self.enter(&format!(
             "clear; mode=$(stty -g); {command}; s=$?; \
@@ -60,19 +62,20 @@ impl Desk {
 
     /// Waits for the launched command to end, which must leave the terminal as it found it.
     #[track_caller]
-    pub fn status(&self) -> i32 {
+    pub fn wait_for_status(&self) -> i32 {
         let status = |screen: &str| {
             screen
                 .lines()
                 .find_map(|line| line.strip_prefix("status=")?.parse().ok())
         };
         let status = status(&self.wait_for("an exit status", |screen| status(screen).is_some()));
-        self.assert_restored();
+        self.assert_terminal_restored();
         status.unwrap()
     }
 
+    /// The main screen and the cursor show, and mouse reports and application cursor keys are off.
     #[track_caller]
-    pub fn assert_restored(&self) {
+    pub fn assert_terminal_restored(&self) {
         let modes = "#{alternate_on} #{cursor_flag} #{mouse_any_flag} #{keypad_cursor_flag}";
         assert_eq!(self.format(modes), "0 1 0 0");
     }
@@ -85,11 +88,11 @@ impl Desk {
         self.wait_for_line(&format!("server-{}", u64::from(number) + 1));
     }
 
-    /// [`Desk::logged_in`], under a local shell that does not notice when the client is stopped.
+    /// [`Laptop::logged_in`], under a local shell that does not notice when the client is stopped.
     pub fn logged_in_without_job_control() -> Self {
-        let desk = Self::new();
-        desk.log_in("set +m; mpmosh server");
-        desk
+        let laptop = Self::new();
+        laptop.log_in("set +m; mpmosh server");
+        laptop
     }
 
     /// tmux resizes its screen before the pty, and a frame drawn in between would add to the
@@ -108,12 +111,12 @@ impl Desk {
         host.sh(&format!("kill -CONT {client}"));
     }
 
-    pub fn cut_all(&self) {
+    pub fn cut_all_links(&self) {
         self.net.links().iter().for_each(|link| link.cut());
     }
 }
 
-/// A terminal of Alice's, at the local prompt.
+/// Opens a terminal for `alice` on the client host, and waits for the local prompt.
 pub fn open_terminal(net: &Network, columns: u16, rows: u16) -> Tmux {
     let mut shell = net.client.command_as("alice", "bash");
     let terminal = Tmux::start(shell.arg("-l").env("LANG", "C.UTF-8"), columns, rows);
@@ -121,7 +124,7 @@ pub fn open_terminal(net: &Network, columns: u16, rows: u16) -> Tmux {
     terminal
 }
 
-impl Deref for Desk {
+impl Deref for Laptop {
     type Target = Tmux;
 
     fn deref(&self) -> &Tmux {
