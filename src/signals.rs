@@ -1,4 +1,4 @@
-//! Signals as a descriptor to poll.
+//! Delivers signals through a descriptor that an event loop can poll (a self-pipe).
 
 use std::ffi::c_int;
 use std::io;
@@ -11,27 +11,29 @@ use rustix::io::retry_on_intr;
 use signal_hook::iterator::backend::SignalDelivery;
 use signal_hook::iterator::exfiltrator::SignalOnly;
 
-const MAX_SLEEP: Duration = Duration::from_secs(24 * 3600);
+const MAX_POLL_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
-/// `get_read` turns readable when a signal comes, and `pending` says which did.
+/// The self-pipe. `get_read` becomes readable when a signal arrives, and `pending` lists which did.
 pub type Signals = SignalDelivery<UnixStream, SignalOnly>;
 
-/// Takes over `signals` from their default actions.
+/// Installs handlers for `signals`, then unblocks all signals: a detached process starts with some
+/// blocked.
 pub fn catch(signals: &[c_int]) -> io::Result<Signals> {
     let (read, write) = UnixStream::pair()?;
     let caught = SignalDelivery::with_pipe(read, write, SignalOnly, signals)?;
-    mpmosh_sys::process::admit_signals();
+    mpmosh_sys::process::unblock_signals();
     Ok(caught)
 }
 
-/// Sleeps until some of `fds` have something to read or have ended, and says which.
+/// Sleeps until one of `fds` is readable or has hung up, or `timeout` passes. Returns which are
+/// ready.
 pub fn wait<const N: usize>(
     fds: [BorrowedFd<'_>; N],
     timeout: Option<Duration>,
 ) -> io::Result<[bool; N]> {
     let mut fds = fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
     // Some systems count the time-out in 32 bits of milliseconds.
-    let timeout = timeout.and_then(|timeout| timeout.min(MAX_SLEEP).try_into().ok());
+    let timeout = timeout.and_then(|timeout| timeout.min(MAX_POLL_TIMEOUT).try_into().ok());
     retry_on_intr(|| poll(&mut fds, timeout.as_ref()))?;
     Ok(fds.map(|fd| !fd.revents().is_empty()))
 }

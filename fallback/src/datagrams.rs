@@ -1,58 +1,59 @@
 //! Sending and receiving datagrams in batches.
 
 use std::collections::VecDeque;
-use std::mem;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::{io, mem};
 
-use mpmosh_sys::datapath::{CONTROL_LEN, NAME_LEN, Outbox, arrival};
+use mpmosh_sys::datapath::{CONTROL_LEN, NAME_LEN, SendQueue, path_and_ecn};
 use mpmosh_sys::{Ecn, Event, Handle, MAX_DATAGRAM, Path, Token};
 
-use crate::batch::{self, Message};
+use crate::mmsg::{self, MmsgHdr};
 
-/// The most datagrams that one socket gives in a turn.
-const BATCH: usize = 32;
+/// The most datagrams received from one socket in a turn.
+const BATCH_LEN: usize = 32;
 
-/// Each datagram's share of the receiver's memory: its sender, control messages and payload.
+/// The bytes reserved for each datagram: its sender's address, control messages and payload.
 const SLOT_LEN: usize = NAME_LEN + CONTROL_LEN + MAX_DATAGRAM;
 
 #[derive(Default)]
-pub struct Sender {
-    messages: Vec<Message>,
+pub struct BatchSender {
+    messages: Vec<MmsgHdr>,
 }
 
-impl Sender {
-    /// Sends all that `outbox` holds, with one call for each run of messages on one socket.
-    pub fn flush(&mut self, outbox: &mut Outbox) {
+impl BatchSender {
+    /// Sends everything in `send_queue`, with one call for each run of messages on the same socket.
+    pub fn flush(&mut self, send_queue: &mut SendQueue) {
         self.messages.clear();
         self.messages
-            .extend(outbox.headers().map(|msg_hdr| Message {
+            .extend(send_queue.headers().map(|msg_hdr| MmsgHdr {
                 msg_hdr,
                 msg_len: 0,
             }));
         let mut next = 0;
-        while next < outbox.len() {
-            let socket = outbox.socket(next);
-            let run = (next..outbox.len()).take_while(|&index| outbox.socket(index) == socket);
+        while next < send_queue.len() {
+            let socket = send_queue.socket(next);
+            let run =
+                (next..send_queue.len()).take_while(|&index| send_queue.socket(index) == socket);
             let run = &mut self.messages[next..][..run.count()];
-            // SAFETY: the headers point into the outbox, where these messages have not changed.
-            match unsafe { batch::send(socket, run) } {
+            // SAFETY: the headers point into the send queue, where these messages have not changed.
+            match unsafe { mmsg::send(socket, run) } {
                 Ok(sent) => next += sent,
                 Err(error) => {
-                    outbox.refused(next, error);
+                    send_queue.handle_send_error(next, error);
                     next += 1;
                 }
             }
         }
-        outbox.clear();
+        send_queue.clear();
     }
 }
 
-/// One socket's batch of datagrams. Its memory becomes resident only as far as batches reach.
-pub struct Receiver {
+/// Holds one socket's batch of datagrams. A slot's memory becomes resident only once it is used.
+pub struct BatchReceiver {
     slots: Vec<u8>,
     /// These point into `slots`, and `messages` into both. None of the three is ever resized.
     iovecs: Vec<libc::iovec>,
-    messages: Vec<Message>,
+    messages: Vec<MmsgHdr>,
     received: VecDeque<Received>,
 }
 
@@ -64,29 +65,34 @@ struct Received {
     ecn: Ecn,
 }
 
-impl Receiver {
+impl BatchReceiver {
     pub fn new() -> Self {
         let mut receiver = Self {
-            slots: vec![0; BATCH * SLOT_LEN],
+            slots: vec![0; BATCH_LEN * SLOT_LEN],
             // SAFETY: both types are integers and pointers, and all zeroes make an empty one.
-            iovecs: (0..BATCH).map(|_| unsafe { mem::zeroed() }).collect(),
+            iovecs: (0..BATCH_LEN).map(|_| unsafe { mem::zeroed() }).collect(),
             // SAFETY: as above.
-            messages: (0..BATCH).map(|_| unsafe { mem::zeroed() }).collect(),
-            received: VecDeque::with_capacity(BATCH),
+            messages: (0..BATCH_LEN).map(|_| unsafe { mem::zeroed() }).collect(),
+            received: VecDeque::with_capacity(BATCH_LEN),
         };
-        (0..BATCH).for_each(|slot| receiver.prepare(slot));
+        (0..BATCH_LEN).for_each(|slot| receiver.prepare(slot));
         receiver
     }
 
-    pub fn has_more(&self) -> bool {
+    pub fn has_datagrams(&self) -> bool {
         !self.received.is_empty()
     }
 
-    /// Takes a batch from a socket, once the last one has been used up.
-    pub fn fill(&mut self, fd: BorrowedFd<'_>, socket: Handle, token: Token) {
-        // An error here is about some earlier datagram, and the socket is still good.
+    /// Receives a batch from a socket, and returns whether that emptied the socket. Call it only
+    /// once the previous batch has been delivered.
+    pub fn receive(&mut self, fd: BorrowedFd<'_>, socket: Handle, token: Token) -> bool {
         // SAFETY: the headers point into `self`, which is borrowed exclusively.
-        let count = unsafe { batch::receive(fd.as_raw_fd(), &mut self.messages) }.unwrap_or(0);
+        let count = match unsafe { mmsg::receive(fd.as_raw_fd(), &mut self.messages) } {
+            Ok(count) => count,
+            // Any other error is about a datagram sent earlier. The socket still works, and may
+            // hold datagrams.
+            Err(error) => return error.kind() == io::ErrorKind::WouldBlock,
+        };
         for slot in 0..count {
             if let Some((path, ecn)) = self.parse(slot) {
                 self.received.push_back(Received {
@@ -99,6 +105,7 @@ impl Receiver {
             }
             self.prepare(slot);
         }
+        count < BATCH_LEN
     }
 
     pub fn next_event(&mut self) -> Option<(Token, Event<'_>)> {
@@ -114,8 +121,8 @@ impl Receiver {
         Some((token, Event::Datagram { path, ecn, payload }))
     }
 
-    /// Drops what is left from a socket that is being removed.
-    pub fn forget(&mut self, socket: Handle) {
+    /// Discards the undelivered datagrams of a socket that is being removed.
+    pub fn discard(&mut self, socket: Handle) {
         self.received.retain(|received| received.socket != socket);
     }
 
@@ -126,7 +133,7 @@ impl Receiver {
         }
         let (name, control) = self.slots[slot * SLOT_LEN..].split_at(NAME_LEN);
         let control_len: usize = header.msg_controllen as _;
-        arrival(
+        path_and_ecn(
             name.get(..header.msg_namelen as usize)?,
             &control[..control_len],
         )

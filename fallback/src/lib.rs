@@ -1,7 +1,7 @@
 //! The epoll and kqueue backend of mpmosh.
 //!
-//! All of it is common to both but the `poller`, which learns what is ready, and `batch`, which
-//! moves several datagrams.
+//! In each iteration of the event loop (a turn), it asks `mio` which descriptors are ready, and
+//! reads each of them once with a non-blocking system call.
 
 use std::collections::VecDeque;
 use std::io;
@@ -9,49 +9,52 @@ use std::net::UdpSocket;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
-use mpmosh_sys::datapath::{Outbox, Socket, Source, Stream, Table};
+use mio::Interest;
+use mpmosh_sys::datapath::{
+    DatagramSocket, Descriptor, DescriptorTable, Entry, SendQueue, Stream, slot,
+};
 use mpmosh_sys::{Backend, Event, Handle, Outgoing, Time, Token, now};
 use rustix::io::Errno;
 
-#[cfg_attr(target_os = "linux", path = "mmsg.rs")]
-#[cfg_attr(not(target_os = "linux"), path = "one_by_one.rs")]
-mod batch;
 mod datagrams;
-// Tested here too, though only other systems use it.
+#[cfg_attr(not(target_os = "linux"), path = "mmsg_emulation.rs")]
+mod mmsg;
+// Tested on Linux too, though only other systems use it.
 #[cfg(all(test, target_os = "linux"))]
-mod one_by_one;
-#[cfg_attr(target_os = "linux", path = "epoll.rs")]
-#[cfg_attr(not(target_os = "linux"), path = "kqueue.rs")]
+mod mmsg_emulation;
 mod poller;
-mod readiness;
 
-use datagrams::{Receiver, Sender};
-use poller::Poller;
-use readiness::{Interest, Ready};
+use datagrams::{BatchReceiver, BatchSender};
+use poller::{Poller, Readiness};
 
-/// The most that one stream gives in a turn.
+/// The most bytes read from one stream in a turn.
 const READ_LEN: usize = 16 * 1024;
 
 /// The backend that waits for readiness: epoll on Linux, kqueue elsewhere.
 pub struct Fallback {
     poller: Poller,
-    entries: Table<Entry>,
-    outbox: Outbox,
-    sender: Sender,
-    receiver: Receiver,
+    entries: DescriptorTable<Registration>,
+    send_queue: SendQueue,
+    sender: BatchSender,
+    receiver: BatchReceiver,
     read_buffer: Box<[u8]>,
-    /// Streams that have new bytes to write, or whose interest may have changed.
-    due: Vec<Handle>,
-    /// Sources with input, each of which is read when its turn comes in `next_event`.
+    /// Streams that have new bytes to write.
+    to_flush: Vec<Handle>,
+    /// Descriptors whose interest may have changed, or that must be re-armed.
+    to_register: Vec<Handle>,
+    /// Descriptors with input. `next_event` reads them in this order.
     readable: VecDeque<Handle>,
-    notices: VecDeque<(Handle, Event<'static>)>,
+    /// `Drained` and `Closed` events that wait for the caller.
+    stream_events: VecDeque<(Handle, Event<'static>)>,
 }
 
-struct Entry {
-    token: Token,
-    source: Source,
-    /// What the poller was last told.
-    interest: Interest,
+/// A descriptor's state in the poller.
+#[derive(Default)]
+struct Registration {
+    /// `None` while it is not registered, which keeps a paused stream's hang-up from ending a sleep.
+    interest: Option<Interest>,
+    /// It was reported ready and may still be, but the edge-triggered poller will not say so again.
+    needs_rearm: bool,
 }
 
 impl Fallback {
@@ -62,68 +65,98 @@ impl Fallback {
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             poller: Poller::new()?,
-            entries: Table::default(),
-            outbox: Outbox::default(),
-            sender: Sender::default(),
-            receiver: Receiver::new(),
+            entries: DescriptorTable::default(),
+            send_queue: SendQueue::default(),
+            sender: BatchSender::default(),
+            receiver: BatchReceiver::new(),
             read_buffer: vec![0; READ_LEN].into(),
-            due: Vec::new(),
+            to_flush: Vec::new(),
+            to_register: Vec::new(),
             readable: VecDeque::new(),
-            notices: VecDeque::new(),
+            stream_events: VecDeque::new(),
         })
     }
 
-    fn add(&mut self, source: Source, token: Token) -> io::Result<Handle> {
-        let handle = self.entries.insert(Entry {
-            token,
-            source,
-            interest: Interest::NONE,
-        });
-        if let Err(error) = self.update_interest(handle) {
+    fn add(&mut self, descriptor: Descriptor, token: Token) -> io::Result<Handle> {
+        let handle = self.entries.insert(descriptor, token);
+        if let Err(error) = self.register(handle) {
             self.entries.remove(handle);
             return Err(error);
         }
         Ok(handle)
     }
 
-    fn update_interest(&mut self, handle: Handle) -> io::Result<()> {
-        let Some(entry) = self.entries.get_mut(handle) else {
+    /// Brings a descriptor's registration up to date, with a system call only if one is needed.
+    fn register(&mut self, handle: Handle) -> io::Result<()> {
+        let Some(Entry {
+            descriptor, state, ..
+        }) = self.entries.get_mut(handle)
+        else {
             return Ok(());
         };
-        let wanted = Interest {
-            input: entry.source.wants_input(),
-            room: entry.source.stream().is_some_and(Stream::is_blocked),
+        let is_blocked = descriptor.stream().is_some_and(Stream::is_blocked);
+        let interest = match (descriptor.wants_input(), is_blocked) {
+            (true, true) => Some(Interest::READABLE | Interest::WRITABLE),
+            (true, false) => Some(Interest::READABLE),
+            (false, true) => Some(Interest::WRITABLE),
+            (false, false) => None,
         };
-        if wanted != entry.interest {
+        if state.needs_rearm || interest != state.interest {
             self.poller
-                .change(entry.source.as_fd(), handle, entry.interest, wanted)?;
-            entry.interest = wanted;
+                .set_interest(descriptor.as_fd(), slot(handle), state.interest, interest)?;
+            (state.interest, state.needs_rearm) = (interest, false);
         }
         Ok(())
     }
 
-    /// Does something to a stream, and queues the event that comes of it.
-    fn drive(&mut self, handle: Handle, action: fn(&mut Stream) -> Option<Event<'static>>) {
-        let event = self.stream_mut(handle).and_then(action);
-        self.notices.extend(event.map(|event| (handle, event)));
-    }
-
-    fn stream_mut(&mut self, handle: Handle) -> Option<&mut Stream> {
-        self.entries.get_mut(handle)?.source.stream_mut()
+    /// Applies `action` to a stream, and queues the event that it returns.
+    fn update_stream(&mut self, handle: Handle, action: fn(&mut Stream) -> Option<Event<'static>>) {
+        if let Some(event) = self.entries.stream_mut(handle).and_then(action) {
+            self.stream_events.push_back((handle, event));
+        }
     }
 
     fn start_queued_work(&mut self) {
-        self.sender.flush(&mut self.outbox);
-        while let Some(handle) = self.due.pop() {
-            self.drive(handle, Stream::flush);
-            if self.update_interest(handle).is_err() {
-                self.drive(handle, Stream::end);
+        self.sender.flush(&mut self.send_queue);
+        while let Some(handle) = self.to_flush.pop() {
+            self.update_stream(handle, Stream::flush);
+            self.to_register.push(handle);
+        }
+        // In the order in which they were served, since re-arming queues them for the next turn.
+        for index in 0..self.to_register.len() {
+            let handle = self.to_register[index];
+            if self.register(handle).is_err() {
+                self.update_stream(handle, Stream::end_input);
+            }
+        }
+        self.to_register.clear();
+    }
+
+    /// Queues a ready descriptor for reading, and continues its output if that was blocked.
+    fn handle_readiness(&mut self, handle: Handle, readiness: Readiness) {
+        if readiness.contains(Readiness::READABLE) {
+            self.readable.push_back(handle);
+        }
+        let Some(entry) = self.entries.get_mut(handle) else {
+            return;
+        };
+        if entry.descriptor.stream().is_some_and(Stream::is_blocked)
+            && readiness.intersects(Readiness::WRITABLE | Readiness::WRITE_CLOSED)
+        {
+            entry.state.needs_rearm = true;
+            self.to_register.push(handle);
+            if readiness.contains(Readiness::WRITE_CLOSED) {
+                self.update_stream(handle, Stream::discard_output);
+            } else {
+                self.update_stream(handle, Stream::flush);
             }
         }
     }
 
     fn has_events(&self) -> bool {
-        self.outbox.has_failures() || !self.notices.is_empty() || self.receiver.has_more()
+        self.send_queue.has_failures()
+            || !self.stream_events.is_empty()
+            || self.receiver.has_datagrams()
     }
 }
 
@@ -133,140 +166,118 @@ impl Backend for Fallback {
     }
 
     fn add_socket(&mut self, socket: UdpSocket, token: Token) -> io::Result<Handle> {
-        self.add(Source::Socket(Socket::new(socket)?), token)
+        self.add(Descriptor::Socket(DatagramSocket::new(socket)?), token)
     }
 
     fn add_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle> {
-        self.add(Source::Stream(Stream::new(stream)?), token)
+        self.add(Descriptor::Stream(Stream::new(stream)?), token)
     }
 
     fn add_watch(&mut self, fd: OwnedFd, token: Token) -> io::Result<Handle> {
-        self.add(Source::Watch(fd), token)
+        self.add(Descriptor::Watch(fd), token)
     }
 
     fn remove(&mut self, handle: Handle) {
-        let Some(Entry {
-            mut source,
-            interest,
-            ..
-        }) = self.entries.remove(handle)
-        else {
+        let Some(mut entry) = self.entries.remove(handle) else {
             return;
         };
-        self.sender.flush(&mut self.outbox);
-        self.outbox.forget_failures(handle);
-        self.receiver.forget(handle);
-        if let Some(stream) = source.stream_mut() {
+        self.sender.flush(&mut self.send_queue);
+        self.send_queue.discard_failures(handle);
+        self.receiver.discard(handle);
+        if let Some(stream) = entry.descriptor.stream_mut() {
             stream.flush();
         }
-        // Closing is not enough while a duplicate of the descriptor lives. This fails only if the
-        // poller has dropped it already.
-        let _ = self
-            .poller
-            .change(source.as_fd(), handle, interest, Interest::NONE);
+        // Closing does not deregister a descriptor while a duplicate of it is open. This fails only
+        // if the kernel has already dropped the registration.
+        let (fd, interest) = (entry.descriptor.as_fd(), entry.state.interest);
+        let _ = self.poller.set_interest(fd, slot(handle), interest, None);
     }
 
     fn send(&mut self, socket: Handle, datagram: Outgoing<'_>) {
-        if self.outbox.is_full() {
-            self.sender.flush(&mut self.outbox);
+        if self.send_queue.is_full() {
+            self.sender.flush(&mut self.send_queue);
         }
-        if let Some(Entry {
-            source: Source::Socket(source),
-            ..
-        }) = self.entries.get(socket)
-        {
-            self.outbox.push(socket, source, datagram);
+        if let Some(udp) = self.entries.socket(socket) {
+            self.send_queue.push(socket, udp, datagram);
         }
     }
 
-    fn write(&mut self, stream: Handle, bytes: &[u8]) {
-        let is_due = self
-            .stream_mut(stream)
-            .is_some_and(|stream| stream.queue(bytes));
-        self.due.extend(is_due.then_some(stream));
+    fn write(&mut self, handle: Handle, bytes: &[u8]) {
+        let stream = self.entries.stream_mut(handle);
+        if stream.is_some_and(|stream| stream.queue(bytes)) {
+            self.to_flush.push(handle);
+        }
     }
 
     fn unwritten(&self, stream: Handle) -> usize {
-        let stream = self
-            .entries
-            .get(stream)
-            .and_then(|entry| entry.source.stream());
-        stream.map_or(0, Stream::unwritten)
+        self.entries.unwritten(stream)
     }
 
-    fn set_reading(&mut self, stream: Handle, reading: bool) {
-        let is_due = self
-            .stream_mut(stream)
-            .is_some_and(|stream| stream.set_reading(reading));
-        self.due.extend(is_due.then_some(stream));
+    fn set_reading(&mut self, handle: Handle, reading: bool) {
+        let stream = self.entries.stream_mut(handle);
+        if stream.is_some_and(|stream| stream.set_reading(reading)) {
+            self.to_register.push(handle);
+        }
     }
 
     fn wait(&mut self, deadline: Option<Time>) -> io::Result<()> {
         self.start_queued_work();
+        // Descriptors that the caller did not get to in the last turn are served before new ones.
+        if !self.readable.is_empty() {
+            return Ok(());
+        }
         let timeout = if self.has_events() {
             Some(Duration::ZERO)
         } else {
             deadline.map(|deadline| deadline - now())
         };
-        // Sources left from the last turn keep their place, and the poller's news can wait.
-        if !self.readable.is_empty() {
-            return Ok(());
-        }
         self.poller.wait(timeout)?;
-        while let Some(Ready {
-            handle,
-            input,
-            room,
-            hung_up,
-        }) = self.poller.next_ready()
-        {
-            self.readable.extend(input.then_some(handle));
-            if self
-                .stream_mut(handle)
-                .is_some_and(|stream| stream.is_blocked())
-                && (room || hung_up)
-            {
-                self.drive(
-                    handle,
-                    if hung_up {
-                        Stream::abandon_output
-                    } else {
-                        Stream::flush
-                    },
-                );
-                self.due.push(handle);
+        while let Some((slot, readiness)) = self.poller.next_ready() {
+            if let Some(handle) = self.entries.handle_at(slot) {
+                self.handle_readiness(handle, readiness);
             }
         }
         Ok(())
     }
 
     fn next_event(&mut self) -> Option<(Token, Event<'_>)> {
-        if let Some(failure) = self.outbox.next_failure() {
+        if let Some(failure) = self.send_queue.next_failure() {
             return Some(failure);
         }
-        while let Some((handle, event)) = self.notices.pop_front() {
+        while let Some((handle, event)) = self.stream_events.pop_front() {
             if let Some(entry) = self.entries.get(handle) {
                 return Some((entry.token, event));
             }
         }
-        while !self.receiver.has_more() {
+        while !self.receiver.has_datagrams() {
             let handle = self.readable.pop_front()?;
-            let Some(Entry { token, source, .. }) = self.entries.get_mut(handle) else {
+            let Some(entry) = self.entries.get_mut(handle) else {
                 continue;
             };
-            match source {
-                Source::Socket(_) => self.receiver.fill(source.as_fd(), handle, *token),
-                Source::Watch(_) => return Some((*token, Event::Readable)),
-                Source::Stream(stream) if !stream.wants_input() => {}
-                Source::Stream(stream) => match rustix::io::read(&stream, &mut *self.read_buffer) {
-                    Ok(len @ 1..) => return Some((*token, Event::Read(&self.read_buffer[..len]))),
-                    Err(Errno::AGAIN | Errno::INTR) => {}
-                    // A pty whose last user has gone says EIO.
-                    Ok(0) | Err(_) => {
-                        self.due.push(handle);
-                        return stream.end().map(|closed| (*token, closed));
+            let token = entry.token;
+            // Only a socket shows that it has been emptied. After a short read, a stream may still
+            // hold another line or its end of file.
+            let is_empty = matches!(entry.descriptor, Descriptor::Socket(_))
+                && self
+                    .receiver
+                    .receive(entry.descriptor.as_fd(), handle, token);
+            if !is_empty {
+                entry.state.needs_rearm = true;
+                self.to_register.push(handle);
+            }
+            match &mut entry.descriptor {
+                Descriptor::Watch(_) => return Some((token, Event::Readable)),
+                Descriptor::Stream(stream) if stream.wants_input() => {
+                    match rustix::io::read(&stream, &mut *self.read_buffer) {
+                        Ok(len @ 1..) => {
+                            return Some((token, Event::Read(&self.read_buffer[..len])));
+                        }
+                        Err(Errno::AGAIN | Errno::INTR) => {}
+                        // A pty master returns EIO once the last slave descriptor is closed.
+                        Ok(0) | Err(_) => return stream.end_input().map(|closed| (token, closed)),
                     }
-                },
+                }
+                Descriptor::Socket(_) | Descriptor::Stream(_) => {}
             }
         }
         self.receiver.next_event()
@@ -275,9 +286,9 @@ impl Backend for Fallback {
 
 impl Drop for Fallback {
     fn drop(&mut self) {
-        self.sender.flush(&mut self.outbox);
+        self.sender.flush(&mut self.send_queue);
         for handle in self.entries.handles() {
-            self.drive(handle, Stream::flush);
+            self.update_stream(handle, Stream::flush);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The user database.
+//! The user database (`passwd`).
 
 use std::ffi::{CStr, OsStr, OsString, c_char};
 use std::mem::MaybeUninit;
@@ -8,8 +8,8 @@ use std::ptr::null_mut;
 
 use rustix::process::Uid;
 
-/// Far more than the text of any real entry takes.
-const MAX_ENTRY: usize = 1 << 20;
+/// The largest buffer, in bytes, to offer `getpwuid_r`: far more than any real entry needs.
+const MAX_ENTRY_LEN: usize = 1 << 20;
 
 /// A user's entry in the database.
 #[derive(Clone, Debug)]
@@ -32,7 +32,7 @@ impl Account {
             let (entry, start) = (entry.as_mut_ptr(), text.as_mut_ptr());
             // SAFETY: every pointer is to live storage, and the length is that of `text`.
             match unsafe { libc::getpwuid_r(user.as_raw(), entry, start, text.len(), &mut found) } {
-                libc::ERANGE if text.len() < MAX_ENTRY => text.resize(text.len() * 2, 0),
+                libc::ERANGE if text.len() < MAX_ENTRY_LEN => text.resize(text.len() * 2, 0),
                 _ => break,
             }
         }
@@ -41,9 +41,9 @@ impl Account {
         unsafe {
             let entry = found.as_ref()?;
             Some(Self {
-                name: copy(entry.pw_name),
-                home: copy(entry.pw_dir).into(),
-                shell: copy(entry.pw_shell).into(),
+                name: to_os_string(entry.pw_name),
+                home: to_os_string(entry.pw_dir).into(),
+                shell: to_os_string(entry.pw_shell).into(),
             })
         }
     }
@@ -52,11 +52,11 @@ impl Account {
 /// # Safety
 ///
 /// `field` is null or points to a C string.
-unsafe fn copy(field: *const c_char) -> OsString {
+unsafe fn to_os_string(field: *const c_char) -> OsString {
     if field.is_null() {
         return OsString::new();
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: `field` is not null, so the caller guarantees that it points to a C string.
     OsStr::from_bytes(unsafe { CStr::from_ptr(field) }.to_bytes()).into()
 }
 

@@ -60,12 +60,12 @@ impl Path {
 /// A datagram's Explicit Congestion Notification mark (RFC 3168).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Ecn {
-    /// The sender does not react to marks.
+    /// Not-ECT: the sender does not react to marks.
     #[default]
     Unaware,
     /// The sender reacts to marks. Sent as ECT(0).
     Capable,
-    /// A router on the way is congested.
+    /// CE: a router on the way is congested.
     Congested,
 }
 
@@ -109,6 +109,6 @@ pub enum Lifetime {
     Stable,
     /// An IPv6 privacy address (RFC 8981).
     Temporary,
-    /// Still usable, but about to go.
+    /// Still usable, but its preferred lifetime has expired.
     Deprecated,
 }

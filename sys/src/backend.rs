@@ -11,7 +11,7 @@ pub const MAX_DATAGRAM: usize = 2048;
 
 /// Batched I/O for one thread.
 ///
-/// A loop turn queues work with [`send`](Self::send), calls
+/// One iteration of an event loop, called a turn, queues work with [`send`](Self::send), calls
 /// [`wait`](Self::wait) once, then drains [`next_event`](Self::next_event). Calls with a handle
 /// that has been removed do nothing.
 ///
@@ -35,14 +35,14 @@ pub trait Backend {
 
     /// Closes the descriptor. No later event comes from it, even in this turn.
     ///
-    /// What is queued for it is sent first, as far as that can be done at once.
-    /// Dropping the backend does the same for every descriptor.
+    /// Output that is queued for it is sent first, as far as possible without blocking. Dropping
+    /// the backend does the same for every descriptor.
     fn remove(&mut self, handle: Handle);
 
     /// Queues a datagram. A failure comes back as [`Event::SendFailed`].
     ///
-    /// Datagrams to one path leave in order. None waits for room in the socket's buffer: it fails
-    /// with [`io::ErrorKind::WouldBlock`], which means loss and says nothing against its path.
+    /// Datagrams on one path leave in order. If the socket's send buffer is full, the datagram
+    /// fails with [`io::ErrorKind::WouldBlock`]. Treat that as packet loss, not as a broken path.
     fn send(&mut self, socket: Handle, datagram: Outgoing<'_>);
 
     /// Queues bytes for a stream. The caller bounds the queue with [`unwritten`](Self::unwritten).
@@ -51,29 +51,31 @@ pub trait Backend {
     #[doc(hidden)]
     fn write(&mut self, stream: Handle, bytes: &[u8]);
 
-    /// How many queued bytes the stream has not taken yet.
+    /// How many queued bytes have not been written to the stream yet.
     #[doc(hidden)]
     fn unwritten(&self, stream: Handle) -> usize;
 
-    /// Stops or resumes reading a stream. One read that was under way may still be delivered.
+    /// Pauses or resumes reading a stream. One read that was already in flight may still be
+    /// delivered.
     #[doc(hidden)]
     fn set_reading(&mut self, stream: Handle, reading: bool);
 
     /// Starts all queued work, then sleeps until there is an event or `deadline` has come.
     ///
-    /// It may return early with no event, as after a signal, but not merely because queued work is
-    /// done. With a deadline in the past it never sleeps.
+    /// It may return early with no event, for example after a signal, but not merely because queued
+    /// work is done. With a deadline in the past it never sleeps.
     fn wait(&mut self, deadline: Option<Time>) -> io::Result<()>;
 
-    /// The next event of this turn. A turn's events are bounded, and no source starves another.
+    /// The next event of this turn. The number of events in a turn is bounded, and a busy
+    /// descriptor cannot starve the others.
     fn next_event(&mut self) -> Option<(Token, Event<'_>)>;
 }
 
-/// The caller's own name for a source of events.
+/// An identifier that the caller chooses, and that comes back with each event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Token(pub u64);
 
-/// A backend's name for a descriptor that it owns. A backend never gives out the same one twice.
+/// Identifies a descriptor that a backend owns. A backend never reuses a handle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Handle(#[doc(hidden)] pub u64);
 
@@ -83,7 +85,7 @@ pub struct Handle(#[doc(hidden)] pub u64);
 pub struct Outgoing<'a> {
     /// Its source address, interface and destination.
     pub path: Path,
-    /// Its congestion mark.
+    /// Its ECN mark.
     pub ecn: Ecn,
     /// The UDP payload.
     pub payload: &'a [u8],
@@ -111,7 +113,7 @@ pub enum Event<'a> {
     Datagram {
         /// Where it came from, and the address and interface that it came to.
         path: Path,
-        /// Its congestion mark.
+        /// Its ECN mark.
         ecn: Ecn,
         /// The UDP payload, which the receiver may decrypt in place.
         payload: &'a mut [u8],
@@ -123,15 +125,15 @@ pub enum Event<'a> {
         /// Why it was refused.
         error: io::Error,
     },
-    /// A stream gave some bytes.
+    /// Bytes were read from a stream.
     #[doc(hidden)]
     Read(&'a [u8]),
-    /// A stream that could not take all its queued bytes at once now has none queued.
+    /// A stream whose writes had blocked now has no bytes queued.
     #[doc(hidden)]
     Drained,
-    /// A stream ended or failed, after all that it had to give. It yields nothing more.
+    /// A stream ended or failed, and all its input has been delivered. No more events follow.
     ///
-    /// A paused stream ends only if a write fails while it has nothing to give.
+    /// A paused stream reports this only if a write fails while there is no unread input.
     #[doc(hidden)]
     Closed,
     /// A watched descriptor has something to read.

@@ -12,8 +12,8 @@ const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC_RAW;
 #[cfg(any(target_os = "freebsd", target_os = "netbsd"))]
 const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
 
-/// The present, on a clock that never steps back. It keeps counting while the machine sleeps,
-/// except perhaps on FreeBSD and NetBSD.
+/// The current time, on a monotonic clock. It keeps counting while the machine is suspended, except
+/// perhaps on FreeBSD and NetBSD.
 pub fn now() -> Time {
     // SAFETY: a timespec is plain integers.
     let mut time: libc::timespec = unsafe { std::mem::zeroed() };

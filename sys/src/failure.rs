@@ -1,4 +1,4 @@
-//! What a failed send says about its path.
+//! Classifies send errors by what they mean for the path.
 
 use std::io;
 

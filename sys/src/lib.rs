@@ -1,7 +1,7 @@
 //! The backend trait and operating-system services of mpmosh.
 //!
-//! Use it through `mpmosh::backend`. What is hidden from these pages, such as ptys, processes and
-//! accounts, is for mpmosh's own programs and backends only, and may change in any release.
+//! Use it through `mpmosh::backend`. Items hidden from this documentation, such as ptys, processes
+//! and accounts, are for mpmosh's own programs and backends only, and may change in any release.
 
 #[doc(hidden)]
 pub mod account;

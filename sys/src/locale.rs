@@ -1,4 +1,4 @@
-//! What the C library knows about locales.
+//! Locale queries through the C library.
 
 use std::ffi::{CStr, CString, c_char};
 use std::ptr::null_mut;

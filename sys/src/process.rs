@@ -1,4 +1,4 @@
-//! Starting processes that outlive a login, and the limits of this one.
+//! Starting processes that outlive a login, and this process's resource limits.
 
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
@@ -21,22 +21,22 @@ pub fn forbid_core_dumps() -> io::Result<CoreLimit> {
         ..before
     };
     setrlimit(Resource::Core, none)?;
-    // The limit does not hold when dumps are piped to a collector.
+    // Linux ignores that limit when `core_pattern` pipes dumps to a program.
     #[cfg(target_os = "linux")]
     rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
     Ok(CoreLimit(before))
 }
 
-/// Runs `command` in a session of its own, with only its three standard descriptors, no signal
-/// ignored, and `core_limit` back in force. Signals that would end it wait until it has its handlers
-/// and calls [`admit_signals`].
+/// Runs `command` in a new session (`setsid`), with only its three standard descriptors, no signal
+/// ignored, and `core_limit` restored. It starts with termination signals blocked, and must call
+/// [`unblock_signals`] once it has installed its handlers.
 pub fn spawn_detached(mut command: Command, core_limit: CoreLimit) -> io::Result<Child> {
-    withhold_inherited_descriptors();
+    set_cloexec_on_inherited_fds();
     let detach = move || {
         setsid()?;
         setrlimit(Resource::Core, core_limit.0)?;
         reset_signals();
-        block_only(&[libc::SIGHUP, libc::SIGINT, libc::SIGTERM, libc::SIGUSR1]);
+        set_signal_mask(&[libc::SIGHUP, libc::SIGINT, libc::SIGTERM, libc::SIGUSR1]);
         Ok(())
     };
     // SAFETY: `detach` makes only system calls that are safe after a fork, and does not allocate.
@@ -45,8 +45,8 @@ pub fn spawn_detached(mut command: Command, core_limit: CoreLimit) -> io::Result
 }
 
 /// Unblocks every signal for this thread.
-pub fn admit_signals() {
-    block_only(&[]);
+pub fn unblock_signals() {
+    set_signal_mask(&[]);
 }
 
 /// Raises the limit on open descriptors as far as this process may, and returns it.
@@ -61,8 +61,9 @@ pub fn raise_descriptor_limit() -> u64 {
     .unwrap_or(u64::MAX)
 }
 
-/// A pipe or a lock that our caller left open would otherwise be held for weeks.
-fn withhold_inherited_descriptors() {
+/// Keeps children from inheriting what our parent left open. A long-lived child would otherwise
+/// hold such a pipe or lock for weeks.
+fn set_cloexec_on_inherited_fds() {
     let entries = fs::read_dir("/dev/fd").into_iter().flatten().flatten();
     let fds = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
     for fd in fds.filter(|&fd| fd > libc::STDERR_FILENO) {
@@ -71,16 +72,17 @@ fn withhold_inherited_descriptors() {
     }
 }
 
-/// Under `nohup` or `&` some signals are ignored, and a shell would pass that on to every command.
+/// Restores the default action of every signal. Under `nohup` or `&` some are ignored, and a shell
+/// would pass that on to every command.
 fn reset_signals() {
     for signal in 1..32 {
-        // SAFETY: the default action runs none of our code, and a signal that has no other is
-        // refused harmlessly.
+        // SAFETY: the default action runs none of our code. For SIGKILL and SIGSTOP the call fails
+        // harmlessly.
         unsafe { libc::signal(signal, libc::SIG_DFL) };
     }
 }
 
-fn block_only(signals: &[c_int]) {
+fn set_signal_mask(signals: &[c_int]) {
     let mut set = MaybeUninit::uninit();
     // SAFETY: `sigemptyset` initialises `set` before the other calls read it.
     unsafe {

@@ -21,7 +21,7 @@ pub struct Pty {
 }
 
 impl Pty {
-    /// Opens an 80x24 terminal whose line editing knows UTF-8, where the system's can.
+    /// Opens an 80x24 terminal, with UTF-8 line editing (`IUTF8`) on systems that have it.
     pub fn open() -> io::Result<Self> {
         let (mut master, mut slave) = (-1, -1);
         // SAFETY: the first two pointers are to live integers, and the others may be null.
@@ -36,7 +36,7 @@ impl Pty {
         ioctl_fionbio(&master, true)?;
         resize(&slave, 80, 24)?;
         #[cfg(any(target_os = "linux", target_os = "macos"))]
-        expect_utf8(&slave)?;
+        enable_iutf8(&slave)?;
         Ok(Self { master, slave })
     }
 
@@ -65,9 +65,9 @@ pub fn has_output(master: impl AsFd) -> bool {
         && fds[0].revents().contains(PollFlags::IN)
 }
 
-/// Makes the erase key take back a whole character, not one byte of it.
+/// Makes the erase key delete a whole UTF-8 character, not one byte of it.
 #[cfg(any(target_os = "linux", target_os = "macos"))]
-fn expect_utf8(slave: &OwnedFd) -> io::Result<()> {
+fn enable_iutf8(slave: &OwnedFd) -> io::Result<()> {
     use rustix::termios::{InputModes, OptionalActions, tcgetattr, tcsetattr};
 
     let mut modes = tcgetattr(slave)?;

@@ -1,4 +1,4 @@
-//! A point in time that a simulator can make up and a clock can supply.
+//! A timestamp that can come from the real clock or from a simulator.
 
 use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;
@@ -38,7 +38,7 @@ impl AddAssign<Duration> for Time {
 impl Sub for Time {
     type Output = Duration;
 
-    /// Zero when `earlier` is in fact later.
+    /// Saturates at zero if `earlier` is in fact later.
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.nanos.saturating_sub(earlier.nanos))
     }

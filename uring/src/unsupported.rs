@@ -1,4 +1,5 @@
-//! The backend's name on systems without io_uring, so that callers need no conditions.
+//! A `Uring` type that cannot be constructed, for systems without io_uring, so that callers need no
+//! `cfg`.
 
 use std::io;
 use std::net::UdpSocket;

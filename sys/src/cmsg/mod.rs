@@ -1,6 +1,6 @@
-//! Control messages, which carry a datagram's local address, interface and congestion mark.
+//! Control messages (cmsg), which carry a datagram's local address, interface and ECN mark.
 //!
-//! Encoding and decoding are pure functions of a [`Dialect`], with no pointer arithmetic.
+//! Encoding and decoding are pure functions of a [`CmsgAbi`], with no pointer arithmetic.
 
 use std::iter;
 use std::net::{IpAddr, Ipv4Addr};
@@ -11,38 +11,39 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_UDP};
 use crate::bytes::{array_at, u16_at, u32_at};
 use crate::{Ecn, InterfaceId};
 
-mod dialect;
+mod abi;
 #[cfg(all(test, target_endian = "little"))]
 mod tests;
 
-pub use dialect::NATIVE;
-use dialect::{Dialect, V4Addressing, Width};
+pub use abi::NATIVE;
+use abi::{CmsgAbi, V4Addressing, ValueWidth};
 
-/// Room for the control messages of one datagram, in either direction, on any system.
+/// Bytes enough for the control messages of one datagram, in either direction, on any system.
 pub const CONTROL_LEN: usize = 128;
 
-/// Linux's request to cut a send into datagrams of a given size.
+/// The `cmsg_type` of Linux's segmentation offload, which splits a send into datagrams of a given
+/// size.
 const UDP_SEGMENT: i32 = 103;
 
 const ECT_0: u8 = 0b10;
 const CONGESTION_EXPERIENCED: u8 = 0b11;
 
-/// How a datagram is to leave.
+/// What the control messages of an outgoing datagram specify.
 #[derive(Clone, Copy, Debug)]
-pub struct Departure {
-    /// Its source, or its family's wildcard.
+pub struct SendMeta {
+    /// The source address, or the family's wildcard to let the system choose.
     pub source: IpAddr,
-    /// Whether the socket is bound to `source` anyway.
-    pub bound: bool,
+    /// Whether the socket is already bound to `source`.
+    pub is_bound: bool,
     pub interface: Option<InterfaceId>,
     pub ecn: Ecn,
-    /// The size of the datagrams that the payload is to be cut into.
+    /// For a burst, the size in bytes of the datagrams that the kernel splits the payload into.
     pub segment_len: Option<u16>,
 }
 
-/// How a datagram came in, as far as the system told.
+/// What the control messages of a received datagram report.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Arrival {
+pub struct RecvMeta {
     pub destination: Option<IpAddr>,
     pub interface: Option<InterfaceId>,
     pub ecn: Ecn,
@@ -51,12 +52,12 @@ pub struct Arrival {
 /// Encoded control messages, aligned as the system wants them.
 #[derive(Debug)]
 #[repr(C, align(16))]
-pub struct Control {
+pub struct CmsgBuffer {
     bytes: [u8; CONTROL_LEN],
     len: usize,
 }
 
-impl Control {
+impl CmsgBuffer {
     pub const EMPTY: Self = Self {
         bytes: [0; CONTROL_LEN],
         len: 0,
@@ -67,13 +68,13 @@ impl Control {
     }
 }
 
-impl Dialect {
-    pub fn encode(&self, departure: Departure) -> Control {
-        let mut control = Control::EMPTY;
-        let index = departure.interface.map_or(0, |interface| interface.0.get());
-        let (level, traffic_class) = match departure.source {
+impl CmsgAbi {
+    pub fn encode(&self, meta: SendMeta) -> CmsgBuffer {
+        let mut control = CmsgBuffer::EMPTY;
+        let index = meta.interface.map_or(0, |interface| interface.0.get());
+        let (level, traffic_class) = match meta.source {
             IpAddr::V4(source) => {
-                self.encode_v4_source(&mut control, source, departure.bound, index);
+                self.encode_v4_source(&mut control, source, meta.is_bound, index);
                 (IPPROTO_IP, self.v4_tos_out)
             }
             IpAddr::V6(source) => {
@@ -81,17 +82,17 @@ impl Dialect {
                     let pktinfo = [&source.octets()[..], &index.to_ne_bytes()];
                     self.append(&mut control, IPPROTO_IPV6, self.ipv6_pktinfo, &pktinfo);
                 }
-                (IPPROTO_IPV6, Some((self.ipv6_tclass, Width::Int)))
+                (IPPROTO_IPV6, Some((self.ipv6_tclass, ValueWidth::Int)))
             }
         };
-        if let Some(((kind, width), bits)) = traffic_class.zip(ecn_bits(departure.ecn)) {
+        if let Some(((kind, width), bits)) = traffic_class.zip(ecn_bits(meta.ecn)) {
             let value: &[u8] = match width {
-                Width::Byte => &[bits],
-                Width::Int => &i32::from(bits).to_ne_bytes(),
+                ValueWidth::Byte => &[bits],
+                ValueWidth::Int => &i32::from(bits).to_ne_bytes(),
             };
             self.append(&mut control, level, kind, &[value]);
         }
-        if let Some(len) = departure.segment_len {
+        if let Some(len) = meta.segment_len {
             self.append(
                 &mut control,
                 IPPROTO_UDP,
@@ -102,66 +103,75 @@ impl Dialect {
         control
     }
 
-    /// Skips messages that are unknown or cut short.
-    pub fn decode(&self, control: &[u8]) -> Arrival {
-        let mut arrival = Arrival::default();
+    /// Decodes `control`, skipping messages that are unknown or truncated.
+    pub fn decode(&self, control: &[u8]) -> RecvMeta {
+        let mut meta = RecvMeta::default();
         for (level, kind, data) in self.messages(control) {
             match level {
-                IPPROTO_IP if Some(kind) == self.v4_tos_in => arrival.ecn = ecn_of(data),
-                IPPROTO_IP => self.decode_v4_destination(&mut arrival, kind, data),
-                IPPROTO_IPV6 if kind == self.ipv6_tclass => arrival.ecn = ecn_of(data),
+                IPPROTO_IP if Some(kind) == self.v4_tos_in => meta.ecn = ecn_of(data),
+                IPPROTO_IP => self.decode_v4_destination(&mut meta, kind, data),
+                IPPROTO_IPV6 if kind == self.ipv6_tclass => meta.ecn = ecn_of(data),
                 IPPROTO_IPV6 if kind == self.ipv6_pktinfo => {
-                    arrival.destination = array_at::<16>(data, 0).map(IpAddr::from);
-                    arrival.interface = interface(u32_at(data, 16));
+                    meta.destination = array_at::<16>(data, 0).map(IpAddr::from);
+                    meta.interface = interface(u32_at(data, 16));
                 }
                 _ => {}
             }
         }
-        arrival
+        meta
     }
 
-    fn encode_v4_source(&self, control: &mut Control, source: Ipv4Addr, bound: bool, index: u32) {
+    fn encode_v4_source(
+        &self,
+        control: &mut CmsgBuffer,
+        source: Ipv4Addr,
+        is_bound: bool,
+        index: u32,
+    ) {
         let mut pktinfo = |kind, index: u32, source: Ipv4Addr| {
             let fields = [&index.to_ne_bytes()[..], &source.octets(), &[0; 4]];
             self.append(control, IPPROTO_IP, kind, &fields);
         };
-        // Given a source, a bound socket may refuse it (FreeBSD) or lose its address (macOS).
-        let chosen = !bound && !source.is_unspecified();
+        // A bound socket is given no source address: FreeBSD may reject it, and macOS resets the
+        // socket's bound address.
+        let sets_source = !is_bound && !source.is_unspecified();
         match self.v4_addressing {
-            V4Addressing::Pktinfo(kind) if chosen || index != 0 => pktinfo(kind, index, source),
-            V4Addressing::ScopedPktinfo(kind) if chosen => pktinfo(kind, 0, source),
+            V4Addressing::Pktinfo(kind) if sets_source || index != 0 => {
+                pktinfo(kind, index, source)
+            }
+            V4Addressing::ScopedPktinfo(kind) if sets_source => pktinfo(kind, 0, source),
             V4Addressing::ScopedPktinfo(kind) if source.is_unspecified() && index != 0 => {
                 pktinfo(kind, index, source);
             }
-            V4Addressing::Separate { address, .. } if chosen => {
+            V4Addressing::Separate { address, .. } if sets_source => {
                 self.append(control, IPPROTO_IP, address, &[&source.octets()]);
             }
             _ => {}
         }
     }
 
-    fn decode_v4_destination(&self, arrival: &mut Arrival, kind: i32, data: &[u8]) {
+    fn decode_v4_destination(&self, meta: &mut RecvMeta, kind: i32, data: &[u8]) {
         match self.v4_addressing {
             V4Addressing::Pktinfo(pktinfo) | V4Addressing::ScopedPktinfo(pktinfo)
                 if kind == pktinfo =>
             {
-                arrival.interface = interface(u32_at(data, 0));
-                arrival.destination = array_at::<4>(data, 8).map(IpAddr::from);
+                meta.interface = interface(u32_at(data, 0));
+                meta.destination = array_at::<4>(data, 8).map(IpAddr::from);
             }
             V4Addressing::Separate { address, .. } if kind == address => {
-                arrival.destination = array_at::<4>(data, 0).map(IpAddr::from);
+                meta.destination = array_at::<4>(data, 0).map(IpAddr::from);
             }
             // A sockaddr_dl, whose index follows its length and family.
             V4Addressing::Separate {
                 interface: link, ..
             } if kind == link => {
-                arrival.interface = interface(u16_at(data, 2).map(u32::from));
+                meta.interface = interface(u16_at(data, 2).map(u32::from));
             }
             _ => {}
         }
     }
 
-    fn append(&self, control: &mut Control, level: i32, kind: i32, fields: &[&[u8]]) {
+    fn append(&self, control: &mut CmsgBuffer, level: i32, kind: i32, fields: &[&[u8]]) {
         let message = &mut control.bytes[control.len..];
         let mut len = self.data_offset();
         for field in fields {
@@ -212,7 +222,7 @@ fn ecn_bits(ecn: Ecn) -> Option<u8> {
     }
 }
 
-/// The mark in a TOS or traffic class, which comes as an int or as a byte.
+/// The ECN mark in a TOS or traffic class value, which may be an int or a byte.
 fn ecn_of(data: &[u8]) -> Ecn {
     let class = u32_at(data, 0)
         .map(|int| int as u8)

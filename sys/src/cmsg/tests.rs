@@ -6,25 +6,25 @@ use std::net::Ipv6Addr;
 
 use hex_literal::hex;
 
-use super::dialect::{FREEBSD, LINUX, MACOS, NETBSD, OPENBSD};
+use super::abi::{FREEBSD, LINUX, MACOS, NETBSD, OPENBSD};
 use super::*;
 
 const V4: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 7));
 const V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 7));
-const ALL: [Dialect; 5] = [LINUX, MACOS, FREEBSD, OPENBSD, NETBSD];
+const ALL: [CmsgAbi; 5] = [LINUX, MACOS, FREEBSD, OPENBSD, NETBSD];
 
-fn from(source: IpAddr) -> Departure {
-    Departure {
+fn from(source: IpAddr) -> SendMeta {
+    SendMeta {
         source,
-        bound: false,
+        is_bound: false,
         interface: interface(Some(5)),
         ecn: Ecn::Capable,
         segment_len: None,
     }
 }
 
-fn to(destination: IpAddr, ecn: Ecn) -> Arrival {
-    Arrival {
+fn to(destination: IpAddr, ecn: Ecn) -> RecvMeta {
+    RecvMeta {
         destination: Some(destination),
         interface: interface(Some(5)),
         ecn,
@@ -32,8 +32,8 @@ fn to(destination: IpAddr, ecn: Ecn) -> Arrival {
 }
 
 #[track_caller]
-fn assert_encodes(dialect: Dialect, departure: Departure, bytes: &[u8]) {
-    assert_eq!(dialect.encode(departure).as_bytes(), bytes);
+fn assert_encodes(abi: CmsgAbi, meta: SendMeta, bytes: &[u8]) {
+    assert_eq!(abi.encode(meta).as_bytes(), bytes);
 }
 
 #[test]
@@ -45,7 +45,7 @@ fn linux() {
     );
     assert_encodes(
         LINUX,
-        Departure {
+        SendMeta {
             segment_len: Some(1200),
             ..from(V4)
         },
@@ -72,7 +72,7 @@ fn macos() {
     );
     assert_encodes(MACOS, from(V4), &source_without_interface);
     let interface_alone = hex!("18000000 00000000 1a000000 05000000 00000000 00000000");
-    let any_source = Departure {
+    let any_source = SendMeta {
         ecn: Ecn::Unaware,
         ..from(Ipv4Addr::UNSPECIFIED.into())
     };
@@ -109,13 +109,13 @@ fn freebsd_v4() {
 }
 
 #[test]
-fn openbsd_and_netbsd_v4_have_no_mark() {
+fn openbsd_and_netbsd_v4_have_no_ecn() {
     let openbsd = hex!("30000000 00000000 1e000000 00000000 20 12 0500 06 03 06 00 656d30");
     let netbsd = hex!("30000000 00000000 14000000 00000000 20 12 0500 06 03 06 00 776d30");
-    for (dialect, link) in [(OPENBSD, openbsd), (NETBSD, netbsd)] {
-        assert_encodes(dialect, from(V4), &BSD_ADDRESS);
+    for (abi, link) in [(OPENBSD, openbsd), (NETBSD, netbsd)] {
+        assert_encodes(abi, from(V4), &BSD_ADDRESS);
         let received = [&BSD_ADDRESS[..], &link, &[0; 21]].concat();
-        assert_eq!(dialect.decode(&received), to(V4, Ecn::Unaware));
+        assert_eq!(abi.decode(&received), to(V4, Ecn::Unaware));
     }
 }
 
@@ -125,56 +125,56 @@ fn bsd_v6() {
         "24000000 29000000 2e000000 00000000 20010db8000000000000000000000007 05000000 00000000"
         "14000000 29000000 3d000000 00000000 02000000 00000000"
     );
-    for dialect in [FREEBSD, OPENBSD, NETBSD] {
-        assert_encodes(dialect, from(V6), &v6);
-        assert_eq!(dialect.decode(&v6), to(V6, Ecn::Capable));
+    for abi in [FREEBSD, OPENBSD, NETBSD] {
+        assert_encodes(abi, from(V6), &v6);
+        assert_eq!(abi.decode(&v6), to(V6, Ecn::Capable));
     }
 }
 
 #[test]
-fn nothing_is_said_that_the_socket_implies() {
-    let bound = Departure {
-        bound: true,
+fn a_bound_source_address_needs_no_control_message() {
+    let bound = SendMeta {
+        is_bound: true,
         ecn: Ecn::Unaware,
         ..from(V4)
     };
-    for dialect in ALL {
+    for abi in ALL {
         assert_encodes(
-            dialect,
-            Departure {
+            abi,
+            SendMeta {
                 interface: None,
                 ..bound
             },
             &[],
         );
     }
-    for dialect in [MACOS, FREEBSD, OPENBSD, NETBSD] {
-        assert_encodes(dialect, bound, &[]);
+    for abi in [MACOS, FREEBSD, OPENBSD, NETBSD] {
+        assert_encodes(abi, bound, &[]);
     }
     // On Linux, an interface without the source would override the bound address.
     assert_eq!(LINUX.encode(bound).as_bytes()[20..24], [198, 51, 100, 7]);
 }
 
 #[test]
-fn a_cut_or_a_false_length_loses_only_what_follows() {
-    for dialect in ALL {
-        let control = dialect.encode(from(V6));
+fn truncation_or_a_bad_length_loses_only_the_messages_after_it() {
+    for abi in ALL {
+        let control = abi.encode(from(V6));
         let bytes = control.as_bytes();
         let first_len = usize::from(bytes[0]);
         for len in 0..bytes.len() {
             assert_eq!(
-                dialect.decode(&bytes[..len]).destination,
+                abi.decode(&bytes[..len]).destination,
                 (len >= first_len).then_some(V6)
             );
         }
         for filler in [0, 0xff] {
-            assert_eq!(dialect.decode(&[filler; CONTROL_LEN]), Arrival::default());
+            assert_eq!(abi.decode(&[filler; CONTROL_LEN]), RecvMeta::default());
         }
     }
 }
 
 #[test]
-fn the_native_layout_is_the_c_librarys() {
+fn the_native_layout_matches_libc() {
     // SAFETY: this only computes a size.
     assert_eq!(NATIVE.data_offset(), unsafe { libc::CMSG_LEN(0) } as usize);
 }

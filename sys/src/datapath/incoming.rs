@@ -1,4 +1,4 @@
-//! What `recvmsg` tells about a datagram.
+//! Parses the metadata that `recvmsg` returns with a datagram.
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
@@ -6,25 +6,28 @@ use std::num::NonZeroU32;
 use crate::bytes::{array_at, u32_at};
 use crate::{Ecn, Family, InterfaceId, Path, cmsg};
 
-/// Room for a sender's socket address, rounded up to keep what follows it aligned.
+/// Bytes reserved for the sender's socket address (`msg_name`), rounded up to keep what follows it
+/// aligned.
 pub const NAME_LEN: usize = 32;
 
-/// The path and mark of a datagram with this sender's address and these control messages.
-pub fn arrival(name: &[u8], control: &[u8]) -> Option<(Path, Ecn)> {
-    let (remote, scope) = parse_name(name)?;
-    let told = cmsg::NATIVE.decode(control);
+/// The path and ECN mark of a received datagram, from its `msg_name` and `msg_control`.
+pub fn path_and_ecn(name: &[u8], control: &[u8]) -> Option<(Path, Ecn)> {
+    let (remote, scope) = parse_sockaddr(name)?;
+    let meta = cmsg::NATIVE.decode(control);
     let path = Path {
-        local: told
+        local: meta
             .destination
             .unwrap_or(Family::of(remote.ip()).unspecified()),
-        interface: told.interface.or(scope),
+        interface: meta.interface.or(scope),
         remote,
     };
-    Some((path, told.ecn))
+    Some((path, meta.ecn))
 }
 
-/// Systems differ only in a socket address's first two bytes, so its length tells its family.
-fn parse_name(name: &[u8]) -> Option<(SocketAddr, Option<InterfaceId>)> {
+/// Parses a `sockaddr_in` or `sockaddr_in6` into an address and its IPv6 scope. The length tells
+/// the family, because the first two bytes, which hold it, are the only ones whose layout differs
+/// between systems.
+fn parse_sockaddr(name: &[u8]) -> Option<(SocketAddr, Option<InterfaceId>)> {
     let port = u16::from_be_bytes(array_at(name, 2)?);
     let (ip, scope) = if name.len() == size_of::<libc::sockaddr_in6>() {
         (IpAddr::from(array_at::<16>(name, 8)?), u32_at(name, 24)?)

@@ -1,14 +1,14 @@
-//! The parts that every [`Backend`](crate::Backend) is built from. Only backends need them.
+//! The queues and per-descriptor state that every [`Backend`](crate::Backend) is built from.
 
+mod descriptor;
 mod incoming;
-mod outbox;
-mod source;
+mod send_queue;
 mod stream;
 mod table;
 
 pub use crate::cmsg::CONTROL_LEN;
-pub use incoming::{NAME_LEN, arrival};
-pub use outbox::Outbox;
-pub use source::{Socket, Source};
+pub use descriptor::{DatagramSocket, Descriptor};
+pub use incoming::{NAME_LEN, path_and_ecn};
+pub use send_queue::SendQueue;
 pub use stream::Stream;
-pub use table::Table;
+pub use table::{DescriptorTable, Entry, slot};

@@ -10,37 +10,39 @@ use rustix::io::{Errno, ioctl_fionread, retry_on_intr};
 
 use crate::Event;
 
-/// An idle stream keeps no more room than typing needs.
+/// The capacity, in bytes, that an empty write queue keeps: enough that typing does not allocate.
 const IDLE_CAPACITY: usize = 64;
 
-/// A non-blocking descriptor, and the bytes that it has yet to take.
+/// A non-blocking descriptor, and the bytes that wait to be written to it.
 #[derive(Debug)]
 pub struct Stream {
     fd: OwnedFd,
-    input: Input,
-    output: Output,
-    backlog: VecDeque<u8>,
-    /// Whether the kernel holds a read, which will find out by itself if the stream has ended.
-    pub read_under_way: bool,
+    input: ReadState,
+    output: WriteState,
+    write_queue: VecDeque<u8>,
+    /// Whether io_uring has a read pending, which will itself report the end of the stream.
+    pub read_in_flight: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Input {
-    Wanted,
+enum ReadState {
+    Reading,
     Paused,
     Ended,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Output {
+enum WriteState {
     Open,
+    /// The last write was short, so the rest waits until the descriptor is writable.
     Blocked,
+    /// A write failed, so all further output is discarded.
     Broken,
 }
 
 impl Stream {
-    /// Takes over `fd`, which must be non-blocking: other processes may share that setting, so
-    /// it is the caller's to change and to restore.
+    /// Takes ownership of `fd`, which must be non-blocking. Other processes may share that flag, so
+    /// setting and restoring it is left to the caller.
     pub fn new(fd: OwnedFd) -> io::Result<Self> {
         if !fcntl_getfl(&fd)?.contains(OFlags::NONBLOCK) {
             return Err(io::Error::new(
@@ -50,102 +52,106 @@ impl Stream {
         }
         Ok(Self {
             fd,
-            input: Input::Wanted,
-            output: Output::Open,
-            backlog: VecDeque::new(),
-            read_under_way: false,
+            input: ReadState::Reading,
+            output: WriteState::Open,
+            write_queue: VecDeque::new(),
+            read_in_flight: false,
         })
     }
 
     /// Whether it should be read.
     pub fn wants_input(&self) -> bool {
-        self.input == Input::Wanted
+        self.input == ReadState::Reading
     }
 
-    /// Pauses or resumes reading, and tells whether that was a change.
+    /// Pauses or resumes reading. Returns whether that was a change.
     pub fn set_reading(&mut self, reading: bool) -> bool {
         let input = if reading {
-            Input::Wanted
+            ReadState::Reading
         } else {
-            Input::Paused
+            ReadState::Paused
         };
-        self.input != Input::Ended && mem::replace(&mut self.input, input) != input
+        self.input != ReadState::Ended && mem::replace(&mut self.input, input) != input
     }
 
-    /// Notes that it has no more to give. Only the first call makes an event.
-    pub fn end(&mut self) -> Option<Event<'static>> {
-        (mem::replace(&mut self.input, Input::Ended) != Input::Ended).then_some(Event::Closed)
+    /// Records the end of input. Returns [`Event::Closed`] the first time only.
+    pub fn end_input(&mut self) -> Option<Event<'static>> {
+        (mem::replace(&mut self.input, ReadState::Ended) != ReadState::Ended)
+            .then_some(Event::Closed)
     }
 
-    /// Adds to the backlog, and tells whether that calls for a new write.
+    /// Queues `bytes`. Returns whether the queue was empty before, so that a flush must be
+    /// scheduled.
     pub fn queue(&mut self, bytes: &[u8]) -> bool {
-        let was_empty = self.backlog.is_empty();
-        if self.output != Output::Broken {
-            self.backlog.extend(bytes);
+        let was_empty = self.write_queue.is_empty();
+        if self.output != WriteState::Broken {
+            self.write_queue.extend(bytes);
         }
-        was_empty && !self.backlog.is_empty()
+        was_empty && !self.write_queue.is_empty()
     }
 
-    /// The length of the backlog.
+    /// How many bytes are queued.
     pub fn unwritten(&self) -> usize {
-        self.backlog.len()
+        self.write_queue.len()
     }
 
-    /// Whether the backlog must wait until the descriptor is writable.
+    /// Whether the queued bytes must wait until the descriptor is writable.
     pub fn is_blocked(&self) -> bool {
-        self.output == Output::Blocked
+        self.output == WriteState::Blocked
     }
 
-    /// Whether the descriptor has no room, and no other news for a writer.
+    /// Whether a write would block: `poll` reports neither buffer space, an error nor a hang-up.
     pub fn is_full(&self) -> bool {
         let mut fds = [PollFd::new(&self.fd, PollFlags::OUT)];
         poll(&mut fds, Some(&Timespec::default())) == Ok(0)
     }
 
-    /// Writes as much of the backlog as the descriptor takes at once.
+    /// Writes as much of the queue as possible without blocking. Returns any event that results.
     pub fn flush(&mut self) -> Option<Event<'static>> {
-        while !self.backlog.is_empty() {
-            let (bytes, _) = self.backlog.as_slices();
+        while !self.write_queue.is_empty() {
+            let (bytes, _) = self.write_queue.as_slices();
             match retry_on_intr(|| rustix::io::write(&self.fd, bytes)) {
-                Ok(written) if written == bytes.len() => drop(self.backlog.drain(..written)),
-                result => return self.wrote(result),
+                Ok(written) if written == bytes.len() => drop(self.write_queue.drain(..written)),
+                result => return self.finish_write(result),
             }
         }
-        self.wrote(Ok(0))
+        self.finish_write(Ok(0))
     }
 
-    /// Gives up on the backlog, because the other end has gone.
-    pub fn abandon_output(&mut self) -> Option<Event<'static>> {
-        self.wrote(Err(Errno::PIPE))
+    /// Discards the queue and all later output, because the other end has hung up.
+    pub fn discard_output(&mut self) -> Option<Event<'static>> {
+        self.finish_write(Err(Errno::PIPE))
     }
 
-    fn wrote(&mut self, result: Result<usize, Errno>) -> Option<Event<'static>> {
+    /// Updates the state after a write, and returns `Drained` or `Closed` if either is due.
+    fn finish_write(&mut self, result: Result<usize, Errno>) -> Option<Event<'static>> {
         match result {
-            Ok(written) => drop(self.backlog.drain(..written)),
+            Ok(written) => drop(self.write_queue.drain(..written)),
             Err(Errno::AGAIN) => {}
-            Err(_) => self.backlog.clear(),
+            Err(_) => self.write_queue.clear(),
         }
-        if !self.backlog.is_empty() {
-            self.output = Output::Blocked;
+        if !self.write_queue.is_empty() {
+            self.output = WriteState::Blocked;
             return None;
         }
-        self.backlog.shrink_to(IDLE_CAPACITY);
+        self.write_queue.shrink_to(IDLE_CAPACITY);
         let was_blocked = self.is_blocked();
         if result.is_err() {
-            self.output = Output::Broken;
-            // A stream that is being read ends when a read says so, after all its input.
-            if !self.wants_input() && !self.read_under_way && !self.holds_input() {
-                return self.end();
+            self.output = WriteState::Broken;
+            // A stream that is being read closes only when a read reports the end, so that no input
+            // is lost.
+            if !self.wants_input() && !self.read_in_flight && !self.has_unread_input() {
+                return self.end_input();
             }
         } else if was_blocked {
-            self.output = Output::Open;
+            self.output = WriteState::Open;
         }
-        (was_blocked && self.input != Input::Ended).then_some(Event::Drained)
+        (was_blocked && self.input != ReadState::Ended).then_some(Event::Drained)
     }
 
-    /// Neither test is enough: an ended stream polls as readable, and the writing end of a pipe
-    /// counts the bytes that wait at the other.
-    fn holds_input(&self) -> bool {
+    /// Needs both `poll` and `FIONREAD`: an ended stream polls as readable, and on the writing end
+    /// of a pipe `FIONREAD` counts the bytes that wait at the other end.
+    fn has_unread_input(&self) -> bool {
         let mut fds = [PollFd::new(&self.fd, PollFlags::IN)];
         poll(&mut fds, Some(&Timespec::default())).is_ok()
             && fds[0].revents().contains(PollFlags::IN)

@@ -16,7 +16,7 @@ pub fn addresses() -> io::Result<Vec<LocalAddress>> {
     // SAFETY: the entries, and all that they point to, stay valid until the list is freed.
     unsafe {
         let addresses = iter::successors(list.as_ref(), |entry| entry.ifa_next.as_ref())
-            .filter_map(|entry| describe(entry))
+            .filter_map(|entry| local_address(entry))
             .collect();
         libc::freeifaddrs(list);
         Ok(addresses)
@@ -26,31 +26,38 @@ pub fn addresses() -> io::Result<Vec<LocalAddress>> {
 /// # Safety
 ///
 /// `entry` must belong to a live list from `getifaddrs`.
-unsafe fn describe(entry: &libc::ifaddrs) -> Option<LocalAddress> {
-    const USABLE: u32 = (libc::IFF_UP | libc::IFF_RUNNING) as u32;
-    if entry.ifa_flags & USABLE != USABLE || entry.ifa_addr.is_null() {
+unsafe fn local_address(entry: &libc::ifaddrs) -> Option<LocalAddress> {
+    if !super::is_running(entry.ifa_flags) || entry.ifa_addr.is_null() {
         return None;
     }
-    // SAFETY: the caller vouches for the entry's pointers, and the family tells each one's type.
-    let (name, ip, mask) = unsafe {
-        let (ip, mask) = match i32::from((*entry.ifa_addr).sa_family) {
+    // SAFETY: the caller guarantees that the entry's pointers are valid, and the family gives each
+    // one's type.
+    let (name, ip, prefix_len) = unsafe {
+        let (ip, prefix_len) = match i32::from((*entry.ifa_addr).sa_family) {
             libc::AF_INET => {
-                const AT: usize = offset_of!(libc::sockaddr_in, sin_addr);
-                let ip = IpAddr::from(field::<4>(entry.ifa_addr, AT));
-                (ip, ones(&field::<4>(entry.ifa_netmask, AT)))
+                const OFFSET: usize = offset_of!(libc::sockaddr_in, sin_addr);
+                let ip = IpAddr::from(field::<4>(entry.ifa_addr, OFFSET));
+                (ip, count_ones(&field::<4>(entry.ifa_netmask, OFFSET)))
             }
             libc::AF_INET6 => {
-                const AT: usize = offset_of!(libc::sockaddr_in6, sin6_addr);
-                let ip = without_embedded_scope(field::<16>(entry.ifa_addr, AT).into());
-                (ip.into(), ones(&field::<16>(entry.ifa_netmask, AT)))
+                const OFFSET: usize = offset_of!(libc::sockaddr_in6, sin6_addr);
+                let ip = without_embedded_scope(field::<16>(entry.ifa_addr, OFFSET).into());
+                (
+                    ip.into(),
+                    count_ones(&field::<16>(entry.ifa_netmask, OFFSET)),
+                )
             }
             _ => return None,
         };
-        (CStr::from_ptr(entry.ifa_name).to_str().ok()?, ip, mask)
+        (
+            CStr::from_ptr(entry.ifa_name).to_str().ok()?,
+            ip,
+            prefix_len,
+        )
     };
     Some(LocalAddress {
         ip,
-        prefix_len: mask,
+        prefix_len,
         interface: super::index(name)?,
         interface_name: name.to_owned(),
         lifetime: Lifetime::Stable,
@@ -58,8 +65,8 @@ unsafe fn describe(entry: &libc::ifaddrs) -> Option<LocalAddress> {
     })
 }
 
-/// The `N` bytes at `offset` in a socket address. Those that it lacks are zero: the BSDs cut a
-/// netmask off after its last set bit.
+/// The `N` bytes at `offset` in a socket address. Missing bytes read as zero, because the BSDs
+/// truncate a netmask after its last set bit.
 ///
 /// # Safety
 ///
@@ -84,11 +91,12 @@ unsafe fn field<const N: usize>(address: *const libc::sockaddr, offset: usize) -
     field
 }
 
-fn ones(mask: &[u8]) -> u8 {
+fn count_ones(mask: &[u8]) -> u8 {
     mask.iter().map(|byte| byte.count_ones() as u8).sum()
 }
 
-/// BSD kernels keep a link-local address's interface in its second group, and some let it show.
+/// Clears the interface index that BSD kernels embed in a link-local address's second 16-bit group,
+/// and that some leave in what `getifaddrs` returns.
 fn without_embedded_scope(ip: Ipv6Addr) -> Ipv6Addr {
     let mut groups = ip.segments();
     if ip.is_unicast_link_local() {

@@ -1,4 +1,4 @@
-//! This host's addresses, and notice of changes to them.
+//! This host's addresses, and notification of changes to them.
 
 use std::ffi::CString;
 use std::io;
@@ -18,7 +18,7 @@ mod os;
 
 /// The usable addresses of all interfaces that are up and running, loopback included.
 ///
-/// Only Linux tells lifetimes and default routes. Elsewhere all addresses count as stable, and
+/// Only Linux reports lifetimes and default routes. Elsewhere all addresses count as stable, and
 /// none is known to have a default route.
 pub fn addresses() -> io::Result<Vec<LocalAddress>> {
     os::addresses()
@@ -45,13 +45,14 @@ impl Changes {
         Ok(Self(socket))
     }
 
-    /// Discards the pending notices. Call [`addresses`] afterwards to see what changed.
+    /// Discards the pending notifications. Call [`addresses`] afterwards to see what changed.
     pub fn drain(&self) {
-        // A storm of notices must not hold up the caller. What is left keeps the socket readable.
-        const MAX_NOTICES: usize = 1024;
-        for _ in 0..MAX_NOTICES {
+        // A flood of notifications must not block the caller. Any that are left keep the socket
+        // readable.
+        const MAX_NOTIFICATIONS: usize = 1024;
+        for _ in 0..MAX_NOTIFICATIONS {
             match rustix::io::read(&self.0, &mut [0; 64]) {
-                // ENOBUFS only says that notices were lost.
+                // ENOBUFS only means that notifications were lost.
                 Ok(_) | Err(Errno::NOBUFS | Errno::INTR) => {}
                 Err(_) => break,
             }
@@ -63,6 +64,12 @@ impl AsFd for Changes {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
+}
+
+/// Whether an interface with these `IFF_*` flags is both administratively up and operational.
+fn is_running(flags: u32) -> bool {
+    const UP_AND_RUNNING: u32 = (libc::IFF_UP | libc::IFF_RUNNING) as u32;
+    flags & UP_AND_RUNNING == UP_AND_RUNNING
 }
 
 #[cfg(test)]

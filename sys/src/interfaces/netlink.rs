@@ -1,4 +1,4 @@
-//! Addresses and change notices on Linux, from rtnetlink(7).
+//! Addresses and change notifications on Linux, from rtnetlink(7).
 
 use std::collections::HashMap;
 use std::ffi::CStr;
@@ -13,28 +13,28 @@ use socket2::{Domain, Socket, Type};
 use crate::bytes::{array_at, u16_at, u32_at};
 use crate::{Family, InterfaceId, Lifetime, LocalAddress};
 
-// The fixed headers that come before attributes.
+// The sizes, in bytes, of the fixed headers that come before attributes.
 const NLMSGHDR_LEN: usize = 16;
 const IFINFOMSG_LEN: usize = 16;
 const IFADDRMSG_LEN: usize = 8;
 const RTMSG_LEN: usize = 12;
 const RTATTR_LEN: usize = 4;
 
-/// The kernel puts no more than this in one datagram of a dump.
-const MAX_REPLY: usize = 32 * 1024;
+/// The kernel puts no more than this many bytes in one datagram of a dump.
+const MAX_REPLY_LEN: usize = 32 * 1024;
 
 pub fn addresses() -> io::Result<Vec<LocalAddress>> {
     let socket = open()?;
-    let mut host = Host::default();
+    let mut table = LinkTable::default();
     dump(&socket, libc::RTM_GETLINK, IFINFOMSG_LEN, |link| {
-        host.links.extend(running_link(link));
+        table.links.extend(running_link(link));
     })?;
     dump(&socket, libc::RTM_GETROUTE, RTMSG_LEN, |route| {
-        host.note_default_route(route);
+        table.record_default_route(route);
     })?;
     let mut addresses = Vec::new();
     dump(&socket, libc::RTM_GETADDR, IFADDRMSG_LEN, |address| {
-        addresses.extend(host.usable_address(address));
+        addresses.extend(table.usable_address(address));
     })?;
     Ok(addresses)
 }
@@ -55,7 +55,7 @@ fn open() -> io::Result<Socket> {
     Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(protocol))
 }
 
-/// Asks for all objects of one kind, and shows each to `visit`.
+/// Requests all objects of one kind, such as links, and passes each message's body to `visit`.
 fn dump(
     socket: &Socket,
     request: u16,
@@ -70,7 +70,7 @@ fn dump(
     message[6..8].copy_from_slice(&flags.to_ne_bytes());
     socket.send(&message)?;
 
-    let mut reply = vec![0; MAX_REPLY];
+    let mut reply = vec![0; MAX_REPLY_LEN];
     loop {
         let len = retry_on_intr(|| rustix::io::read(socket, &mut reply[..]))?;
         for message in records(&reply[..len], |bytes| Some(u32_at(bytes, 0)? as usize)) {
@@ -88,15 +88,15 @@ fn dump(
     }
 }
 
-/// What gives an address its context.
+/// The running interfaces' names, and the lowest metric of each one's default routes.
 #[derive(Default)]
-struct Host {
+struct LinkTable {
     links: HashMap<InterfaceId, String>,
     default_routes: HashMap<(Family, InterfaceId), u32>,
 }
 
-impl Host {
-    fn note_default_route(&mut self, message: &[u8]) -> Option<()> {
+impl LinkTable {
+    fn record_default_route(&mut self, message: &[u8]) -> Option<()> {
         let (header, attributes) = message.split_first_chunk::<RTMSG_LEN>()?;
         let &[family, destination_len, _, _, _table, _, _, kind, ..] = header;
         if destination_len != 0 || kind != libc::RTN_UNICAST {
@@ -105,10 +105,11 @@ impl Host {
         let family = family_of(family)?;
         let metric = attribute(attributes, libc::RTA_PRIORITY).and_then(|value| u32_at(value, 0));
         let metric = metric.unwrap_or(0);
-        let only = attribute(attributes, libc::RTA_OIF).and_then(|value| interface_at(value, 0));
+        let single_hop =
+            attribute(attributes, libc::RTA_OIF).and_then(|value| interface_at(value, 0));
         let hops = attribute(attributes, libc::RTA_MULTIPATH).unwrap_or_default();
-        let several = records(hops, short_len).filter_map(|hop| interface_at(hop, 4));
-        for interface in only.into_iter().chain(several) {
+        let next_hops = records(hops, u16_len).filter_map(|hop| interface_at(hop, 4));
+        for interface in single_hop.into_iter().chain(next_hops) {
             let best = self
                 .default_routes
                 .entry((family, interface))
@@ -134,7 +135,7 @@ impl Host {
         };
         let lifetime = match family {
             _ if flags & libc::IFA_F_DEPRECATED != 0 => Lifetime::Deprecated,
-            // In IPv4 the same bit marks a subnet's second address.
+            // In IPv4 the same bit is IFA_F_SECONDARY.
             Family::V6 if flags & libc::IFA_F_TEMPORARY != 0 => Lifetime::Temporary,
             _ => Lifetime::Stable,
         };
@@ -151,9 +152,8 @@ impl Host {
 }
 
 fn running_link(message: &[u8]) -> Option<(InterfaceId, String)> {
-    const USABLE: u32 = (libc::IFF_UP | libc::IFF_RUNNING) as u32;
     let (header, attributes) = message.split_at_checked(IFINFOMSG_LEN)?;
-    if u32_at(header, 8)? & USABLE != USABLE {
+    if !super::is_running(u32_at(header, 8)?) {
         return None;
     }
     let name = CStr::from_bytes_until_nul(attribute(attributes, libc::IFLA_IFNAME)?).ok()?;
@@ -164,7 +164,7 @@ fn running_link(message: &[u8]) -> Option<(InterfaceId, String)> {
 }
 
 fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    records(attributes, short_len)
+    records(attributes, u16_len)
         .find(|record| u16_at(record, 2) == Some(kind))?
         .get(RTATTR_LEN..)
 }
@@ -180,7 +180,7 @@ fn records(mut bytes: &[u8], len: fn(&[u8]) -> Option<usize>) -> impl Iterator<I
     })
 }
 
-fn short_len(record: &[u8]) -> Option<usize> {
+fn u16_len(record: &[u8]) -> Option<usize> {
     u16_at(record, 0).map(usize::from)
 }
 

@@ -1,4 +1,4 @@
-//! Addresses and change notices on macOS and the BSDs.
+//! Addresses and change notifications on macOS and the BSDs.
 
 use std::io;
 

@@ -16,10 +16,10 @@ pub const V4_OPTIONS: &[(c_int, c_int)] = &[
 pub fn pin(_: &UdpSocket, _: InterfaceId) -> io::Result<()> {
     Err(io::Error::new(
         io::ErrorKind::Unsupported,
-        "this system cannot fix a socket to an interface",
+        "this system cannot bind a socket to an interface",
     ))
 }
 
-pub fn can_segment(_: &UdpSocket) -> bool {
+pub fn supports_gso(_: &UdpSocket) -> bool {
     false
 }

@@ -19,8 +19,8 @@ pub fn pin(socket: &UdpSocket, interface: InterfaceId) -> io::Result<()> {
     SockRef::from(socket).bind_device_by_index_v6(Some(interface.0))
 }
 
-/// Whether the kernel can cut one large send into datagrams. One that cannot would ignore the
-/// request and send a single huge datagram.
-pub fn can_segment(socket: &UdpSocket) -> bool {
+/// Whether the kernel has UDP segmentation offload (GSO). One without it would ignore the control
+/// message and send a single huge datagram.
+pub fn supports_gso(socket: &UdpSocket) -> bool {
     super::set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok()
 }

@@ -17,6 +17,6 @@ pub fn pin(socket: &UdpSocket, interface: InterfaceId) -> io::Result<()> {
     }
 }
 
-pub fn can_segment(_: &UdpSocket) -> bool {
+pub fn supports_gso(_: &UdpSocket) -> bool {
     false
 }

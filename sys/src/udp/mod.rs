@@ -9,20 +9,20 @@ use socket2::{Domain, Socket, Type};
 
 use crate::{Family, InterfaceId};
 
-mod group;
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(target_os = "macos", path = "macos.rs")]
 #[cfg_attr(not(any(target_os = "linux", target_os = "macos")), path = "bsd.rs")]
 mod os;
+mod reuseport;
 
-pub use group::bind_group;
-pub(crate) use os::can_segment;
+pub(crate) use os::supports_gso;
+pub use reuseport::bind_group;
 
-/// Opens a non-blocking socket of one family that reports each datagram's destination, interface
-/// and congestion mark.
+/// Opens a non-blocking socket of one address family that reports each datagram's destination
+/// address, interface and ECN mark.
 ///
 /// IPv4 datagrams leave without the don't-fragment bit, since tunnels often lose the ICMP errors
-/// that it relies on.
+/// that path MTU discovery relies on.
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     let socket = open(address)?;
     socket.bind(&address.into())?;
@@ -42,15 +42,15 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Makes `socket` send and receive through `interface` alone, for good.
+/// Binds `socket` to `interface` permanently, so that it sends and receives there only.
 pub fn pin(socket: &UdpSocket, interface: InterfaceId) -> io::Result<()> {
     os::pin(socket, interface)
 }
 
-/// Whether [`Path::interface`](crate::Path::interface) fails to decide the way out in `family`,
-/// so that each interface needs a socket of its own, fixed to it with [`pin`].
+/// Whether each interface needs a socket of its own in `family`, bound to it with [`pin`], because
+/// [`Path::interface`](crate::Path::interface) is not enough to select the outgoing interface.
 pub fn needs_own_socket(family: Family) -> bool {
-    // Given a source address too, Linux takes an IPv6 datagram's interface as a mere hint.
+    // Linux may ignore an IPv6 datagram's interface when a source address is given too.
     cfg!(target_os = "linux") && family == Family::V6
 }
 

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 
 use rustix::process::Uid;
 
-/// The user that the other end ran as when it connected or listened, on the kernel's word.
+/// The peer's effective user ID when it connected or listened, as the kernel recorded it.
 pub fn peer_user(stream: &UnixStream) -> io::Result<Uid> {
     let (mut user, mut group) = (0, 0);
     // SAFETY: the descriptor is open, and both pointers are to live integers.

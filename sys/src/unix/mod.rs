@@ -1,4 +1,4 @@
-//! Unix sockets: who is at the other end, and passing a descriptor there.
+//! Unix sockets: peer credentials and descriptor passing.
 
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "bsd.rs")]
@@ -21,11 +21,12 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 pub use os::peer_user;
 
-/// Connects to `path`. That, and each later read and write, gives up after `patience`.
-pub fn connect(path: &Path, patience: Duration) -> io::Result<UnixStream> {
+/// Connects to `path`. The connection attempt, and each later read and write, fails after
+/// `timeout`.
+pub fn connect(path: &Path, timeout: Duration) -> io::Result<UnixStream> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.set_read_timeout(Some(patience))?;
-    socket.set_write_timeout(Some(patience))?;
+    socket.set_read_timeout(Some(timeout))?;
+    socket.set_write_timeout(Some(timeout))?;
     socket.connect(&SockAddr::unix(path)?)?;
     Ok(socket.into())
 }
@@ -41,8 +42,8 @@ pub fn send_with_fd(mut stream: &UnixStream, bytes: &[u8], fd: BorrowedFd<'_>) -
     stream.write_all(&bytes[sent..])
 }
 
-/// Reads some bytes, and the descriptor attached to them if there is one and this process has room
-/// for it. Any further descriptors are closed.
+/// Reads into `buffer`. Returns the number of bytes, and the descriptor attached to them if there
+/// is one and this process is below its descriptor limit. Any further descriptors are closed.
 pub fn receive_with_fd(
     stream: &UnixStream,
     buffer: &mut [u8],

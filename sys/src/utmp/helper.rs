@@ -1,4 +1,5 @@
-//! Privileged programs that keep utmp for whoever shows them a pty's master.
+//! Runs a privileged helper that updates utmp. The pty master on its standard input proves that the
+//! caller owns the terminal.
 
 use std::io;
 use std::process::{Command, Stdio};

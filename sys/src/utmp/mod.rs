@@ -1,4 +1,4 @@
-//! The list of logged-in users that `who` shows.
+//! utmp, the list of logged-in users that `who` shows.
 
 #[cfg(any(target_os = "linux", target_os = "freebsd"))]
 mod helper;
@@ -12,8 +12,8 @@ use crate::pty::Pty;
 
 /// This process's entry for a terminal, removed when dropped.
 ///
-/// Many systems keep no list or let few write to it, and a session is as good without an entry, so
-/// failures are not reported.
+/// Failures are not reported: many systems have no utmp or restrict writing to it, and a session
+/// works without an entry.
 #[derive(Debug)]
 pub struct Entry<'a> {
     pty: &'a Pty,

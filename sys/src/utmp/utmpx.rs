@@ -11,8 +11,8 @@ use rustix::process::{getpid, getuid};
 use crate::account::Account;
 use crate::pty::Pty;
 
-/// The C library keeps one position in the file for the whole process.
-static CURSOR: Mutex<()> = Mutex::new(());
+/// Serialises updates, because the C library keeps one file position for the whole process.
+static UTMP_LOCK: Mutex<()> = Mutex::new(());
 
 /// Records a login from `host`, or a logout if there is none.
 pub fn record(pty: &Pty, host: Option<&str>) -> io::Result<()> {
@@ -39,7 +39,7 @@ pub fn record(pty: &Pty, host: Option<&str>) -> io::Result<()> {
         entry.ut_type = libc::USER_PROCESS as _;
     }
 
-    let _cursor = CURSOR.lock();
+    let _guard = UTMP_LOCK.lock();
     // SAFETY: `entry` is initialised, and the lock keeps other threads off the library's state.
     unsafe {
         libc::setutxent();
@@ -50,7 +50,7 @@ pub fn record(pty: &Pty, host: Option<&str>) -> io::Result<()> {
     }
 }
 
-/// A full field needs no terminator, and a longer text is cut.
+/// Copies `text` into a zeroed field, truncating it if necessary. A full field needs no NUL.
 fn fill(field: &mut [c_char], text: &[u8]) {
     for (slot, &byte) in field.iter_mut().zip(text) {
         *slot = byte as c_char;

@@ -1,100 +1,109 @@
-//! From completions to events.
+//! Turns completions (CQEs) into events.
 
 use std::io;
 
 use io_uring::cqueue;
-use mpmosh_sys::datapath::{Source, Stream};
+use mpmosh_sys::datapath::{Descriptor, Stream};
 use mpmosh_sys::{Event, Handle};
 
-use super::buffers::{Filled, Pool};
-use super::inbox::Item;
-use super::request::{Label, parse_datagram};
-use super::ring::Outcome;
-use super::{Input, Uring};
+use super::buffer_ring::{BufferRing, FilledBuffer};
+use super::event_queue::QueuedEvent;
+use super::request::{RequestId, parse_datagram};
+use super::ring::CqeResult;
+use super::{InputState, Uring};
 
 impl Uring {
-    /// Takes in every completion. They are bounded, since no request is renewed meanwhile and
+    /// Processes every completion. Their number is bounded, since no request is armed meanwhile and
     /// each datagram uses up a buffer.
     pub(super) fn reap(&mut self) -> io::Result<()> {
         while let Some(completion) = self.ring.next_completion()? {
-            let outcome = usize::try_from(completion.result()).map_err(|_| -completion.result());
-            match (Label::from(completion.user_data()), outcome) {
-                (Label::Input(handle), _) => self.input_done(handle, outcome, completion.flags()),
-                (Label::Output(handle), _) => self.output_done(handle, outcome),
-                (Label::Send(index), Err(code)) => {
-                    self.outbox
-                        .refused(index, io::Error::from_raw_os_error(code));
+            let result = usize::try_from(completion.result()).map_err(|_| -completion.result());
+            match (RequestId::from(completion.user_data()), result) {
+                (RequestId::Input(handle), _) => {
+                    self.handle_input_completion(handle, result, completion.flags())
                 }
-                (Label::Send(_) | Label::Helper, _) => {}
+                (RequestId::Writable(handle), _) => self.handle_writable_completion(handle, result),
+                (RequestId::Send(index), Err(code)) => {
+                    self.send_queue
+                        .handle_send_error(index, io::Error::from_raw_os_error(code));
+                }
+                (RequestId::Send(_) | RequestId::Cancel, _) => {}
             }
         }
         Ok(())
     }
 
-    fn input_done(&mut self, handle: Handle, outcome: Outcome, flags: u32) {
+    fn handle_input_completion(&mut self, handle: Handle, result: CqeResult, flags: u32) {
         let Some(entry) = self.entries.get_mut(handle) else {
             return;
         };
-        // SAFETY: this completion hands over the buffer, from the pool that its request named.
-        let claim = |pool: &mut Pool| unsafe { pool.claim(outcome, flags) };
-        let item = match &mut entry.source {
-            Source::Socket(_) => {
-                let pool = &mut self.inbox.datagrams;
-                claim(pool).and_then(|buffer| datagram(pool, buffer))
+        // SAFETY: the completion is new, and each arm below passes the ring that its request
+        // selected.
+        let take_filled = |buffers: &mut BufferRing| unsafe { buffers.take_filled(result, flags) };
+        let queued = match &mut entry.descriptor {
+            Descriptor::Socket(_) => {
+                let buffers = &mut self.events.datagrams;
+                take_filled(buffers).and_then(|buffer| datagram_event(buffers, buffer))
             }
-            Source::Stream(stream) => read(stream, claim(&mut self.inbox.streams), outcome),
-            Source::Watch(_) => Some(Item::Notice(Event::Readable)),
+            Descriptor::Stream(stream) => {
+                read_event(stream, take_filled(&mut self.events.streams), result)
+            }
+            Descriptor::Watch(_) => Some(QueuedEvent::Unbuffered(Event::Readable)),
         };
-        let starved = outcome == Err(libc::ENOBUFS) && entry.input == Input::Waiting;
-        entry.input = match item {
-            _ if cqueue::more(flags) => Input::Fed,
-            Some(Item::Read(_) | Item::Notice(_)) => Input::Unseen,
-            Some(Item::Datagram(..)) | None => Input::Idle,
+        let starved = result == Err(libc::ENOBUFS) && entry.state.input == InputState::Armed;
+        entry.state.input = match queued {
+            _ if cqueue::more(flags) => InputState::Receiving,
+            Some(QueuedEvent::Read(_) | QueuedEvent::Unbuffered(_)) => InputState::Undelivered,
+            Some(QueuedEvent::Datagram(..)) | None => InputState::Idle,
         };
         if starved {
             self.starved.push_back(handle);
-        } else if entry.input == Input::Idle {
-            self.due.push_back(handle);
+        } else if entry.state.input == InputState::Idle {
+            self.to_arm.push_back(handle);
         }
-        self.inbox.push(handle, item);
+        self.events.push(handle, queued);
     }
 
-    fn output_done(&mut self, handle: Handle, outcome: Outcome) {
+    fn handle_writable_completion(&mut self, handle: Handle, result: CqeResult) {
         let Some(entry) = self.entries.get_mut(handle) else {
             return;
         };
-        let Some(stream) = entry.source.stream_mut() else {
+        let Some(stream) = entry.descriptor.stream_mut() else {
             return;
         };
-        entry.awaits_room = false;
-        let event = match outcome {
-            Ok(ready) if ready & libc::POLLOUT as usize == 0 => stream.abandon_output(),
-            // Even a failed write wakes a terminal's other writers, and the ring takes that for
-            // room. Two that believed it would wake each other for ever.
+        entry.state.polls_writable = false;
+        let event = match result {
+            Ok(ready) if ready & libc::POLLOUT as usize == 0 => stream.discard_output(),
+            // Even a failed write wakes a terminal's other writers, and io_uring reports that as
+            // writable. Without this check, two blocked writers would wake each other for ever.
             _ if stream.is_full() => None,
             _ => stream.flush(),
         };
-        self.inbox.push(handle, event.map(Item::Notice));
+        self.events.push(handle, event.map(QueuedEvent::Unbuffered));
         if stream.is_blocked() {
-            self.due.push_back(handle);
+            self.to_arm.push_back(handle);
         }
     }
 }
 
-fn datagram(pool: &mut Pool, mut buffer: Filled) -> Option<Item> {
-    let Some((path, ecn)) = parse_datagram(pool.bytes(&mut buffer)) else {
-        pool.give_back(buffer);
+fn datagram_event(buffers: &mut BufferRing, mut buffer: FilledBuffer) -> Option<QueuedEvent> {
+    let Some((path, ecn)) = parse_datagram(buffers.bytes(&mut buffer)) else {
+        buffers.recycle(buffer);
         return None;
     };
-    Some(Item::Datagram(buffer, path, ecn))
+    Some(QueuedEvent::Datagram(buffer, path, ecn))
 }
 
-fn read(stream: &mut Stream, buffer: Option<Filled>, outcome: Outcome) -> Option<Item> {
-    stream.read_under_way = false;
-    match outcome {
-        Ok(1..) => buffer.map(Item::Read),
+fn read_event(
+    stream: &mut Stream,
+    buffer: Option<FilledBuffer>,
+    result: CqeResult,
+) -> Option<QueuedEvent> {
+    stream.read_in_flight = false;
+    match result {
+        Ok(1..) => buffer.map(QueuedEvent::Read),
         Err(libc::ENOBUFS | libc::EAGAIN | libc::EINTR | libc::ECANCELED) => None,
-        // A pty whose last user has gone says EIO.
-        Ok(0) | Err(_) => stream.end().map(Item::Notice),
+        // A pty master returns EIO once the last slave descriptor is closed.
+        Ok(0) | Err(_) => stream.end_input().map(QueuedEvent::Unbuffered),
     }
 }

@@ -1,4 +1,4 @@
-//! The backend: what goes on the ring in each turn, and how a source leaves it.
+//! Implements `Backend`: submits each turn's requests, and cancels those of a removed descriptor.
 
 use std::collections::VecDeque;
 use std::io;
@@ -6,54 +6,60 @@ use std::mem::{self, ManuallyDrop};
 use std::net::UdpSocket;
 use std::os::fd::OwnedFd;
 
-use mpmosh_sys::datapath::{Outbox, Socket, Source, Stream, Table};
+use mpmosh_sys::datapath::{DatagramSocket, Descriptor, DescriptorTable, SendQueue, Stream};
 use mpmosh_sys::{Backend, Event, Handle, Outgoing, Time, Token, now};
 
-mod buffers;
+mod buffer_ring;
 mod completion;
-mod inbox;
+mod event_queue;
 mod request;
 mod ring;
 
-use inbox::{Inbox, Item};
-use request::Label;
-use ring::{Ring, Sleep};
+use event_queue::{EventQueue, QueuedEvent};
+use request::RequestId;
+use ring::{Ring, WaitFor};
 
 /// The io_uring backend. It needs Linux 6.1, and belongs to the thread that made it.
 pub struct Uring {
     ring: Ring,
-    entries: Table<Entry>,
+    entries: DescriptorTable<Requests>,
     /// Leaked if the ring fails, since requests may then still point into it.
-    inbox: ManuallyDrop<Inbox>,
-    outbox: Outbox,
+    events: ManuallyDrop<EventQueue>,
+    send_queue: SendQueue,
     send_headers: Vec<libc::msghdr>,
-    /// Sources that found no buffer for anything. They go first in the next turn.
+    /// Descriptors whose request failed with ENOBUFS before delivering anything. They are armed
+    /// first in the next turn.
     starved: VecDeque<Handle>,
-    /// Other sources that may need a new request.
-    due: VecDeque<Handle>,
+    /// Other descriptors that may need a new request or have bytes to write.
+    to_arm: VecDeque<Handle>,
 }
 
-/// A source, and the requests that the kernel holds for it.
-struct Entry {
-    token: Token,
-    source: Source,
-    input: Input,
-    awaits_room: bool,
+/// The requests that the kernel holds for one descriptor.
+#[derive(Default)]
+struct Requests {
+    input: InputState,
+    /// Whether a poll for writability is in flight.
+    polls_writable: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Input {
+/// The state of a descriptor's receive, read or poll for input.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum InputState {
+    /// No request is in flight.
+    #[default]
     Idle,
-    Waiting,
-    /// A multishot request has delivered something, and waits for more.
-    Fed,
-    /// A stream's or a watch's event is in the inbox. It gets no other until the caller has it.
-    Unseen,
+    /// A request is in flight, and has had no completion yet.
+    Armed,
+    /// A multishot receive has delivered a datagram, and is still in flight.
+    Receiving,
+    /// A stream's or a watch's event is queued. The descriptor is armed again only once the caller
+    /// has taken it.
+    Undelivered,
 }
 
-impl Input {
+impl InputState {
     fn is_in_flight(self) -> bool {
-        matches!(self, Self::Waiting | Self::Fed)
+        matches!(self, Self::Armed | Self::Receiving)
     }
 }
 
@@ -61,91 +67,92 @@ impl Uring {
     /// Sets up a ring. That fails where io_uring is missing, too old or forbidden.
     pub fn new() -> io::Result<Self> {
         let ring = Ring::new()?;
-        // SAFETY: `drop` frees the inbox only after every request has completed.
-        let inbox = unsafe { Inbox::register(&ring) }?;
+        // SAFETY: `drop` frees the event queue only after every request has completed.
+        let events = unsafe { EventQueue::register(&ring) }?;
         Ok(Self {
             ring,
-            entries: Table::default(),
-            inbox: ManuallyDrop::new(inbox),
-            outbox: Outbox::default(),
+            entries: DescriptorTable::default(),
+            events: ManuallyDrop::new(events),
+            send_queue: SendQueue::default(),
             send_headers: Vec::new(),
             starved: VecDeque::new(),
-            due: VecDeque::new(),
+            to_arm: VecDeque::new(),
         })
     }
 
-    fn add(&mut self, source: Source, token: Token) -> Handle {
-        let entry = Entry {
-            token,
-            source,
-            input: Input::Idle,
-            awaits_room: false,
-        };
-        let handle = self.entries.insert(entry);
-        self.due.push_back(handle);
+    fn add(&mut self, descriptor: Descriptor, token: Token) -> Handle {
+        let handle = self.entries.insert(descriptor, token);
+        self.to_arm.push_back(handle);
         handle
     }
 
-    fn stream_mut(&mut self, handle: Handle) -> Option<&mut Stream> {
-        self.entries.get_mut(handle)?.source.stream_mut()
-    }
-
-    /// Writes what a source has queued, and queues the requests that it lacks.
+    /// Writes a descriptor's queued bytes, and queues whichever requests it needs and does not
+    /// have.
     fn arm(&mut self, handle: Handle) {
         let Some(entry) = self.entries.get_mut(handle) else {
             return;
         };
-        if entry.input == Input::Idle && entry.source.wants_input() {
-            entry.input = Input::Waiting;
-            // SAFETY: the request uses only a constant and the inbox's buffers.
-            unsafe { self.ring.push(&request::input(handle, &entry.source)) };
+        if entry.state.input == InputState::Idle && entry.descriptor.wants_input() {
+            entry.state.input = InputState::Armed;
+            // SAFETY: the request points only to a constant and to the event queue's buffers.
+            unsafe { self.ring.push(&request::input(handle, &entry.descriptor)) };
         }
-        let Some(stream) = entry.source.stream_mut() else {
+        let Some(stream) = entry.descriptor.stream_mut() else {
             return;
         };
-        stream.read_under_way = entry.input.is_in_flight();
+        stream.read_in_flight = entry.state.input.is_in_flight();
         if !stream.is_blocked() && stream.unwritten() > 0 {
-            // Not on the ring. A terminal accepts no flag that forbids waiting, so each write would
-            // need a cancellation, and that searches through the reads of every other session.
-            self.inbox.push(handle, stream.flush().map(Item::Notice));
+            // A plain write(2), not a request. A terminal does not support non-waiting writes on a
+            // ring, so each would need a cancellation, and the kernel finds the request to cancel
+            // by searching through the reads of every other session.
+            self.events
+                .push(handle, stream.flush().map(QueuedEvent::Unbuffered));
         }
-        if stream.is_blocked() && !mem::replace(&mut entry.awaits_room, true) {
+        if stream.is_blocked() && !mem::replace(&mut entry.state.polls_writable, true) {
             // SAFETY: a poll points to nothing.
-            unsafe { self.ring.push(&request::room(handle, stream)) };
+            unsafe { self.ring.push(&request::poll_writable(handle, stream)) };
         }
     }
 
-    /// Submits the queued requests and the outbox, sleeps, and takes in the completions.
-    fn exchange(&mut self, sleep: Sleep) -> io::Result<()> {
+    /// Submits the queued requests and datagrams, waits, and processes the completions.
+    fn submit_and_reap(&mut self, wait_for: WaitFor) -> io::Result<()> {
         self.send_headers.clear();
-        self.send_headers.extend(self.outbox.headers());
+        self.send_headers.extend(self.send_queue.headers());
         for (index, header) in self.send_headers.iter().enumerate() {
-            // SAFETY: a send ends while it is being submitted, which is before this function
-            // returns or else never. Until then the headers and the outbox stay in place.
+            // SAFETY: a send completes during its submission, which happens before this function
+            // returns or not at all. Until then the headers and the send queue stay in place.
             unsafe {
                 self.ring
-                    .push(&request::send(index, self.outbox.socket(index), header))
+                    .push(&request::send(index, self.send_queue.socket(index), header))
             };
         }
-        let result = self.ring.enter(sleep).and_then(|()| self.reap());
-        self.outbox.clear();
+        let result = self.ring.enter(wait_for).and_then(|()| self.reap());
+        self.send_queue.clear();
         result
     }
 
-    /// Sends the outbox, and ends a source's requests.
-    fn quiesce(&mut self, handle: Handle) -> io::Result<()> {
+    /// Sends the queued datagrams, and cancels a descriptor's requests. Returns once none is in
+    /// flight.
+    fn cancel_requests(&mut self, handle: Handle) -> io::Result<()> {
         while let Some(entry) = self.entries.get(handle) {
-            let input = entry.input.is_in_flight().then_some(Label::Input(handle));
-            let output = entry.awaits_room.then_some(Label::Output(handle));
-            if input.or(output).is_none() && self.outbox.is_empty() {
+            let input = entry
+                .state
+                .input
+                .is_in_flight()
+                .then_some(RequestId::Input(handle));
+            let output = entry
+                .state
+                .polls_writable
+                .then_some(RequestId::Writable(handle));
+            if input.or(output).is_none() && self.send_queue.is_empty() {
                 break;
             }
-            // A cancellation misses a request that is between two attempts, hence the loop.
-            for label in input.into_iter().chain(output) {
+            // A cancellation misses a request that the kernel is about to retry, hence the loop.
+            for id in input.into_iter().chain(output) {
                 // SAFETY: a cancellation points to nothing.
-                unsafe { self.ring.push(&request::cancel(label)) };
+                unsafe { self.ring.push(&request::cancel(id)) };
             }
-            self.exchange(Sleep::NEVER)?;
+            self.submit_and_reap(WaitFor::NOTHING)?;
         }
         Ok(())
     }
@@ -157,105 +164,102 @@ impl Backend for Uring {
     }
 
     fn add_socket(&mut self, socket: UdpSocket, token: Token) -> io::Result<Handle> {
-        Ok(self.add(Source::Socket(Socket::new(socket)?), token))
+        Ok(self.add(Descriptor::Socket(DatagramSocket::new(socket)?), token))
     }
 
     fn add_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle> {
-        Ok(self.add(Source::Stream(Stream::new(stream)?), token))
+        Ok(self.add(Descriptor::Stream(Stream::new(stream)?), token))
     }
 
     fn add_watch(&mut self, fd: OwnedFd, token: Token) -> io::Result<Handle> {
-        Ok(self.add(Source::Watch(fd), token))
+        Ok(self.add(Descriptor::Watch(fd), token))
     }
 
     fn remove(&mut self, handle: Handle) {
         // A ring that fails stays failed, so the next `wait` reports it.
-        let _ = self.quiesce(handle);
-        self.outbox.forget_failures(handle);
-        if let Some(stream) = self.stream_mut(handle) {
+        let _ = self.cancel_requests(handle);
+        self.send_queue.discard_failures(handle);
+        if let Some(stream) = self.entries.stream_mut(handle) {
             stream.flush();
         }
         self.entries.remove(handle);
     }
 
     fn send(&mut self, socket: Handle, datagram: Outgoing<'_>) {
-        if self.outbox.is_full() || self.outbox.could_overtake(socket, &datagram) {
+        if self.send_queue.is_full() || self.send_queue.could_reorder(socket, &datagram) {
             // A ring that fails stays failed, so the next `wait` reports it.
-            let _ = self.exchange(Sleep::NEVER);
+            let _ = self.submit_and_reap(WaitFor::NOTHING);
         }
-        if let Some(source) = self
-            .entries
-            .get(socket)
-            .and_then(|entry| entry.source.socket())
-        {
-            self.outbox.push(socket, source, datagram);
+        if let Some(udp) = self.entries.socket(socket) {
+            self.send_queue.push(socket, udp, datagram);
         }
     }
 
     fn write(&mut self, stream: Handle, bytes: &[u8]) {
         if self
+            .entries
             .stream_mut(stream)
             .is_some_and(|stream| stream.queue(bytes))
         {
-            self.due.push_back(stream);
+            self.to_arm.push_back(stream);
         }
     }
 
     fn unwritten(&self, stream: Handle) -> usize {
-        let stream = self
-            .entries
-            .get(stream)
-            .and_then(|entry| entry.source.stream());
-        stream.map_or(0, Stream::unwritten)
+        self.entries.unwritten(stream)
     }
 
     fn set_reading(&mut self, stream: Handle, reading: bool) {
         if self
+            .entries
             .stream_mut(stream)
             .is_some_and(|stream| stream.set_reading(reading))
         {
-            self.due.push_back(stream);
+            self.to_arm.push_back(stream);
         }
     }
 
     fn wait(&mut self, deadline: Option<Time>) -> io::Result<()> {
-        self.inbox.release_shown();
-        while let Some(handle) = self.starved.pop_front().or_else(|| self.due.pop_front()) {
+        self.events.recycle_lent();
+        while let Some(handle) = self.starved.pop_front().or_else(|| self.to_arm.pop_front()) {
             self.arm(handle);
         }
         let timeout = deadline.map(|deadline| deadline - now());
-        let has_events = !self.inbox.is_empty() || self.outbox.has_failures();
+        let has_events = !self.events.is_empty() || self.send_queue.has_failures();
         if has_events || timeout.is_some_and(|timeout| timeout.is_zero()) {
-            return self.exchange(Sleep::NEVER);
+            return self.submit_and_reap(WaitFor::NOTHING);
         }
-        self.exchange(Sleep {
+        self.submit_and_reap(WaitFor {
             completions: 1,
             timeout,
         })
     }
 
     fn next_event(&mut self) -> Option<(Token, Event<'_>)> {
-        let admit = |handle| {
+        let token_of = |handle| {
             let entry = self.entries.get_mut(handle)?;
-            if entry.input == Input::Unseen {
-                entry.input = Input::Idle;
-                self.due.push_back(handle);
+            if entry.state.input == InputState::Undelivered {
+                entry.state.input = InputState::Idle;
+                self.to_arm.push_back(handle);
             }
             Some(entry.token)
         };
-        self.outbox.next_failure().or_else(|| self.inbox.pop(admit))
+        self.send_queue
+            .next_failure()
+            .or_else(|| self.events.pop(token_of))
     }
 }
 
 impl Drop for Uring {
-    /// Closing a ring cancels its requests only some time later, too late to free their memory.
+    /// Cancels every request first. Closing the ring would cancel them asynchronously, so their
+    /// buffers could not be freed safely.
     fn drop(&mut self) {
         for handle in self.entries.handles() {
             self.remove(handle);
         }
         if !self.ring.has_failed() {
-            // SAFETY: no request is left, and the inbox is not used again.
-            unsafe { ManuallyDrop::drop(&mut self.inbox) };
+            // SAFETY: no request is left, and the event queue is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.events) };
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The submission and completion queues, and the one system call that works them.
+//! The submission and completion queues, and the `io_uring_enter` call that drives them.
 
 use std::io;
 use std::time::Duration;
@@ -6,31 +6,32 @@ use std::time::Duration;
 use io_uring::types::{SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, Submitter, cqueue, squeue};
 
-/// Enough for a busy turn. A longer one enters early, and the kernel keeps what overflows.
+/// Enough for a busy turn. A turn with more requests submits early, and the kernel keeps
+/// completions that overflow their queue.
 const SUBMISSION_ENTRIES: u32 = 128;
 
-/// What a request came to: a count, or an `errno`.
-pub type Outcome = Result<usize, i32>;
+/// A request's result: a byte count or poll mask, or an `errno`.
+pub type CqeResult = Result<usize, i32>;
 
 /// A ring that does its work only inside [`enter`](Self::enter), on the thread that made it.
 pub struct Ring {
     ring: IoUring,
     flags: EnterFlags,
-    /// The `errno` that ended the ring. It is never entered again, so requests that were left in
-    /// the submission queue never start.
+    /// The `errno` of a fatal error. A failed ring is never entered again, so requests that were
+    /// left in the submission queue never start.
     failure: Option<i32>,
 }
 
-/// How long [`Ring::enter`] may sleep.
+/// What [`Ring::enter`] waits for.
 #[derive(Clone, Copy)]
-pub struct Sleep {
-    /// Until this many completions wait to be read.
+pub struct WaitFor {
+    /// How many completions must be available for it to return before the time-out.
     pub completions: u32,
     pub timeout: Option<Duration>,
 }
 
-impl Sleep {
-    pub const NEVER: Self = Self {
+impl WaitFor {
+    pub const NOTHING: Self = Self {
         completions: 0,
         timeout: None,
     };
@@ -54,7 +55,7 @@ impl Ring {
         // ends the sleep, as a signal does.
         let _ = ring.submitter().register_clock(libc::CLOCK_BOOTTIME);
         let mut flags = EnterFlags::GETEVENTS | EnterFlags::EXT_ARG;
-        // Otherwise an idle session shows as a processor that waits for a disk.
+        // Without this flag, an idle session's sleep is accounted as iowait.
         flags.set(EnterFlags::NO_IOWAIT, ring.params().is_feature_no_iowait());
         Ok(Self {
             ring,
@@ -63,7 +64,7 @@ impl Ring {
         })
     }
 
-    pub fn registrar(&self) -> Submitter<'_> {
+    pub fn submitter(&self) -> Submitter<'_> {
         self.ring.submitter()
     }
 
@@ -80,15 +81,15 @@ impl Ring {
     pub unsafe fn push(&mut self, request: &squeue::Entry) {
         // SAFETY: passed on to the caller.
         while unsafe { self.ring.submission().push(request) }.is_err() {
-            if self.enter(Sleep::NEVER).is_err() {
+            if self.enter(WaitFor::NOTHING).is_err() {
                 return;
             }
         }
     }
 
     /// Submits every queued request, then sleeps. A signal cuts the sleep short.
-    pub fn enter(&mut self, sleep: Sleep) -> io::Result<()> {
-        let timeout = sleep.timeout.map(Timespec::from);
+    pub fn enter(&mut self, wait_for: WaitFor) -> io::Result<()> {
+        let timeout = wait_for.timeout.map(Timespec::from);
         let args = match &timeout {
             Some(timeout) => SubmitArgs::new().timespec(timeout),
             None => SubmitArgs::new(),
@@ -98,32 +99,34 @@ impl Ring {
                 return Err(io::Error::from_raw_os_error(code));
             }
             let queued = self.ring.submission().len() as u32;
-            // SAFETY: `args` is what EXT_ARG calls for, and `push` vouched for the requests.
+            // SAFETY: `args` is the argument that EXT_ARG requires, and the callers of `push`
+            // guarantee that the requests are valid.
             let result = unsafe {
                 let flags = self.flags.bits();
                 self.ring
                     .submitter()
-                    .enter(queued, sleep.completions, flags, Some(&args))
+                    .enter(queued, wait_for.completions, flags, Some(&args))
             };
             match result.err().and_then(|error| error.raw_os_error()) {
                 None | Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN) => {}
                 fatal => self.failure = fatal,
             }
-            // Short of memory, the kernel takes only some requests, and does not sleep.
+            // When short of memory, the kernel accepts only some requests and does not sleep. Retry
+            // the rest.
             if !self.has_failed() && self.ring.submission().is_empty() {
                 return Ok(());
             }
         }
     }
 
-    /// The next completion, including those for which the queue had no room.
+    /// The next completion, including those that overflowed the completion queue.
     pub fn next_completion(&mut self) -> io::Result<Option<cqueue::Entry>> {
         loop {
             let completion = self.ring.completion().next();
             if completion.is_some() || !self.ring.submission().cq_overflow() {
                 return Ok(completion);
             }
-            self.enter(Sleep::NEVER)?;
+            self.enter(WaitFor::NOTHING)?;
         }
     }
 }

@@ -9,18 +9,18 @@ use crate::udp;
 
 /// A descriptor, in one of the roles that [`Backend`](crate::Backend) offers.
 #[derive(Debug)]
-pub enum Source {
-    /// It sends and receives datagrams.
-    Socket(Socket),
-    /// It reads and writes bytes.
+pub enum Descriptor {
+    /// A UDP socket, on which the backend sends and receives.
+    Socket(DatagramSocket),
+    /// A byte stream, which the backend reads and writes.
     Stream(Stream),
-    /// Its owner reads it.
+    /// A descriptor that the backend only reports as readable. The caller reads it.
     Watch(OwnedFd),
 }
 
-impl Source {
+impl Descriptor {
     /// The socket, if it is one.
-    pub fn socket(&self) -> Option<&Socket> {
+    pub fn socket(&self) -> Option<&DatagramSocket> {
         match self {
             Self::Socket(socket) => Some(socket),
             _ => None,
@@ -43,13 +43,13 @@ impl Source {
         }
     }
 
-    /// Whether the backend should be looking out for input.
+    /// Whether the backend should wait for input on it: always, except on a paused or ended stream.
     pub fn wants_input(&self) -> bool {
         self.stream().is_none_or(Stream::wants_input)
     }
 }
 
-impl AsFd for Source {
+impl AsFd for Descriptor {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match self {
             Self::Socket(socket) => socket.udp.as_fd(),
@@ -59,21 +59,21 @@ impl AsFd for Source {
     }
 }
 
-/// A UDP socket, with what a sender must know about it.
+/// A UDP socket, with the properties that decide how its sends are built.
 #[derive(Debug)]
-pub struct Socket {
+pub struct DatagramSocket {
     pub(super) udp: UdpSocket,
-    pub(super) bound: IpAddr,
-    pub(super) can_segment: bool,
+    pub(super) bound_ip: IpAddr,
+    pub(super) supports_gso: bool,
 }
 
-impl Socket {
-    /// Takes over `udp`.
+impl DatagramSocket {
+    /// Takes ownership of `udp`, and makes it non-blocking.
     pub fn new(udp: UdpSocket) -> io::Result<Self> {
         udp.set_nonblocking(true)?;
         Ok(Self {
-            bound: udp.local_addr()?.ip(),
-            can_segment: udp::can_segment(&udp),
+            bound_ip: udp.local_addr()?.ip(),
+            supports_gso: udp::supports_gso(&udp),
             udp,
         })
     }

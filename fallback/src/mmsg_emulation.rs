@@ -1,39 +1,42 @@
-//! The behaviour of `sendmmsg` and `recvmmsg`, from the calls that every system has.
+//! Emulates `sendmmsg` and `recvmmsg` with a loop of `sendmsg` or `recvmsg`, which every system
+//! has.
 
 use std::io;
 use std::os::fd::RawFd;
 
 /// Linux's `mmsghdr`.
-pub struct Message {
+pub struct MmsgHdr {
     pub msg_hdr: libc::msghdr,
     pub msg_len: u32,
 }
 
-/// Sends messages until one fails, and tells how many went. It is an error if none did.
+/// Sends messages until one fails. Returns how many were sent, or the error if the first one
+/// failed.
 ///
 /// # Safety
 ///
 /// The headers must point to valid memory.
-pub unsafe fn send(socket: RawFd, messages: &mut [Message]) -> io::Result<usize> {
+pub unsafe fn send(socket: RawFd, messages: &mut [MmsgHdr]) -> io::Result<usize> {
     // SAFETY: passed on to the caller.
     each(messages, |header| unsafe {
         libc::sendmsg(socket, header, 0)
     })
 }
 
-/// Fills messages until no datagram is left, and tells how many came. It is an error if none did.
+/// Receives into `messages` until the socket is empty. Returns how many were filled, or the error
+/// if none was.
 ///
 /// # Safety
 ///
 /// The headers must point to valid memory that nothing else is using.
-pub unsafe fn receive(socket: RawFd, messages: &mut [Message]) -> io::Result<usize> {
+pub unsafe fn receive(socket: RawFd, messages: &mut [MmsgHdr]) -> io::Result<usize> {
     // SAFETY: passed on to the caller.
     each(messages, |header| unsafe {
         libc::recvmsg(socket, header, 0)
     })
 }
 
-fn each(messages: &mut [Message], call: impl Fn(&mut libc::msghdr) -> isize) -> io::Result<usize> {
+fn each(messages: &mut [MmsgHdr], call: impl Fn(&mut libc::msghdr) -> isize) -> io::Result<usize> {
     for (done, message) in messages.iter_mut().enumerate() {
         match u32::try_from(call(&mut message.msg_hdr)) {
             Ok(len) => message.msg_len = len,
@@ -52,9 +55,9 @@ mod tests {
 
     use super::*;
 
-    /// Makes `call` with a message for each buffer, and gives the lengths of those that moved.
+    /// Makes `call` with a message for each buffer, and returns the lengths of those transferred.
     fn transfer(
-        call: unsafe fn(RawFd, &mut [Message]) -> io::Result<usize>,
+        call: unsafe fn(RawFd, &mut [MmsgHdr]) -> io::Result<usize>,
         socket: &UnixDatagram,
         buffers: &mut [Vec<u8>],
     ) -> io::Result<Vec<u32>> {
@@ -65,7 +68,7 @@ mod tests {
         let mut iovecs: Vec<_> = buffers.iter_mut().map(iovec).collect();
         let message = |iovec: &mut libc::iovec| {
             // SAFETY: a message is integers and pointers, and all zeroes make an empty one.
-            let mut message: Message = unsafe { mem::zeroed() };
+            let mut message: MmsgHdr = unsafe { mem::zeroed() };
             (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (iovec, 1);
             message
         };

@@ -1,68 +1,72 @@
 //! How each system lays out and numbers its control messages.
 //!
-//! The numbers are spelt out, as on 64-bit machines, so that each dialect can be tested on any
-//! system. Those of the system being built for are checked against `libc` at compile time.
+//! The constants are written out, with their values on 64-bit machines, so that every system's ABI
+//! can be tested on any other. Those of the target system are checked against `libc` at compile
+//! time.
 
-/// One system's control messages.
+/// The layout and type numbers of one system's control messages.
 #[derive(Clone, Copy, Debug)]
-pub struct Dialect {
-    /// The width of `cmsg_len`.
+pub struct CmsgAbi {
+    /// The size of `cmsg_len`, in bytes.
     pub len_size: usize,
-    /// What headers and data are padded to.
+    /// The alignment of headers and data, in bytes.
     pub align: usize,
     pub v4_addressing: V4Addressing,
-    /// The type and width under which an IPv4 datagram's TOS is set, if it can be.
-    pub v4_tos_out: Option<(i32, Width)>,
-    /// The type under which it is reported, if it is.
+    /// The `cmsg_type` and value width that set an IPv4 datagram's TOS byte, if the system has one.
+    pub v4_tos_out: Option<(i32, ValueWidth)>,
+    /// The `cmsg_type` that reports a received TOS byte, if the system has one.
     pub v4_tos_in: Option<i32>,
     pub ipv6_pktinfo: i32,
     pub ipv6_tclass: i32,
 }
 
-/// How an IPv4 datagram's local address and interface are told, with the messages' types.
+/// Which control messages carry an IPv4 datagram's local address and interface. The numbers are
+/// `cmsg_type` values.
 #[derive(Clone, Copy, Debug)]
 pub enum V4Addressing {
     /// `IP_PKTINFO`, which sets the source and the interface together.
     Pktinfo(i32),
-    /// `IP_PKTINFO`, in which an interface overrides the source, and a source implies its own.
+    /// macOS's `IP_PKTINFO`: a non-zero interface discards the source address, and a source address
+    /// alone selects the interface that owns it.
     ScopedPktinfo(i32),
     /// `IP_RECVDSTADDR` and `IP_SENDSRCADDR`, which share a number, and `IP_RECVIF`.
     Separate { address: i32, interface: i32 },
 }
 
+/// The C type of a control message's value.
 #[derive(Clone, Copy, Debug)]
-pub enum Width {
+pub enum ValueWidth {
     Byte,
     Int,
 }
 
-pub const LINUX: Dialect = Dialect {
+pub const LINUX: CmsgAbi = CmsgAbi {
     len_size: 8,
     align: 8,
     v4_addressing: V4Addressing::Pktinfo(8),
-    v4_tos_out: Some((1, Width::Int)),
+    v4_tos_out: Some((1, ValueWidth::Int)),
     v4_tos_in: Some(1),
     ipv6_pktinfo: 50,
     ipv6_tclass: 67,
 };
 
-pub const MACOS: Dialect = Dialect {
+pub const MACOS: CmsgAbi = CmsgAbi {
     len_size: 4,
     align: 4,
     v4_addressing: V4Addressing::ScopedPktinfo(26),
-    v4_tos_out: Some((3, Width::Int)),
+    v4_tos_out: Some((3, ValueWidth::Int)),
     v4_tos_in: Some(27),
     ipv6_pktinfo: 46,
     ipv6_tclass: 36,
 };
 
-pub const FREEBSD: Dialect = Dialect {
-    v4_tos_out: Some((3, Width::Byte)),
+pub const FREEBSD: CmsgAbi = CmsgAbi {
+    v4_tos_out: Some((3, ValueWidth::Byte)),
     v4_tos_in: Some(68),
     ..NETBSD
 };
 
-pub const OPENBSD: Dialect = Dialect {
+pub const OPENBSD: CmsgAbi = CmsgAbi {
     v4_addressing: V4Addressing::Separate {
         address: 7,
         interface: 30,
@@ -70,7 +74,7 @@ pub const OPENBSD: Dialect = Dialect {
     ..NETBSD
 };
 
-pub const NETBSD: Dialect = Dialect {
+pub const NETBSD: CmsgAbi = CmsgAbi {
     len_size: 4,
     align: 8,
     v4_addressing: V4Addressing::Separate {
@@ -83,8 +87,8 @@ pub const NETBSD: Dialect = Dialect {
     ipv6_tclass: 61,
 };
 
-/// The dialect of the system and processor being built for.
-pub const NATIVE: Dialect = Dialect {
+/// The ABI of the target system and processor.
+pub const NATIVE: CmsgAbi = CmsgAbi {
     len_size: std::mem::offset_of!(libc::cmsghdr, cmsg_level),
     // SAFETY: these only compute sizes.
     align: unsafe { libc::CMSG_SPACE(1) - libc::CMSG_SPACE(0) } as usize,

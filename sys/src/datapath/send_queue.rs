@@ -1,4 +1,5 @@
-//! Datagrams that wait to be sent, merged into bursts where the kernel can cut them apart again.
+//! The queue of outgoing datagrams. Where Linux's generic segmentation offload (GSO) is available,
+//! it merges consecutive datagrams into a burst: one send that the kernel splits up again.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -8,10 +9,11 @@ use std::{io, mem, ptr};
 
 use socket2::SockAddr;
 
-use super::Socket;
-use crate::cmsg::{self, Control, Departure};
+use super::DatagramSocket;
+use crate::cmsg::{self, CmsgBuffer, SendMeta};
 use crate::{Ecn, Event, Handle, MAX_DATAGRAM, Outgoing, Path, Token};
 
+/// The queue is full at this many messages, or at `MAX_QUEUED_BYTES` of payload.
 const MAX_MESSAGES: usize = 128;
 const MAX_QUEUED_BYTES: usize = 256 * 1024;
 
@@ -19,37 +21,41 @@ const MAX_QUEUED_BYTES: usize = 256 * 1024;
 const MAX_SEGMENTS: usize = 64;
 const MAX_BURST_BYTES: usize = 65_507;
 
-/// After a route has refused to segment, this many datagrams go singly before the next try.
-const SINGLES_AFTER_REFUSAL: u32 = 4096;
+/// After GSO has failed on a route, this many datagrams are sent one by one before it is tried
+/// again.
+const GSO_BACKOFF_DATAGRAMS: u32 = 4096;
 
 /// The sends of one turn, in order. Its memory is reused from turn to turn.
 ///
-/// It names sockets by number, so it must be emptied before one of them is closed.
+/// It holds raw file descriptors, so it must be emptied before one of its sockets is closed.
 #[derive(Debug, Default)]
-pub struct Outbox {
-    messages: Vec<Message>,
+pub struct SendQueue {
+    messages: Vec<QueuedMessage>,
     payloads: Vec<u8>,
-    holds_burst: bool,
-    singles_due: u32,
-    failures: VecDeque<(Route, io::Error)>,
+    has_burst: bool,
+    /// How many more datagrams must be sent without GSO.
+    gso_backoff: u32,
+    failures: VecDeque<(SendKey, io::Error)>,
 }
 
-/// One `sendmsg`: a datagram, or a burst of which only the last may be shorter than the first.
+/// One `sendmsg`: a single datagram, or a burst of equal-sized ones of which the last may be
+/// shorter.
 #[derive(Debug)]
-struct Message {
-    route: Route,
+struct QueuedMessage {
+    key: SendKey,
+    /// Its bytes in [`SendQueue::payloads`].
     payload: Range<usize>,
     segment_len: usize,
-    departure: Departure,
+    meta: SendMeta,
     // What the message's header points to.
     name: SockAddr,
-    control: Control,
+    control: CmsgBuffer,
     iovec: libc::iovec,
 }
 
 /// What the datagrams of a burst have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Route {
+struct SendKey {
     token: Token,
     socket: Handle,
     fd: RawFd,
@@ -57,39 +63,39 @@ struct Route {
     ecn: Ecn,
 }
 
-impl Outbox {
+impl SendQueue {
     /// Queues a datagram for `socket`, whose handle is `handle`.
-    pub fn push(&mut self, handle: Handle, socket: &Socket, datagram: Outgoing<'_>) {
+    pub fn push(&mut self, handle: Handle, socket: &DatagramSocket, datagram: Outgoing<'_>) {
         let Outgoing {
             path,
             ecn,
             payload,
             token,
         } = datagram;
-        let route = Route {
+        let key = SendKey {
             token,
             socket: handle,
             fd: socket.udp.as_raw_fd(),
             path,
             ecn,
         };
-        if let Some(code) = fault(socket, &datagram) {
+        if let Some(code) = validation_errno(socket, &datagram) {
             return self
                 .failures
-                .push_back((route, io::Error::from_raw_os_error(code)));
+                .push_back((key, io::Error::from_raw_os_error(code)));
         }
-        let joins = socket.can_segment && self.joins_last(handle, &datagram);
-        self.singles_due = self.singles_due.saturating_sub(1);
+        let extends = socket.supports_gso && self.extends_last(handle, &datagram);
+        self.gso_backoff = self.gso_backoff.saturating_sub(1);
         let start = self.payloads.len();
         self.payloads.extend_from_slice(payload);
         let range = start..self.payloads.len();
         match self.messages.last_mut() {
-            Some(last) if joins => {
+            Some(last) if extends => {
                 last.payload.end = range.end;
-                last.departure.segment_len = Some(last.segment_len as u16);
-                self.holds_burst = true;
+                last.meta.segment_len = Some(last.segment_len as u16);
+                self.has_burst = true;
             }
-            _ => self.messages.push(Message::new(route, socket, range)),
+            _ => self.messages.push(QueuedMessage::new(key, socket, range)),
         }
     }
 
@@ -108,20 +114,21 @@ impl Outbox {
         self.messages.len() >= MAX_MESSAGES || self.payloads.len() >= MAX_QUEUED_BYTES
     }
 
-    /// Whether `datagram` would get ahead of a queued burst, should that be refused and go again.
-    pub fn could_overtake(&self, socket: Handle, datagram: &Outgoing<'_>) -> bool {
-        let earlier = |message: &Message| {
-            message.is_burst() && message.route.path.remote == datagram.path.remote
+    /// Whether `datagram` would overtake a queued burst to the same peer, if that burst failed and
+    /// had to be resent.
+    pub fn could_reorder(&self, socket: Handle, datagram: &Outgoing<'_>) -> bool {
+        let earlier = |message: &QueuedMessage| {
+            message.is_burst() && message.key.path.remote == datagram.path.remote
         };
-        self.holds_burst && !self.joins_last(socket, datagram) && self.messages.iter().any(earlier)
+        self.has_burst && !self.extends_last(socket, datagram) && self.messages.iter().any(earlier)
     }
 
     /// The socket of message `index`.
     pub fn socket(&self, index: usize) -> RawFd {
-        self.messages[index].route.fd
+        self.messages[index].key.fd
     }
 
-    /// Each message's header, whose pointers hold until the outbox next changes.
+    /// Each message's `msghdr`. Its pointers are valid until the queue next changes.
     pub fn headers(&mut self) -> impl Iterator<Item = libc::msghdr> {
         let payloads = &self.payloads;
         self.messages
@@ -129,37 +136,36 @@ impl Outbox {
             .map(|message| message.header(&payloads[message.payload.clone()]))
     }
 
-    /// Deals with the kernel's refusal of message `index`.
+    /// Handles the failure to send message `index`.
     ///
-    /// A burst goes again at once, a datagram at a time, since it may be only the segmenting
-    /// that the route cannot do.
-    pub fn refused(&mut self, index: usize, error: io::Error) {
+    /// A burst is resent at once, one datagram at a time, since the route may only lack GSO.
+    pub fn handle_send_error(&mut self, index: usize, error: io::Error) {
         let message = &mut self.messages[index];
         if !message.is_burst() {
-            return self.failures.push_back((message.route, error));
+            return self.failures.push_back((message.key, error));
         }
-        message.departure.segment_len = None;
-        let route_is_at_fault = matches!(
+        message.meta.segment_len = None;
+        let may_be_gso_error = matches!(
             error.raw_os_error(),
             Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE)
         );
         for datagram in self.payloads[message.payload.clone()].chunks(message.segment_len) {
             let header = message.header(datagram);
             // SAFETY: the header points into `message` and `datagram`, which outlive the call.
-            if unsafe { libc::sendmsg(message.route.fd, &header, 0) } < 0 {
+            if unsafe { libc::sendmsg(message.key.fd, &header, 0) } < 0 {
                 self.failures
-                    .push_back((message.route, io::Error::last_os_error()));
-            } else if route_is_at_fault {
-                self.singles_due = SINGLES_AFTER_REFUSAL;
+                    .push_back((message.key, io::Error::last_os_error()));
+            } else if may_be_gso_error {
+                self.gso_backoff = GSO_BACKOFF_DATAGRAMS;
             }
         }
     }
 
-    /// Forgets the messages, once each has been sent or refused.
+    /// Empties the queue. Call it once every message has been sent or has failed.
     pub fn clear(&mut self) {
         self.messages.clear();
         self.payloads.clear();
-        self.holds_burst = false;
+        self.has_burst = false;
     }
 
     /// Whether [`next_failure`](Self::next_failure) has something.
@@ -169,18 +175,18 @@ impl Outbox {
 
     /// The next [`Event::SendFailed`].
     pub fn next_failure(&mut self) -> Option<(Token, Event<'static>)> {
-        let (Route { token, path, .. }, error) = self.failures.pop_front()?;
+        let (SendKey { token, path, .. }, error) = self.failures.pop_front()?;
         Some((token, Event::SendFailed { path, error }))
     }
 
     /// Drops the failures of a socket that is being removed.
-    pub fn forget_failures(&mut self, socket: Handle) {
-        self.failures.retain(|(route, _)| route.socket != socket);
+    pub fn discard_failures(&mut self, socket: Handle) {
+        self.failures.retain(|(key, _)| key.socket != socket);
     }
 
-    fn joins_last(&self, socket: Handle, datagram: &Outgoing<'_>) -> bool {
-        let Some(Message {
-            route,
+    fn extends_last(&self, socket: Handle, datagram: &Outgoing<'_>) -> bool {
+        let Some(QueuedMessage {
+            key,
             payload,
             segment_len,
             ..
@@ -188,9 +194,9 @@ impl Outbox {
         else {
             return false;
         };
-        (route.token, route.socket) == (datagram.token, socket)
-            && (route.path, route.ecn) == (datagram.path, datagram.ecn)
-            && self.singles_due == 0
+        (key.token, key.socket) == (datagram.token, socket)
+            && (key.path, key.ecn) == (datagram.path, datagram.ecn)
+            && self.gso_backoff == 0
             && (1..=*segment_len).contains(&datagram.payload.len())
             && payload.len() % segment_len == 0
             && payload.len() / segment_len < MAX_SEGMENTS
@@ -198,36 +204,36 @@ impl Outbox {
     }
 }
 
-impl Message {
-    fn new(route: Route, socket: &Socket, payload: Range<usize>) -> Self {
+impl QueuedMessage {
+    fn new(key: SendKey, socket: &DatagramSocket, payload: Range<usize>) -> Self {
         let Path {
             local,
             interface,
             mut remote,
-        } = route.path;
+        } = key.path;
         if let (SocketAddr::V6(remote), Some(interface)) = (&mut remote, interface)
             && remote.ip().is_unicast_link_local()
         {
             remote.set_scope_id(interface.0.get());
         }
         let source = if local.is_unspecified() {
-            socket.bound
+            socket.bound_ip
         } else {
             local
         };
         Self {
-            route,
+            key,
             segment_len: payload.len(),
             payload,
-            departure: Departure {
+            meta: SendMeta {
                 source,
-                bound: source == socket.bound,
+                is_bound: source == socket.bound_ip,
                 interface,
-                ecn: route.ecn,
+                ecn: key.ecn,
                 segment_len: None,
             },
             name: remote.into(),
-            control: Control::EMPTY,
+            control: CmsgBuffer::EMPTY,
             iovec: libc::iovec {
                 iov_base: ptr::null_mut(),
                 iov_len: 0,
@@ -240,7 +246,7 @@ impl Message {
     }
 
     fn header(&mut self, payload: &[u8]) -> libc::msghdr {
-        self.control = cmsg::NATIVE.encode(self.departure);
+        self.control = cmsg::NATIVE.encode(self.meta);
         self.iovec.iov_base = payload.as_ptr().cast_mut().cast();
         self.iovec.iov_len = payload.len();
         // SAFETY: a msghdr is integers and pointers, and all zeroes make an empty one.
@@ -249,7 +255,7 @@ impl Message {
         header.msg_namelen = self.name.len();
         header.msg_iov = &raw mut self.iovec;
         header.msg_iovlen = 1;
-        // NetBSD refuses a pointer to no messages.
+        // NetBSD requires a null `msg_control` when there are no control messages.
         if let control @ [_, ..] = self.control.as_bytes() {
             header.msg_control = control.as_ptr().cast_mut().cast();
             header.msg_controllen = control.len() as _;
@@ -258,10 +264,11 @@ impl Message {
     }
 }
 
-/// The `errno` for a datagram that the kernel might send though it should not.
-fn fault(socket: &Socket, datagram: &Outgoing<'_>) -> Option<i32> {
+/// The `errno` for a datagram that is too large or of the wrong address family. The kernel might
+/// send it anyway, so it is rejected here.
+fn validation_errno(socket: &DatagramSocket, datagram: &Outgoing<'_>) -> Option<i32> {
     let Path { local, remote, .. } = datagram.path;
-    let v4 = socket.bound.is_ipv4();
+    let v4 = socket.bound_ip.is_ipv4();
     if datagram.payload.len() > MAX_DATAGRAM {
         Some(libc::EMSGSIZE)
     } else if local.is_ipv4() != v4 || remote.is_ipv4() != v4 {
@@ -278,21 +285,21 @@ mod tests {
     use super::*;
     use crate::udp;
 
-    /// An outbox, and a socket that sends to itself.
+    /// A send queue, and a socket that sends to itself.
     struct Fixture {
-        outbox: Outbox,
-        socket: Socket,
+        send_queue: SendQueue,
+        socket: DatagramSocket,
     }
 
     impl Fixture {
         fn new() -> Self {
             let udp = udp::bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
-            let socket = Socket {
-                can_segment: true,
-                ..Socket::new(udp).unwrap()
+            let socket = DatagramSocket {
+                supports_gso: true,
+                ..DatagramSocket::new(udp).unwrap()
             };
             Self {
-                outbox: Outbox::default(),
+                send_queue: SendQueue::default(),
                 socket,
             }
         }
@@ -306,14 +313,14 @@ mod tests {
             }
         }
 
-        /// Queues datagrams of these sizes afresh, and gives the sizes of the messages.
-        fn pack(&mut self, sizes: &[usize]) -> Vec<usize> {
-            self.outbox.clear();
+        /// Refills the queue with datagrams of these sizes, and returns the sizes of its messages.
+        fn message_sizes(&mut self, sizes: &[usize]) -> Vec<usize> {
+            self.send_queue.clear();
             for &len in sizes {
-                self.outbox
+                self.send_queue
                     .push(Handle(0), &self.socket, self.datagram(len));
             }
-            self.outbox
+            self.send_queue
                 .messages
                 .iter()
                 .map(|message| message.payload.len())
@@ -324,23 +331,26 @@ mod tests {
     #[test]
     fn a_burst_is_equal_datagrams_and_at_most_one_shorter() {
         let mut fixture = Fixture::new();
-        assert_eq!(fixture.pack(&[10, 10, 4, 4, 10, 0, 0]), [24, 4, 10, 0, 0]);
-        assert_eq!(fixture.pack(&[10; 65]), [640, 10]);
-        assert_eq!(fixture.pack(&[2048; 32]), [31 * 2048, 2048]);
-        fixture.socket.can_segment = false;
-        assert_eq!(fixture.pack(&[10, 10]), [10, 10]);
+        assert_eq!(
+            fixture.message_sizes(&[10, 10, 4, 4, 10, 0, 0]),
+            [24, 4, 10, 0, 0]
+        );
+        assert_eq!(fixture.message_sizes(&[10; 65]), [640, 10]);
+        assert_eq!(fixture.message_sizes(&[2048; 32]), [31 * 2048, 2048]);
+        fixture.socket.supports_gso = false;
+        assert_eq!(fixture.message_sizes(&[10, 10]), [10, 10]);
     }
 
     #[test]
-    fn a_burst_has_one_sender_socket_path_and_mark() {
+    fn a_burst_has_one_token_socket_path_and_ecn_mark() {
         let mut fixture = Fixture::new();
-        fixture.pack(&[10]);
+        fixture.message_sizes(&[10]);
         let same = fixture.datagram(10);
         let path = Path {
             local: Ipv4Addr::LOCALHOST.into(),
             ..same.path
         };
-        assert!(fixture.outbox.joins_last(Handle(0), &same));
+        assert!(fixture.send_queue.extends_last(Handle(0), &same));
         for (socket, other) in [
             (Handle(1), same),
             (
@@ -359,29 +369,29 @@ mod tests {
                 },
             ),
         ] {
-            assert!(!fixture.outbox.joins_last(socket, &other));
+            assert!(!fixture.send_queue.extends_last(socket, &other));
         }
     }
 
     #[test]
-    fn a_refused_burst_goes_singly_and_so_do_the_next_for_a_while() {
+    fn a_failed_burst_is_resent_as_single_datagrams_and_gso_backs_off() {
         let mut fixture = Fixture::new();
-        fixture.pack(&[10, 10, 4]);
+        fixture.message_sizes(&[10, 10, 4]);
         assert!(
             fixture
-                .outbox
-                .could_overtake(Handle(0), &fixture.datagram(4))
+                .send_queue
+                .could_reorder(Handle(0), &fixture.datagram(4))
         );
         fixture
-            .outbox
-            .refused(0, io::Error::from_raw_os_error(libc::EIO));
-        assert!(!fixture.outbox.has_failures());
+            .send_queue
+            .handle_send_error(0, io::Error::from_raw_os_error(libc::EIO));
+        assert!(!fixture.send_queue.has_failures());
         fixture.socket.udp.set_nonblocking(false).unwrap();
         for len in [10, 10, 4] {
             assert_eq!(fixture.socket.udp.recv(&mut [0; 100]).unwrap(), len);
         }
-        let singles = [1; SINGLES_AFTER_REFUSAL as usize];
-        assert_eq!(fixture.pack(&singles), singles);
-        assert_eq!(fixture.pack(&[10, 10]), [20]);
+        let singles = [1; GSO_BACKOFF_DATAGRAMS as usize];
+        assert_eq!(fixture.message_sizes(&singles), singles);
+        assert_eq!(fixture.message_sizes(&[10, 10]), [20]);
     }
 }

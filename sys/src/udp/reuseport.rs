@@ -1,4 +1,5 @@
-//! Several sockets on one port, among which Linux steers datagrams by their first four bytes.
+//! An `SO_REUSEPORT` group: several sockets on one port, among which a BPF program steers datagrams
+//! by their first four bytes.
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -13,20 +14,20 @@ use std::num::NonZeroU8;
 pub fn bind_group(address: SocketAddr, count: NonZeroU8) -> io::Result<Vec<UdpSocket>> {
     use libc::{BPF_A, BPF_ABS, BPF_ALU, BPF_K, BPF_LD, BPF_MOD, BPF_RET, BPF_W};
 
-    let step = |code: u32, k| libc::sock_filter {
+    let instruction = |code: u32, k| libc::sock_filter {
         code: code as u16,
         jt: 0,
         jf: 0,
         k,
     };
-    let mut steps = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0),
-        step(BPF_ALU | BPF_MOD | BPF_K, count.get().into()),
-        step(BPF_RET | BPF_A, 0),
+    let mut instructions = [
+        instruction(BPF_LD | BPF_W | BPF_ABS, 0),
+        instruction(BPF_ALU | BPF_MOD | BPF_K, count.get().into()),
+        instruction(BPF_RET | BPF_A, 0),
     ];
     let program = libc::sock_fprog {
-        len: steps.len() as u16,
-        filter: steps.as_mut_ptr(),
+        len: instructions.len() as u16,
+        filter: instructions.as_mut_ptr(),
     };
     let join = |_| {
         let socket = super::open(address)?;
@@ -34,7 +35,8 @@ pub fn bind_group(address: SocketAddr, count: NonZeroU8) -> io::Result<Vec<UdpSo
         socket.bind(&address.into())?;
         let fd = std::os::fd::AsRawFd::as_raw_fd(&socket);
         let (name, len) = (libc::SO_ATTACH_REUSEPORT_CBPF, size_of_val(&program) as _);
-        // SAFETY: the call copies `program` and the steps that it points to, which are all live.
+        // SAFETY: the call copies `program` and the instructions that it points to, which are all
+        // live.
         match unsafe {
             libc::setsockopt(fd, libc::SOL_SOCKET, name, (&raw const program).cast(), len)
         } {
@@ -45,7 +47,8 @@ pub fn bind_group(address: SocketAddr, count: NonZeroU8) -> io::Result<Vec<UdpSo
     (0..count.get()).map(join).collect()
 }
 
-/// Other systems choose among a port's sockets by the sender's address, which roaming changes.
+/// Always fails. Other systems choose among a port's sockets by the sender's address, which changes
+/// when a client roams.
 #[cfg(not(target_os = "linux"))]
 #[doc(hidden)]
 pub fn bind_group(_: SocketAddr, _: NonZeroU8) -> io::Result<Vec<UdpSocket>> {
@@ -62,7 +65,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_datagram_goes_to_the_socket_that_its_first_bytes_name() {
+    fn the_first_four_bytes_select_the_socket() {
         let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
         // No other test can be given this port while the sender holds it.
         let address = SocketAddr::from(([127, 0, 0, 77], sender.local_addr().unwrap().port()));
