@@ -22,11 +22,12 @@ pub use mpmosh_sys::{
 };
 use mpmosh_uring::Uring;
 
-const VARIABLE: &str = "MPMOSH_BACKEND";
+const ENV_VAR: &str = "MPMOSH_BACKEND";
 
 /// Starts a backend, for use on this thread.
 ///
-/// [`Choice::Auto`] falls back quietly. Any other choice that cannot start is an error.
+/// [`Choice::Auto`] falls back to epoll or kqueue without a message. Any other choice that cannot
+/// start is an error.
 pub fn open(choice: Choice) -> io::Result<Box<dyn Backend>> {
     match choice {
         Choice::Auto => open(Choice::Uring).or_else(|_| Ok(Box::new(Fallback::new()?))),
@@ -60,10 +61,10 @@ pub enum Choice {
 impl Choice {
     /// The choice that `MPMOSH_BACKEND` names, or `Auto` if it is unset or empty.
     pub fn from_env() -> io::Result<Self> {
-        match env::var_os(VARIABLE).filter(|value| !value.is_empty()) {
+        match env::var_os(ENV_VAR).filter(|value| !value.is_empty()) {
             None => Ok(Self::Auto),
             Some(value) => value.to_string_lossy().parse().map_err(|error: io::Error| {
-                io::Error::new(error.kind(), format!("{VARIABLE}: {error}"))
+                io::Error::new(error.kind(), format!("{ENV_VAR}: {error}"))
             }),
         }
     }
@@ -99,7 +100,7 @@ impl fmt::Display for Choice {
 fn cannot_start(choice: Choice, cause: &io::Error, hint: &str) -> io::Error {
     let fallback = Fallback::NAME;
     let message = format!(
-        "cannot start the {choice} backend: {cause}{hint}; set {VARIABLE} to auto or {fallback}"
+        "cannot start the {choice} backend: {cause}{hint}; set {ENV_VAR} to auto or {fallback}"
     );
     io::Error::new(cause.kind(), message)
 }

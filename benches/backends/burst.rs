@@ -1,4 +1,4 @@
-//! Full datagrams to one peer, which a backend sends with segmentation offload.
+//! Runs of 1200-byte datagrams to one peer, which a backend sends with segmentation offload.
 
 use criterion::Throughput;
 use mpmosh::backend::{Backend, Ecn, Outgoing, Path, Time, Token};

@@ -1,6 +1,7 @@
-//! A server that answers batches of datagrams, each for another session, so that none merge.
+//! A server that answers batches of datagrams. Each answer has its own token, as if for a different
+//! session, so that none are merged into a burst.
 //!
-//! The plain server is told which sockets to read, and deals in no control messages.
+//! The plain server is told which sockets to read, and uses no control messages.
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
@@ -12,8 +13,8 @@ use socket2::SockRef;
 use super::{Case, Round, cpu_time};
 
 pub fn cases() -> impl Iterator<Item = Case> {
-    let shapes = [(1, 100), (1, 1200), (1000, 100), (1000, 1200)];
-    shapes.into_iter().flat_map(|(sockets, len)| {
+    let workloads = [(1, 100), (1, 1200), (1000, 100), (1000, 1200)];
+    workloads.into_iter().flat_map(|(sockets, len)| {
         [1, 2, 4, 8, 16, 32, 64].map(|batch| Case {
             group: format!("echo-{sockets}-sockets-{len}-bytes"),
             parameter: batch,

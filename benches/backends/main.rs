@@ -1,4 +1,4 @@
-//! What each backend costs in CPU time on its own thread, beside plain system calls.
+//! Measures each backend's CPU time on its own thread, compared with plain system calls.
 //!
 //! `cargo bench --bench backends -- --syscalls` counts system calls instead, with strace.
 
@@ -23,25 +23,26 @@ pub(crate) const BACKENDS: &[&str] = match mpmosh_fallback::Fallback::NAME.as_by
     _ => &["kqueue"],
 };
 
-/// Does some work, and tells what the measured part of it cost.
+/// Runs one iteration of a workload, and returns the CPU time of its measured part.
 type Round = Box<dyn FnMut() -> Duration>;
 
-/// Makes rounds for a backend or, given none, for plain system calls.
+/// Prepares a workload for a backend or, given `None`, for plain system calls.
 type SetUp = Box<dyn Fn(Option<Box<dyn Backend>>) -> Round>;
 
-/// One workload, for each contender to run.
+/// One workload, which each backend and the plain system calls run.
 pub(crate) struct Case {
     pub group: String,
     pub parameter: usize,
-    /// What a round moves.
+    /// The datagrams or bytes that one round transfers.
     pub amount: Throughput,
     set_up: SetUp,
 }
 
 impl Case {
-    pub fn start(&self, contender: &str) -> Round {
-        let open = || backend::open(contender.parse()?);
-        (self.set_up)((contender != PLAIN).then(|| open().unwrap_or_else(|e| panic!("{e}"))))
+    /// Sets the workload up for `variant`, which is [`PLAIN`] or one of [`BACKENDS`].
+    pub fn start(&self, variant: &str) -> Round {
+        let open = || backend::open(variant.parse()?);
+        (self.set_up)((variant != PLAIN).then(|| open().unwrap_or_else(|e| panic!("{e}"))))
     }
 }
 
@@ -74,10 +75,10 @@ fn measure(cases: &[Case]) {
         let mut group = criterion.benchmark_group(&cases[0].group);
         for case in cases {
             group.throughput(case.amount.clone());
-            for contender in [&PLAIN].into_iter().chain(BACKENDS) {
+            for variant in [&PLAIN].into_iter().chain(BACKENDS) {
                 let mut round = None;
-                group.bench_function(BenchmarkId::new(*contender, case.parameter), |bencher| {
-                    let round = round.get_or_insert_with(|| case.start(contender));
+                group.bench_function(BenchmarkId::new(*variant, case.parameter), |bencher| {
+                    let round = round.get_or_insert_with(|| case.start(variant));
                     bencher.iter_custom(|rounds| (0..rounds).map(|_| round()).sum());
                 });
             }
@@ -86,7 +87,7 @@ fn measure(cases: &[Case]) {
     criterion.final_summary();
 }
 
-/// The CPU time that this thread spends on `work`, in the kernel too.
+/// The CPU time, user and kernel, that this thread spends on `work`.
 fn cpu_time(work: impl FnOnce()) -> Duration {
     let read = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap();
     let start = read();

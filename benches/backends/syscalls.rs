@@ -1,4 +1,4 @@
-//! System calls per datagram, counted from outside.
+//! System calls per datagram, counted with strace.
 
 use std::env;
 use std::process::Command;
@@ -7,14 +7,14 @@ use criterion::Throughput;
 
 use super::{BACKENDS, Case};
 
-/// Marks the process that strace runs.
+/// The argument that marks the child process that strace runs.
 pub const CHILD: &str = "--traced";
 
 const ROUNDS: u64 = 100;
 
-/// The calls of the client and of the stopwatch. No backend uses the first two, and its clock
-/// needs no system call.
-const NOT_THE_BACKENDS: &str = "--trace=!sendto,recvfrom,clock_gettime";
+/// Leaves out the calls of the load generator and of the CPU-time measurement. No backend uses the
+/// first two, and a backend's clock needs no system call.
+const STRACE_FILTER: &str = "--trace=!sendto,recvfrom,clock_gettime";
 
 pub fn report(cases: &[Case]) {
     println!("| Case | Batch | {} |", BACKENDS.join(" | "));
@@ -52,7 +52,7 @@ fn count(case: usize, backend: &str, rounds: u64) -> f64 {
         .args([
             "--summary-only",
             "--summary-columns=calls,name",
-            NOT_THE_BACKENDS,
+            STRACE_FILTER,
         ])
         .arg(env::current_exe().unwrap())
         .args([CHILD, &case.to_string(), backend, &rounds.to_string()])

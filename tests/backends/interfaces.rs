@@ -1,11 +1,12 @@
-//! The address list and its change notices, on a host whose network the test sets up.
+//! The address list and its change notifications, in a network namespace that the test sets up.
+
+use std::os::fd::AsFd;
 
 use mpmosh_sys::interfaces::{self, Changes};
 use mpmosh_sys::{Lifetime, LocalAddress};
 use mpmosh_testbed::Host;
-use std::os::fd::AsFd;
 
-use crate::rig::{A, Rig};
+use crate::harness::{A, Harness};
 
 fn find(host: &Host, ip: &str) -> Option<LocalAddress> {
     let all = host.enter(interfaces::addresses).unwrap();
@@ -78,11 +79,12 @@ fn default_routes_count_from_any_table_and_per_family() {
 
 #[test]
 #[ignore = "needs root"]
-fn each_kind_of_change_is_noticed_until_drained() {
+fn address_route_and_link_changes_are_notified() {
     let host = Host::new("host");
     let changes = host.enter(Changes::open).unwrap();
-    let mut rig = Rig::fallback();
-    rig.add_watch(changes.as_fd().try_clone_to_owned().unwrap(), A)
+    let mut harness = Harness::fallback();
+    harness
+        .add_watch(changes.as_fd().try_clone_to_owned().unwrap(), A)
         .unwrap();
     for change in [
         "ip address add 198.51.100.1 dev lo",
@@ -91,9 +93,9 @@ fn each_kind_of_change_is_noticed_until_drained() {
         "ip link set lo mtu 1500",
     ] {
         changes.drain();
-        rig.assert_sleeps();
+        harness.assert_sleeps();
         host.sh(change);
-        rig.seen(A).readable = 0;
-        rig.run_until(A, |seen| seen.readable > 0);
+        harness.seen(A).readable = 0;
+        harness.run_until(A, |seen| seen.readable > 0);
     }
 }

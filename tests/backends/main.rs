@@ -1,32 +1,32 @@
 //! One suite that every backend must pass.
 //!
-//! Containers often forbid io_uring, so its half is ignored unless asked for. `scripts/test` asks.
+//! Containers often forbid io_uring, so its tests are ignored by default. `scripts/test` runs them.
 
-/// Makes a test for each backend out of each function that takes a [`rig::Rig`].
+/// Makes a test for each backend out of each function that takes a [`harness::Harness`].
 macro_rules! on_every_backend {
     ($($(#[$attribute:meta])* $name:ident,)*) => {
         mod fallback {
             $(#[test] $(#[$attribute])* fn $name() {
-                super::$name(crate::rig::Rig::fallback());
+                super::$name(crate::harness::Harness::fallback());
             })*
         }
         #[cfg(target_os = "linux")]
         mod uring {
             $(#[test] #[ignore = "needs io_uring"] fn $name() {
-                super::$name(crate::rig::Rig::new(mpmosh::backend::Choice::Uring));
+                super::$name(crate::harness::Harness::new(mpmosh::backend::Choice::Uring));
             })*
         }
     };
 }
 
 mod datagrams;
+mod harness;
 #[cfg(target_os = "linux")]
 mod interfaces;
 #[cfg(target_os = "linux")]
-mod linux;
+mod io_uring;
 #[cfg(target_os = "linux")]
 mod networks;
 mod pty;
-mod rig;
 mod streams;
 mod turns;

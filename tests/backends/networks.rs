@@ -1,4 +1,4 @@
-//! What needs more than loopback: IPv6, several interfaces, small MTUs and slow links.
+//! Tests that need a network namespace: IPv6, several interfaces, small MTUs and stalled links.
 
 use std::fs::File;
 use std::io::ErrorKind;
@@ -11,15 +11,15 @@ use mpmosh_sys::{Family, SendFailure, interfaces, udp};
 use mpmosh_testbed::Host;
 use socket2::SockRef;
 
-use crate::rig::{A, B, Rig, datagram};
+use crate::harness::{A, B, Harness, datagram};
 
 on_every_backend! {
-    #[ignore = "needs root"] source_destination_and_mark_survive_in_both_families,
+    #[ignore = "needs root"] source_destination_and_ecn_are_preserved_in_both_families,
     #[ignore = "needs root"] a_link_local_peer_is_reached_through_the_paths_interface,
-    #[ignore = "needs root"] the_interface_decides_the_way_out,
-    #[ignore = "needs root"] a_vanished_source_fails_its_path_alone,
+    #[ignore = "needs root"] the_paths_interface_overrides_the_default_route,
+    #[ignore = "needs root"] a_missing_source_address_fails_only_its_path,
     #[ignore = "needs root"] a_burst_that_the_route_cannot_segment_arrives_in_order,
-    #[ignore = "needs root"] a_full_send_buffer_is_loss_and_passes,
+    #[ignore = "needs root"] a_full_send_buffer_drops_datagrams_and_recovers,
 }
 
 fn ip(text: &str) -> IpAddr {
@@ -27,17 +27,20 @@ fn ip(text: &str) -> IpAddr {
 }
 
 fn wildcard(host: &Host, family: Family) -> UdpSocket {
-    // Each test sends a datagram only once.
+    // The tests never retransmit, so the links must be up before the first send.
     host.wait_for_network();
     host.enter(|| udp::bind((family.unspecified(), 0).into()).unwrap())
 }
 
 /// A sender under token `A`, and the port of a receiver under `B`.
-fn two_sockets(rig: &mut Rig, host: &Host, like: IpAddr) -> (Handle, u16) {
-    let (sender, _) = rig.adopt(wildcard(host, Family::of(like)), A);
+fn two_sockets(harness: &mut Harness, host: &Host, like: IpAddr) -> (Handle, u16) {
+    let (sender, _) = harness.add_bound_socket(wildcard(host, Family::of(like)), A);
     (
         sender,
-        rig.adopt(wildcard(host, Family::of(like)), B).1.port(),
+        harness
+            .add_bound_socket(wildcard(host, Family::of(like)), B)
+            .1
+            .port(),
     )
 }
 
@@ -49,10 +52,11 @@ fn path(local: &str, remote: &str, port: u16) -> Path {
     }
 }
 
-/// Sends a datagram, and tells how it came to `B`.
-fn arrival(rig: &mut Rig, sender: Handle, datagram: Outgoing<'_>) -> (Path, Ecn) {
-    rig.send(sender, datagram);
-    rig.run_until(B, |seen| !seen.arrivals.is_empty())
+/// Sends a datagram, and returns the path and ECN mark with which `B` received it.
+fn send_and_receive(harness: &mut Harness, sender: Handle, datagram: Outgoing<'_>) -> (Path, Ecn) {
+    harness.send(sender, datagram);
+    harness
+        .run_until(B, |seen| !seen.arrivals.is_empty())
         .arrivals
         .remove(0)
 }
@@ -78,23 +82,23 @@ fn joined_hosts() -> (Host, Host) {
     (near, far)
 }
 
-fn source_destination_and_mark_survive_in_both_families(mut rig: Rig) {
+fn source_destination_and_ecn_are_preserved_in_both_families(mut harness: Harness) {
     let host = Host::new("host");
     host.sh("for n in 1 2; do ip address add 2001:db8::$n dev lo nodad; done");
     for (source, destination) in [("127.0.0.5", "127.0.0.6"), ("2001:db8::1", "2001:db8::2")] {
-        let (sender, port) = two_sockets(&mut rig, &host, ip(source));
+        let (sender, port) = two_sockets(&mut harness, &host, ip(source));
         for ecn in [Ecn::Unaware, Ecn::Capable, Ecn::Congested] {
             let outgoing = Outgoing::new(path(source, destination, port), ecn, b"x", A);
             // Twice, to make a burst.
-            rig.send(sender, outgoing);
-            let first = arrival(&mut rig, sender, outgoing);
-            let second = rig
+            harness.send(sender, outgoing);
+            let first = send_and_receive(&mut harness, sender, outgoing);
+            let second = harness
                 .run_until(B, |seen| !seen.arrivals.is_empty())
                 .arrivals
                 .remove(0);
-            let (came, mark) = first;
+            let (received, mark) = first;
             assert_eq!(
-                (came.remote.ip(), came.local, mark),
+                (received.remote.ip(), received.local, mark),
                 (ip(source), ip(destination), ecn)
             );
             assert_eq!(first, second);
@@ -102,22 +106,22 @@ fn source_destination_and_mark_survive_in_both_families(mut rig: Rig) {
     }
 }
 
-fn a_link_local_peer_is_reached_through_the_paths_interface(mut rig: Rig) {
+fn a_link_local_peer_is_reached_through_the_paths_interface(mut harness: Harness) {
     let (near, far) = joined_hosts();
-    let (sender, from) = rig.adopt(wildcard(&near, Family::V6), A);
-    let (_, to) = rig.adopt(wildcard(&far, Family::V6), B);
+    let (sender, from) = harness.add_bound_socket(wildcard(&near, Family::V6), A);
+    let (_, to) = harness.add_bound_socket(wildcard(&far, Family::V6), B);
     for link in ["two", "one"] {
         let on = |host: &Host, path| Path {
             interface: host.enter(|| interfaces::index(link)),
             ..path
         };
         let out = on(&near, path("fe80::1", "fe80::2", to.port()));
-        let (came, _) = arrival(&mut rig, sender, datagram(out, b"x", A));
-        assert_eq!(came, on(&far, path("fe80::2", "fe80::1", from.port())));
+        let (received, _) = send_and_receive(&mut harness, sender, datagram(out, b"x", A));
+        assert_eq!(received, on(&far, path("fe80::2", "fe80::1", from.port())));
     }
 }
 
-fn the_interface_decides_the_way_out(mut rig: Rig) {
+fn the_paths_interface_overrides_the_default_route(mut harness: Harness) {
     let (near, far) = joined_hosts();
     near.sh(
         "ip address add 198.51.100.1 dev two; ip address add 2001:db8::1 dev two nodad
@@ -137,24 +141,28 @@ fn the_interface_decides_the_way_out(mut rig: Rig) {
         if udp::needs_own_socket(family) {
             udp::pin(&socket, interface.unwrap()).unwrap();
         }
-        let (sender, _) = rig.adopt(socket, A);
-        let (_, to) = rig.adopt(wildcard(&far, family), B);
+        let (sender, _) = harness.add_bound_socket(socket, A);
+        let (_, to) = harness.add_bound_socket(wildcard(&far, family), B);
         let out = Path {
             interface,
             ..path(local, remote, to.port())
         };
-        let (came, _) = arrival(&mut rig, sender, datagram(out, b"x", A));
-        assert_eq!(came.interface, far.enter(|| interfaces::index("two")));
+        let (received, _) = send_and_receive(&mut harness, sender, datagram(out, b"x", A));
+        assert_eq!(received.interface, far.enter(|| interfaces::index("two")));
     }
 }
 
-fn a_vanished_source_fails_its_path_alone(mut rig: Rig) {
+fn a_missing_source_address_fails_only_its_path(mut harness: Harness) {
     let host = Host::new("host");
     for (gone, here) in [("198.51.100.1", "127.0.0.1"), ("2001:db8::1", "::1")] {
-        let (sender, port) = two_sockets(&mut rig, &host, ip(here));
-        rig.send(sender, datagram(path(gone, here, port), b"x", A));
-        arrival(&mut rig, sender, datagram(path(here, here, port), b"x", A));
-        let (failed, error) = rig.seen(A).failures.pop().unwrap();
+        let (sender, port) = two_sockets(&mut harness, &host, ip(here));
+        harness.send(sender, datagram(path(gone, here, port), b"x", A));
+        send_and_receive(
+            &mut harness,
+            sender,
+            datagram(path(here, here, port), b"x", A),
+        );
+        let (failed, error) = harness.seen(A).failures.pop().unwrap();
         assert_eq!(
             (failed.local, SendFailure::from(&error)),
             (ip(gone), SendFailure::Unusable)
@@ -162,45 +170,48 @@ fn a_vanished_source_fails_its_path_alone(mut rig: Rig) {
     }
 }
 
-fn a_burst_that_the_route_cannot_segment_arrives_in_order(mut rig: Rig) {
+fn a_burst_that_the_route_cannot_segment_arrives_in_order(mut harness: Harness) {
     let host = Host::new("host");
     // The kernel will fragment a datagram above the MTU, but not a segment.
     host.sh("ip link set lo mtu 1280");
-    let (sender, port) = two_sockets(&mut rig, &host, ip("127.0.0.1"));
+    let (sender, port) = two_sockets(&mut harness, &host, ip("127.0.0.1"));
     let sizes = [1400, 1400, 1400, 10, 20, 1400, 1400];
     let sent: Vec<_> = (0..)
         .zip(sizes)
         .map(|(mark, len)| vec![mark; len])
         .collect();
     for payload in &sent {
-        rig.send(
+        harness.send(
             sender,
             datagram(path("127.0.0.1", "127.0.0.1", port), payload, A),
         );
     }
     assert_eq!(
-        rig.run_until(B, |seen| seen.datagrams.len() == sent.len())
+        harness
+            .run_until(B, |seen| seen.datagrams.len() == sent.len())
             .datagrams,
         sent
     );
-    assert!(rig.seen(A).failures.is_empty());
+    assert!(harness.seen(A).failures.is_empty());
 }
 
-fn a_full_send_buffer_is_loss_and_passes(mut rig: Rig) {
+fn a_full_send_buffer_drops_datagrams_and_recovers(mut harness: Harness) {
     let host = Host::new("host");
-    // Datagrams for a neighbour that never answers stay charged to their socket.
+    // Datagrams for a neighbour that never answers ARP keep occupying their socket's send buffer.
     host.add_interface("stuck", &["198.51.100.1/24".into()]);
     let socket = wildcard(&host, Family::V4);
     SockRef::from(&socket).set_send_buffer_size(8000).unwrap();
-    let (sender, _) = rig.adopt(socket, A);
-    let (_, to) = rig.adopt(wildcard(&host, Family::V4), B);
+    let (sender, _) = harness.add_bound_socket(socket, A);
+    let (_, to) = harness.add_bound_socket(wildcard(&host, Family::V4), B);
     for len in 1000..1100 {
-        rig.send(
+        harness.send(
             sender,
             datagram(path("0.0.0.0", "198.51.100.2", 9), &vec![0; len], A),
         );
     }
-    let failures = &rig.run_until(A, |seen| !seen.failures.is_empty()).failures;
+    let failures = &harness
+        .run_until(A, |seen| !seen.failures.is_empty())
+        .failures;
     assert!(
         failures
             .iter()
@@ -208,8 +219,8 @@ fn a_full_send_buffer_is_loss_and_passes(mut rig: Rig) {
     );
 
     host.sh("ip link delete stuck");
-    arrival(
-        &mut rig,
+    send_and_receive(
+        &mut harness,
         sender,
         datagram(path("0.0.0.0", "127.0.0.1", to.port()), b"x", A),
     );

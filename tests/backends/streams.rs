@@ -7,27 +7,30 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 
 use mpmosh::backend::Token;
+use mpmosh_sys::pty::Pty;
 
+use crate::harness::{A, B, Harness, random_bytes};
 use crate::pty::raw_pty;
-use crate::rig::{A, B, Rig, noise};
 
 on_every_backend! {
-    a_write_that_is_taken_at_once_ends_no_sleep,
+    a_write_that_does_not_block_causes_no_wake_up,
     a_big_write_waits_for_the_pty_and_keeps_its_order,
     a_pty_closes_only_after_all_its_output,
-    a_hang_up_ends_a_sleep,
-    a_paused_stream_keeps_its_input_and_its_end_for_later,
+    a_hang_up_wakes_the_backend,
+    a_paused_stream_delivers_input_and_eof_on_resuming,
+    a_pause_in_mid_turn_loses_no_wake_up,
+    input_left_by_a_short_read_is_delivered,
     a_hang_up_under_a_blocked_write_loses_no_output_and_does_not_spin,
     a_terminal_used_for_writing_keeps_its_input,
     a_write_only_stream_closes_when_its_reader_goes,
-    a_half_closed_socket_still_takes_an_answer,
+    a_half_closed_socket_can_still_be_written,
     files_that_never_block_serve_as_streams,
     a_blocking_stream_is_refused,
     flooding_streams_starve_no_other,
 }
 
 /// More than any pty, pipe or Unix socket holds.
-const BIG: usize = 1 << 20;
+const OVERSIZED_LEN: usize = 1 << 20;
 
 fn read_exactly(mut from: impl Read, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -35,148 +38,172 @@ fn read_exactly(mut from: impl Read, len: usize) -> Vec<u8> {
     bytes
 }
 
-fn a_write_that_is_taken_at_once_ends_no_sleep(mut rig: Rig) {
-    let (pty, slave) = rig.pty(A);
-    let (socket, far) = rig.pair(B);
+fn a_write_that_does_not_block_causes_no_wake_up(mut harness: Harness) {
+    let (pty, slave) = harness.add_pty(A);
+    let (socket, far) = harness.add_unix_stream(B);
     for key in [b"a", b"b"] {
-        rig.write(pty, key);
-        rig.write(socket, key);
-        assert_eq!(rig.unwritten(pty), 1);
-        rig.assert_sleeps();
-        assert_eq!((rig.unwritten(pty), rig.unwritten(socket)), (0, 0));
+        harness.write(pty, key);
+        harness.write(socket, key);
+        assert_eq!(harness.unwritten(pty), 1);
+        harness.assert_sleeps();
+        assert_eq!((harness.unwritten(pty), harness.unwritten(socket)), (0, 0));
         assert_eq!([read_exactly(&slave, 1), read_exactly(&far, 1)], [key, key]);
     }
 }
 
-fn a_big_write_waits_for_the_pty_and_keeps_its_order(mut rig: Rig) {
-    let (pty, mut slave) = rig.pty(A);
-    let sent = noise(BIG);
-    for piece in sent.chunks(BIG / 8) {
-        rig.write(pty, piece);
-        rig.poll();
+fn a_big_write_waits_for_the_pty_and_keeps_its_order(mut harness: Harness) {
+    let (pty, mut slave) = harness.add_pty(A);
+    let sent = random_bytes(OVERSIZED_LEN);
+    for piece in sent.chunks(OVERSIZED_LEN / 8) {
+        harness.write(pty, piece);
+        harness.poll();
     }
-    rig.assert_settles();
-    assert!((1..BIG).contains(&rig.unwritten(pty)));
+    harness.assert_goes_idle();
+    assert!((1..OVERSIZED_LEN).contains(&harness.unwritten(pty)));
 
     slave.write_all(b"still heard").unwrap();
-    rig.run_until(A, |seen| seen.bytes == b"still heard");
+    harness.run_until(A, |seen| seen.bytes == b"still heard");
     thread::scope(|scope| {
-        let reader = scope.spawn(|| read_exactly(&slave, BIG));
-        rig.run_until(A, |seen| seen.drained == 1);
+        let reader = scope.spawn(|| read_exactly(&slave, OVERSIZED_LEN));
+        harness.run_until(A, |seen| seen.drained == 1);
         assert!(reader.join().unwrap() == sent);
     });
-    assert_eq!(rig.unwritten(pty), 0);
-    rig.assert_settles();
+    assert_eq!(harness.unwritten(pty), 0);
+    harness.assert_goes_idle();
 }
 
-fn a_pty_closes_only_after_all_its_output(mut rig: Rig) {
-    let (_, mut slave) = rig.pty(A);
-    let writer = thread::spawn(move || slave.write_all(&noise(BIG)).unwrap());
-    assert!(rig.run_until(A, |seen| seen.closed).bytes == noise(BIG));
+fn a_pty_closes_only_after_all_its_output(mut harness: Harness) {
+    let (_, mut slave) = harness.add_pty(A);
+    let writer = thread::spawn(move || slave.write_all(&random_bytes(OVERSIZED_LEN)).unwrap());
+    assert!(harness.run_until(A, |seen| seen.closed).bytes == random_bytes(OVERSIZED_LEN));
     writer.join().unwrap();
-    rig.assert_settles();
+    harness.assert_goes_idle();
 }
 
-fn a_hang_up_ends_a_sleep(mut rig: Rig) {
-    let (_, slave) = rig.pty(A);
+fn a_hang_up_wakes_the_backend(mut harness: Harness) {
+    let (_, slave) = harness.add_pty(A);
     let (master, terminal) = raw_pty();
-    rig.stream(terminal, B);
+    harness.add_nonblocking(terminal, B);
     for (token, other_end) in [(A, slave), (B, master)] {
-        rig.assert_settles();
+        harness.assert_goes_idle();
         drop(other_end);
-        rig.run_until(token, |seen| seen.closed);
+        harness.run_until(token, |seen| seen.closed);
     }
 }
 
-fn a_paused_stream_keeps_its_input_and_its_end_for_later(mut rig: Rig) {
-    let (stream, mut far) = rig.pair(A);
+fn a_paused_stream_delivers_input_and_eof_on_resuming(mut harness: Harness) {
+    let (stream, mut far) = harness.add_unix_stream(A);
     far.write_all(b"one ").unwrap();
-    rig.run_until(A, |seen| !seen.bytes.is_empty());
-    rig.set_reading(stream, false);
+    harness.run_until(A, |seen| !seen.bytes.is_empty());
+    harness.set_reading(stream, false);
     far.write_all(b"two").unwrap();
     drop(far);
-    rig.assert_sleeps();
-    rig.set_reading(stream, true);
-    assert_eq!(rig.run_until(A, |seen| seen.closed).bytes, b"one two");
+    harness.assert_sleeps();
+    harness.set_reading(stream, true);
+    assert_eq!(harness.run_until(A, |seen| seen.closed).bytes, b"one two");
 }
 
-fn a_hang_up_under_a_blocked_write_loses_no_output_and_does_not_spin(mut rig: Rig) {
-    let (pty, mut slave) = rig.pty(A);
-    rig.set_reading(pty, false);
-    rig.write(pty, &noise(BIG));
-    rig.assert_settles();
-    slave.write_all(b"last words").unwrap();
+fn a_pause_in_mid_turn_loses_no_wake_up(mut harness: Harness) {
+    let (stream, mut far) = harness.add_unix_stream(A);
+    far.write_all(b"early").unwrap();
+    harness.wait(None).unwrap();
+    harness.set_reading(stream, false);
+    harness.record();
+    harness.set_reading(stream, true);
+    harness.run_until(A, |seen| seen.bytes == b"early");
+}
+
+/// A terminal in canonical mode returns one line for each read, however many are waiting.
+fn input_left_by_a_short_read_is_delivered(mut harness: Harness) {
+    let Pty { master, slave } = Pty::open().unwrap();
+    rustix::io::write(&master, b"one\ntwo\nthree\n").unwrap();
+    harness.add_nonblocking(slave, A);
+    harness.run_until(A, |seen| seen.bytes == b"one\ntwo\nthree\n");
+    harness.assert_goes_idle();
+}
+
+fn a_hang_up_under_a_blocked_write_loses_no_output_and_does_not_spin(mut harness: Harness) {
+    let (pty, mut slave) = harness.add_pty(A);
+    harness.set_reading(pty, false);
+    harness.write(pty, &random_bytes(OVERSIZED_LEN));
+    harness.assert_goes_idle();
+    slave.write_all(b"final output").unwrap();
     drop(slave);
-    rig.run_until(A, |seen| seen.drained == 1);
-    rig.assert_settles();
-    rig.set_reading(pty, true);
-    assert_eq!(rig.run_until(A, |seen| seen.closed).bytes, b"last words");
+    harness.run_until(A, |seen| seen.drained == 1);
+    harness.assert_goes_idle();
+    harness.set_reading(pty, true);
+    assert_eq!(
+        harness.run_until(A, |seen| seen.closed).bytes,
+        b"final output"
+    );
 }
 
-fn a_terminal_used_for_writing_keeps_its_input(mut rig: Rig) {
+fn a_terminal_used_for_writing_keeps_its_input(mut harness: Harness) {
     let (mut master, terminal) = raw_pty();
     master.write_all(b"typed").unwrap();
-    let output = rig.stream(terminal.try_clone().unwrap(), A);
-    rig.set_reading(output, false);
-    rig.write(output, b"shown");
-    rig.assert_sleeps();
+    let output = harness.add_nonblocking(terminal.try_clone().unwrap(), A);
+    harness.set_reading(output, false);
+    harness.write(output, b"shown");
+    harness.assert_sleeps();
     assert_eq!(read_exactly(&master, 5), b"shown");
-    rig.stream(terminal, B);
-    rig.run_until(B, |seen| seen.bytes == b"typed");
+    harness.add_nonblocking(terminal, B);
+    harness.run_until(B, |seen| seen.bytes == b"typed");
 }
 
-fn a_write_only_stream_closes_when_its_reader_goes(mut rig: Rig) {
-    for (token, unread) in [(A, 10), (B, BIG)] {
+fn a_write_only_stream_closes_when_its_reader_goes(mut harness: Harness) {
+    for (token, unread) in [(A, 10), (B, OVERSIZED_LEN)] {
         let (reader, writer) = io::pipe().unwrap();
-        let output = rig.stream(writer, token);
-        rig.set_reading(output, false);
-        rig.write(output, &noise(unread));
-        rig.assert_settles();
+        let output = harness.add_nonblocking(writer, token);
+        harness.set_reading(output, false);
+        harness.write(output, &random_bytes(unread));
+        harness.assert_goes_idle();
         drop(reader);
         // A child that another test is starting may hold the pipe open for a moment.
-        while !rig.seen(token).closed {
-            rig.write(output, b"more");
-            rig.poll();
+        while !harness.seen(token).closed {
+            harness.write(output, b"more");
+            harness.poll();
         }
-        rig.write(output, b"later");
-        assert_eq!(rig.unwritten(output), 0);
+        harness.write(output, b"later");
+        assert_eq!(harness.unwritten(output), 0);
     }
 }
 
-fn a_half_closed_socket_still_takes_an_answer(mut rig: Rig) {
-    let (stream, far) = rig.pair(A);
+fn a_half_closed_socket_can_still_be_written(mut harness: Harness) {
+    let (stream, far) = harness.add_unix_stream(A);
     far.shutdown(Shutdown::Write).unwrap();
-    rig.run_until(A, |seen| seen.closed);
-    rig.write(stream, b"answer");
-    rig.assert_sleeps();
+    harness.run_until(A, |seen| seen.closed);
+    harness.write(stream, b"answer");
+    harness.assert_sleeps();
     assert_eq!(read_exactly(&far, 6), b"answer");
 }
 
-fn files_that_never_block_serve_as_streams(mut rig: Rig) {
+fn files_that_never_block_serve_as_streams(mut harness: Harness) {
     let mut file = tempfile::tempfile().unwrap();
-    let output = rig.stream(file.try_clone().unwrap(), A);
-    rig.set_reading(output, false);
-    for piece in noise(BIG).chunks(BIG / 4) {
-        rig.write(output, piece);
-        rig.poll();
+    let output = harness.add_nonblocking(file.try_clone().unwrap(), A);
+    harness.set_reading(output, false);
+    for piece in random_bytes(OVERSIZED_LEN).chunks(OVERSIZED_LEN / 4) {
+        harness.write(output, piece);
+        harness.poll();
     }
-    rig.remove(output);
+    harness.remove(output);
     file.rewind().unwrap();
-    rig.stream(file, B);
-    assert!(rig.run_until(B, |seen| seen.closed).bytes == noise(BIG));
-    rig.assert_settles();
+    harness.add_nonblocking(file, B);
+    assert!(harness.run_until(B, |seen| seen.closed).bytes == random_bytes(OVERSIZED_LEN));
+    harness.assert_goes_idle();
 }
 
-fn a_blocking_stream_is_refused(mut rig: Rig) {
+fn a_blocking_stream_is_refused(mut harness: Harness) {
     let null = File::open("/dev/null").unwrap();
-    let error = rig.add_stream(null.into(), A).unwrap_err();
+    let error = harness.add_stream(null.into(), A).unwrap_err();
     assert!(error.to_string().contains("O_NONBLOCK"));
 }
 
-fn flooding_streams_starve_no_other(mut rig: Rig) {
+fn flooding_streams_starve_no_other(mut harness: Harness) {
     // More of them than either backend serves in a turn.
-    let floods: Vec<UnixStream> = (10..80).map(|n| rig.pair(Token(n)).1).collect();
-    let (_, mut quiet) = rig.pair(A);
+    let floods: Vec<UnixStream> = (10..80)
+        .map(|n| harness.add_unix_stream(Token(n)).1)
+        .collect();
+    let (_, mut quiet) = harness.add_unix_stream(A);
     for turn in 0..30 {
         for mut flood in &floods {
             flood.set_nonblocking(true).unwrap();
@@ -185,11 +212,11 @@ fn flooding_streams_starve_no_other(mut rig: Rig) {
         if turn == 15 {
             quiet.write_all(b"key").unwrap();
         }
-        rig.wait(None).unwrap();
-        rig.record();
+        harness.wait(None).unwrap();
+        harness.record();
     }
-    assert_eq!(rig.seen(A).bytes, b"key");
+    assert_eq!(harness.seen(A).bytes, b"key");
     for token in (10..80).map(Token) {
-        assert!((1..=30 * 16 * 1024).contains(&rig.seen(token).bytes.len()));
+        assert!((1..=30 * 16 * 1024).contains(&harness.seen(token).bytes.len()));
     }
 }

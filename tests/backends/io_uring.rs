@@ -1,4 +1,4 @@
-//! What is particular to io_uring.
+//! Behaviour that is specific to io_uring, and the fallback when it is unavailable.
 
 use std::io::{self, Read, Write};
 use std::{env, fs, thread};
@@ -7,8 +7,8 @@ use mpmosh::backend::{self, Choice};
 use rustix::io::Errno;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
+use crate::harness::{A, Harness, random_bytes};
 use crate::pty::raw_pty;
-use crate::rig::{A, Rig, noise};
 
 #[test]
 #[ignore = "needs io_uring"]
@@ -40,33 +40,33 @@ fn asking_for_a_forbidden_io_uring_gives_cause_and_remedy() {
 #[test]
 #[ignore = "needs io_uring"]
 fn terminals_start_no_kernel_threads() {
-    let mut rig = Rig::new(Choice::Uring);
+    let mut harness = Harness::new(Choice::Uring);
     let (mut master, terminal) = raw_pty();
-    let twin = rig.stream(terminal.try_clone().unwrap(), A);
-    let stream = rig.stream(terminal, A);
-    let sent = noise(200_000);
-    rig.set_reading(twin, false);
-    rig.write(stream, &sent);
-    rig.assert_settles();
+    let duplicate = harness.add_nonblocking(terminal.try_clone().unwrap(), A);
+    let stream = harness.add_nonblocking(terminal, A);
+    let sent = random_bytes(200_000);
+    harness.set_reading(duplicate, false);
+    harness.write(stream, &sent);
+    harness.assert_goes_idle();
     // This write finds the terminal full from the start.
-    rig.write(twin, b"!");
-    rig.assert_settles();
+    harness.write(duplicate, b"!");
+    harness.assert_goes_idle();
     thread::scope(|scope| {
         scope.spawn(|| {
             master.read_exact(&mut vec![0; sent.len() + 1]).unwrap();
             master.write_all(&sent).unwrap();
         });
-        rig.run_until(A, |seen| seen.bytes.len() == sent.len());
+        harness.run_until(A, |seen| seen.bytes.len() == sent.len());
     });
 
-    let worker = format!("iou-wrk-{}", this_thread());
+    let worker = format!("iou-wrk-{}", thread_id());
     for task in fs::read_dir("/proc/self/task").unwrap().flatten() {
         let name = fs::read_to_string(task.path().join("comm")).unwrap_or_default();
         assert_ne!(name.trim(), worker);
     }
 }
 
-fn this_thread() -> String {
+fn thread_id() -> String {
     let path = fs::read_link("/proc/thread-self").unwrap();
     path.file_name().unwrap().to_str().unwrap().to_owned()
 }
@@ -81,9 +81,9 @@ fn without_io_uring<T: Send>(errno: Errno, work: impl FnOnce() -> T + Send) -> T
         env::consts::ARCH.try_into().unwrap(),
     );
     let program = BpfProgram::try_from(filter.unwrap()).unwrap();
-    let confined = || {
+    let filtered = || {
         seccompiler::apply_filter(&program).unwrap();
         work()
     };
-    thread::scope(|scope| scope.spawn(confined).join().unwrap())
+    thread::scope(|scope| scope.spawn(filtered).join().unwrap())
 }

@@ -15,21 +15,22 @@ use rustix::fs::OFlags;
 
 use crate::pty::raw_pty;
 
-/// How long something may take before it counts as never.
+/// How long a test waits for an event before it fails.
 pub const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub const A: Token = Token(1);
 pub const B: Token = Token(2);
 
-pub struct Rig {
+pub struct Harness {
     backend: Box<dyn Backend>,
-    seen: HashMap<Token, Seen>,
+    seen: HashMap<Token, EventLog>,
 }
 
 /// All the events of one token so far.
 #[derive(Debug, Default)]
-pub struct Seen {
+pub struct EventLog {
     pub datagrams: Vec<Vec<u8>>,
+    /// The path and ECN mark of each datagram.
     pub arrivals: Vec<(Path, Ecn)>,
     pub failures: Vec<(Path, io::Error)>,
     pub bytes: Vec<u8>,
@@ -38,7 +39,7 @@ pub struct Seen {
     pub readable: usize,
 }
 
-impl Rig {
+impl Harness {
     pub fn new(choice: Choice) -> Self {
         Self {
             backend: backend::open(choice).unwrap(),
@@ -51,51 +52,52 @@ impl Rig {
     }
 
     /// Adds a socket on IPv4 loopback.
-    pub fn socket(&mut self, token: Token) -> (Handle, SocketAddr) {
-        self.adopt(udp::bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap(), token)
+    pub fn add_loopback_socket(&mut self, token: Token) -> (Handle, SocketAddr) {
+        self.add_bound_socket(udp::bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap(), token)
     }
 
-    pub fn adopt(&mut self, socket: UdpSocket, token: Token) -> (Handle, SocketAddr) {
+    pub fn add_bound_socket(&mut self, socket: UdpSocket, token: Token) -> (Handle, SocketAddr) {
         let address = socket.local_addr().unwrap();
         (self.add_socket(socket, token).unwrap(), address)
     }
 
     /// Adds one end of a Unix stream, and returns the other.
-    pub fn pair(&mut self, token: Token) -> (Handle, UnixStream) {
+    pub fn add_unix_stream(&mut self, token: Token) -> (Handle, UnixStream) {
         let (near, far) = UnixStream::pair().unwrap();
         far.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
-        (self.stream(near, token), far)
+        (self.add_nonblocking(near, token), far)
     }
 
     /// Adds a pty's master, and returns its slave.
-    pub fn pty(&mut self, token: Token) -> (Handle, File) {
+    pub fn add_pty(&mut self, token: Token) -> (Handle, File) {
         let (master, slave) = raw_pty();
-        (self.stream(master, token), slave)
+        (self.add_nonblocking(master, token), slave)
     }
 
-    pub fn stream(&mut self, fd: impl Into<OwnedFd>, token: Token) -> Handle {
+    pub fn add_nonblocking(&mut self, fd: impl Into<OwnedFd>, token: Token) -> Handle {
         let fd = fd.into();
         rustix::fs::fcntl_setfl(&fd, OFlags::NONBLOCK).unwrap();
         self.add_stream(fd, token).unwrap()
     }
 
-    pub fn seen(&mut self, token: Token) -> &mut Seen {
+    pub fn seen(&mut self, token: Token) -> &mut EventLog {
         self.seen.entry(token).or_default()
     }
 
-    /// One turn that does not sleep.
+    /// Runs one turn (an iteration of the event loop) without sleeping, and records its events.
     pub fn poll(&mut self) {
         self.wait(Some(now())).unwrap();
         self.record();
     }
 
-    /// Takes turns until `done`. No timer helps: the backend must wake for each event by itself.
+    /// Runs turns until `done` holds for `token`'s events. There is no periodic timer, so a missed
+    /// wake-up fails the test.
     #[track_caller]
-    pub fn run_until(&mut self, token: Token, done: impl Fn(&Seen) -> bool) -> &mut Seen {
+    pub fn run_until(&mut self, token: Token, done: impl Fn(&EventLog) -> bool) -> &mut EventLog {
         let deadline = now() + WAIT_TIMEOUT;
         while !done(self.seen(token)) {
             self.wait(Some(deadline)).unwrap();
-            assert!(now() < deadline, "it never happened");
+            assert!(now() < deadline, "timed out waiting for an event");
             self.record();
         }
         self.seen(token)
@@ -107,9 +109,9 @@ impl Rig {
         assert!(self.sleeps(), "woke early");
     }
 
-    /// Checks that the backend comes to rest rather than spinning.
+    /// Checks that the backend soon sleeps, rather than spinning.
     #[track_caller]
-    pub fn assert_settles(&mut self) {
+    pub fn assert_goes_idle(&mut self) {
         assert!((0..100).any(|_| self.sleeps()), "keeps waking");
     }
 
@@ -120,7 +122,7 @@ impl Rig {
         self.record() == 0 && slept
     }
 
-    /// Takes this turn's events, and counts them.
+    /// Records this turn's events, and returns how many there were.
     pub fn record(&mut self) -> usize {
         let mut count = 0;
         while let Some((token, event)) = self.backend.next_event() {
@@ -137,14 +139,14 @@ impl Rig {
                 Event::Drained => seen.drained += 1,
                 Event::Closed => seen.closed = true,
                 Event::Readable => seen.readable += 1,
-                _ => panic!("the rig does not know {event:?}"),
+                _ => panic!("the harness does not know {event:?}"),
             }
         }
         count
     }
 }
 
-impl Deref for Rig {
+impl Deref for Harness {
     type Target = dyn Backend;
 
     fn deref(&self) -> &Self::Target {
@@ -152,7 +154,7 @@ impl Deref for Rig {
     }
 }
 
-impl DerefMut for Rig {
+impl DerefMut for Harness {
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut *self.backend
     }
@@ -177,8 +179,9 @@ pub fn receive(socket: &UdpSocket) -> Vec<u8> {
     buffer
 }
 
-/// Bytes in which any loss, repeat or reordering shows.
-pub fn noise(len: usize) -> Vec<u8> {
+/// Pseudo-random bytes, always the same for a given length, in which any loss, duplication or
+/// reordering shows.
+pub fn random_bytes(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
     bytes
