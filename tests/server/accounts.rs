@@ -1,13 +1,14 @@
-//! What takes a machine of its own: real accounts, utmp, the motd, and listening on all addresses.
+//! Tests that need namespaces of their own: real accounts, utmp, the motd, and wildcard addresses.
 
 use std::process::Command;
 
 use mpmosh_testbed::{Host, Tmux, output_of, programs, wait_until};
 use rustix::process::Signal;
 
-use crate::fixture::{Daemon, OFFER, Session, assert_fails, ids, list, signal};
+use crate::fixture::{Daemon, OFFER, StartedSession, assert_fails, ids, list};
+use crate::process::signal;
 
-/// A host with only loopback, where the system's socket is its own.
+/// A testbed host with only loopback. Its `/run` is private, so it can have a system daemon.
 struct Machine(Host);
 
 impl Machine {
@@ -31,11 +32,11 @@ impl Machine {
     }
 
     #[track_caller]
-    fn start(&self, user: &str, args: &[&str]) -> Session {
-        Session::start(self.server(user, &["new"]).args(args))
+    fn start(&self, user: &str, args: &[&str]) -> StartedSession {
+        StartedSession::start(self.server(user, &["new"]).args(args))
     }
 
-    /// As systemd would start it, under an account that is not root.
+    /// Starts the system daemon as systemd would, under an account that is not root.
     fn system_daemon(&self) -> Daemon {
         self.0.sh("install -d -o nobody /run/mpmosh");
         let mut daemon = self.0.command("setpriv");
@@ -43,7 +44,7 @@ impl Machine {
         Daemon::start(daemon.args(["--socket", "/run/mpmosh/daemon.sock"]))
     }
 
-    fn connect_stock(&self, session: &Session) -> Tmux {
+    fn connect_stock(&self, session: &StartedSession) -> Tmux {
         session.connect_with(self.0.command("mosh-client"), "127.0.0.1")
     }
 
@@ -59,19 +60,19 @@ impl Machine {
 #[ignore = "needs root"]
 fn users_see_and_end_only_their_own_sessions() {
     let machine = Machine::new();
-    let alone = machine.start("alice", &[]);
+    let standalone = machine.start("alice", &[]);
     let daemon = machine.system_daemon();
     let [alice, bob] = ["alice", "bob"].map(|user| machine.start(user, &["-@", OFFER]));
     assert_eq!([alice.port, bob.port], [daemon.port; 2]);
     let seen_by = |user| ids(&mut machine.server(user, &[]));
 
-    for id in [&alone.id, &alice.id] {
+    for id in [&standalone.id, &alice.id] {
         assert_fails(
             &mut machine.server("bob", &["kill", id]),
             "you have no session",
         );
     }
-    assert_eq!(seen_by("alice"), [&*alone.id, &alice.id]);
+    assert_eq!(seen_by("alice"), [&*standalone.id, &alice.id]);
     assert_eq!(seen_by("bob"), [&*bob.id]);
     assert_eq!(seen_by("root"), [&*alice.id, &bob.id]);
 
@@ -82,7 +83,7 @@ fn users_see_and_end_only_their_own_sessions() {
 
 #[test]
 #[ignore = "needs root"]
-fn another_users_daemon_is_handed_nothing() {
+fn another_users_daemon_is_not_used() {
     let machine = Machine::new();
     machine
         .0
@@ -90,7 +91,7 @@ fn another_users_daemon_is_handed_nothing() {
     for socket in ["/run/open/daemon.sock", "/run/open/bobs/daemon.sock"] {
         let daemon = Daemon::start(&mut machine.server("bob", &["daemon", "--socket", socket]));
         let mut new = machine.server("alice", &["new", "-@", OFFER]);
-        let session = Session::start(new.env("MPMOSH_SOCKET", socket));
+        let session = StartedSession::start(new.env("MPMOSH_SOCKET", socket));
         assert!(
             session
                 .warnings
@@ -102,7 +103,7 @@ fn another_users_daemon_is_handed_nothing() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_root_daemon_lends_no_privileged_port() {
+fn a_root_daemon_binds_no_privileged_port_for_a_user() {
     let machine = Machine::new();
     machine.0.sh("install -d /run/mpmosh");
     let args = ["daemon", "--socket", "/run/mpmosh/daemon.sock"];
@@ -135,7 +136,7 @@ fn multipath_listens_everywhere_unless_the_user_named_an_address() {
         let mut new = machine.server("alice", &["new", "-p", "7000:7099"]);
         new.args(args)
             .env("SSH_CONNECTION", format!("::1 5 {ssh_address} 22"));
-        let port = Session::start(&mut new).port;
+        let port = StartedSession::start(&mut new).port;
         machine.bound(port).trim().replace(&format!(":{port}"), "")
     };
     let (ssh, all) = ("::ffff:127.0.0.2", "0.0.0.0 [::]");
@@ -164,7 +165,7 @@ fn multipath_listens_everywhere_unless_the_user_named_an_address() {
 fn utmp_follows_the_session() {
     let machine = Machine::new();
     let who = || machine.0.sh("who");
-    let follow = |user| {
+    let check_utmp = |user| {
         let session = machine.start(user, &["--", "cat"]);
         let host = format!("mosh [{}])", session.keeper);
         wait_until("a login", || {
@@ -177,19 +178,19 @@ fn utmp_follows_the_session() {
         term.press(&["C-d"]);
         wait_until("a logout", || who().is_empty());
     };
-    follow("alice");
+    check_utmp("alice");
     // Without libutempter's helper, root writes the file itself.
     machine
         .0
         .sh("for helper in /usr/lib*/utempter /usr/lib/*/utempter; do
                       [ ! -d $helper ] || mount -t tmpfs tmpfs $helper
                   done");
-    follow("root");
+    check_utmp("root");
 }
 
 #[test]
 #[ignore = "needs root, mosh and tmux"]
-fn a_login_is_greeted_unless_hushed() {
+fn a_login_shows_the_motd_and_detached_sessions_unless_hushlogin_exists() {
     let machine = Machine::new();
     machine.0.write("/etc/motd", "Message of the day\n");
     let greeting = || {
@@ -198,8 +199,8 @@ fn a_login_is_greeted_unless_hushed() {
             .connect_stock(&session)
             .wait_for_text("alice@machine$")
     };
-    let stray = machine.start("alice", &["--", "sh", "-c", "echo here; exec cat"]);
-    let term = machine.connect_stock(&stray);
+    let abandoned = machine.start("alice", &["--", "sh", "-c", "echo here; exec cat"]);
+    let term = machine.connect_stock(&abandoned);
     term.wait_for_line("here");
     signal(term.pid(), Signal::KILL);
     wait_until("the session to count as detached", || {
@@ -212,7 +213,7 @@ fn a_login_is_greeted_unless_hushed() {
         screen.starts_with("Message of the day\nYou have 1 detached"),
         "{screen}"
     );
-    assert!(screen.contains(&stray.id), "{screen}");
+    assert!(screen.contains(&abandoned.id), "{screen}");
     machine
         .0
         .write(machine.0.home("alice").join(".hushlogin"), "");

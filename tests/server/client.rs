@@ -1,5 +1,7 @@
-//! The real client on a terminal that the test reads only when it likes, and that sends no signal.
+//! The real client on a pty that the test controls. The test decides when output is read, and
+//! since the pty is not the client's controlling terminal, a resize sends no SIGWINCH.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
@@ -9,14 +11,17 @@ use std::time::Duration;
 
 use mpmosh::internals::terminal::{Emulator, Size};
 use mpmosh_sys::pty::{self, Pty};
-use mpmosh_testbed::{output_of, wait_until};
+use mpmosh_testbed::{Host, output_of, wait_until};
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::Signal;
 use rustix::termios::{Action, tcflow};
 
-use crate::fixture::{SERVER, User, signal};
+use crate::fixture::{BACKENDS, SERVER, User};
+use crate::process::{Activity, signal};
 
-struct Terminal {
-    client: Child,
+/// `mpmosh --local` on a pty, and an emulator that shows what it has written.
+struct PtyClient {
+    process: Child,
     master: File,
     slave: OwnedFd,
     emulator: Emulator,
@@ -24,8 +29,8 @@ struct Terminal {
     user: User,
 }
 
-impl Terminal {
-    /// Runs `script` in the user's home, once it has said that it is ready.
+impl PtyClient {
+    /// Starts a session, which runs `script` in the user's home once Enter is pressed.
     fn start(script: &str) -> Self {
         Self::start_with(User::new(), &[], script)
     }
@@ -38,24 +43,41 @@ impl Terminal {
         mpmosh.args(flags);
         mpmosh.args(["--local", "-n", "-p0", "--server", SERVER, "--", "sh", "-c"]);
         mpmosh.arg(format!("cd; stty -echo; echo ready; read go; {script}"));
-        let mut terminal = Self {
-            client: mpmosh.stdin(slave.try_clone().unwrap()).spawn().unwrap(),
+        let mut client = Self {
+            process: mpmosh.stdin(slave.try_clone().unwrap()).spawn().unwrap(),
             master: master.into(),
             slave,
             emulator: Emulator::new(Size::new(80, 24)),
             received: Vec::new(),
             user,
         };
-        terminal.emulator.keep_history(Some(10_000));
-        terminal.read_until("ready");
-        terminal
+        client.emulator.keep_history(Some(10_000));
+        client.read_until("ready");
+        client
     }
 
     fn press_enter(&mut self) {
         self.master.write_all(b"\r").unwrap();
     }
 
-    /// Takes no output, as if the pty were full, while the script goes on to make the file `done`.
+    /// Types as much of `keys` as the client takes without a pause, and returns how many that was.
+    fn type_until_full(&mut self, keys: &[u8]) -> usize {
+        let (mut rest, pause) = (keys, Duration::from_millis(20).try_into().unwrap());
+        while !rest.is_empty()
+            && poll(
+                &mut [PollFd::new(&self.master, PollFlags::OUT)],
+                Some(&pause),
+            ) == Ok(1)
+        {
+            match self.master.write(rest) {
+                Ok(len) => rest = &rest[len..],
+                Err(_) => break,
+            }
+        }
+        keys.len() - rest.len()
+    }
+
+    /// Suspends the pty's output, as if it were full, and runs the script until it creates `done`.
     fn block_until_done(&mut self) {
         tcflow(&self.slave, Action::OOff).unwrap();
         self.press_enter();
@@ -69,11 +91,11 @@ impl Terminal {
     fn wait_for_exit(&mut self) {
         wait_until("the client to end", || {
             self.read();
-            self.client.try_wait().unwrap().is_some()
+            self.process.try_wait().unwrap().is_some()
         });
     }
 
-    /// Reads until this line is the last.
+    /// Reads until `last` is the last line on the screen.
     #[track_caller]
     fn read_until(&mut self, last: &str) {
         wait_until(last, || {
@@ -88,7 +110,7 @@ impl Terminal {
         self.emulator.write(&self.received[start..]);
     }
 
-    /// The history and then the screen, after the script's start.
+    /// The lines of the history and the screen that the script printed.
     fn lines(&self) -> Vec<String> {
         let history = self.emulator.backlog().unwrap().since(0).cloned();
         let all = history.chain(self.emulator.screen().lines());
@@ -98,39 +120,39 @@ impl Terminal {
     }
 }
 
-impl Drop for Terminal {
+impl Drop for PtyClient {
     fn drop(&mut self) {
-        let _ = self.client.kill();
-        let _ = self.client.wait();
+        let _ = self.process.kill();
+        let _ = self.process.wait();
     }
 }
 
 #[test]
-fn a_new_size_is_followed_before_its_signal_comes() {
-    let mut terminal = Terminal::start("until stty size | grep -q ^9; do sleep 0.05; done; seq 60");
-    pty::resize(&terminal.master, 80, 9).unwrap();
-    terminal.emulator.resize(Size::new(80, 9));
-    terminal.press_enter();
-    terminal.wait_for_exit();
-    terminal.read_until("60");
-    assert_eq!(terminal.lines(), numbers(60));
+fn a_resize_is_noticed_without_sigwinch() {
+    let mut client = PtyClient::start("until stty size | grep -q ^9; do sleep 0.05; done; seq 60");
+    pty::resize(&client.master, 80, 9).unwrap();
+    client.emulator.resize(Size::new(80, 9));
+    client.press_enter();
+    client.wait_for_exit();
+    client.read_until("60");
+    assert_eq!(client.lines(), numbers(60));
 }
 
 #[test]
-fn a_blocked_terminal_is_owed_its_history_but_no_queue_of_frames() {
-    let mut terminal = Terminal::start(
+fn a_blocked_terminal_later_gets_all_the_history_but_no_stale_frames() {
+    let mut client = PtyClient::start(
         r"for n in $(seq 30); do printf '\033]2;frame %s\a' $n; sleep 0.03; done
         seq -f %070.0f 1500; touch done; read end",
     );
-    terminal.block_until_done();
-    terminal.unblock();
+    client.block_until_done();
+    client.unblock();
     let expected = Vec::from_iter(numbers(1500).iter().map(|n| format!("{n:0>70}")));
     wait_until("the history", || {
-        terminal.read();
-        terminal.lines() == expected
+        client.read();
+        client.lines() == expected
     });
-    // The one that was being written, the last, and any that were on their way.
-    let frames = String::from_utf8_lossy(&terminal.received)
+    // Only the frame that was being written, the last one, and any that were in flight.
+    let frames = String::from_utf8_lossy(&client.received)
         .matches("frame")
         .count();
     assert!((1..=5).contains(&frames), "{frames}");
@@ -138,28 +160,103 @@ fn a_blocked_terminal_is_owed_its_history_but_no_queue_of_frames() {
 
 #[test]
 fn the_last_lines_wait_for_a_blocked_terminal() {
-    let mut terminal = Terminal::start("seq 100; touch done");
-    terminal.block_until_done();
-    terminal.user.wait_until_gone();
-    // Longer than a client waits once it has been told to go.
+    let mut client = PtyClient::start("seq 100; touch done");
+    client.block_until_done();
+    client.user.wait_until_sessions_end();
+    // Longer than the 2 s for which a client waits for its terminal after a signal.
     sleep(Duration::from_secs(3));
-    terminal.unblock();
-    terminal.wait_for_exit();
-    terminal.read_until("100");
-    assert_eq!(terminal.lines(), numbers(100));
+    client.unblock();
+    client.wait_for_exit();
+    client.read_until("100");
+    assert_eq!(client.lines(), numbers(100));
 }
 
 #[test]
 fn a_signal_ends_a_client_whose_terminal_stays_blocked() {
     for script in ["seq 100; touch done", "seq 100; touch done; read end"] {
-        let mut terminal = Terminal::start(script);
-        terminal.block_until_done();
+        let mut client = PtyClient::start(script);
+        client.block_until_done();
         if script.ends_with("done") {
-            terminal.user.wait_until_gone();
+            client.user.wait_until_sessions_end();
         }
-        signal(terminal.client.id(), Signal::TERM);
-        terminal.wait_for_exit();
+        signal(client.process.id(), Signal::TERM);
+        client.wait_for_exit();
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_address_change_does_not_make_a_client_spin_while_it_waits_to_exit() {
+    for backend in BACKENDS {
+        let (host, user) = (Host::new("client"), User::with_backend(backend));
+        let mut client = host.enter(|| PtyClient::start_with(user, &[], "seq 100; touch done"));
+        client.block_until_done();
+        client.user.wait_until_sessions_end();
+        let pid = client.process.id();
+        let before = Activity::once_idle(pid);
+
+        host.add_interface("new0", &["198.51.100.129/30".into()]);
+        wait_until("the change to wake the client", || {
+            Activity::of(pid) != before
+        });
+        Activity::once_idle(pid);
+
+        client.unblock();
+        client.wait_for_exit();
+        client.read_until("100");
+        assert_eq!(client.lines(), numbers(100), "{backend}");
+    }
+}
+
+#[test]
+fn a_client_stops_reading_at_its_input_limit_and_loses_nothing() {
+    const LIMIT: usize = 4 << 20;
+    /// More than the server's input queue, the two ptys and a read by the client hold together.
+    const BUFFERED_ELSEWHERE: usize = 1 << 20;
+    const TOTAL: usize = LIMIT + BUFFERED_ELSEWHERE + 1;
+
+    // Until `go` exists, the script reads nothing and keeps changing the title.
+    let mut client = PtyClient::start(&format!(
+        r"stty raw; printf raw
+        until test -e go; do printf '\033]2;%s\a' $((n += 1)); sleep 0.02; done
+        head -c {TOTAL} >input"
+    ));
+    client.press_enter();
+    client.read_until("raw");
+    let mut rng = fastrand::Rng::with_seed(0);
+    let input = Vec::from_iter((0..TOTAL).map(|_| rng.alphanumeric() as u8));
+
+    // Each new title proves that the client's loop has run, and so could have read more.
+    let (mut typed, mut titles_since_read) = (0, HashSet::new());
+    wait_until("the client to stop reading", || {
+        let accepted = client.type_until_full(&input[typed..]);
+        if accepted > 0 {
+            typed += accepted;
+            titles_since_read.clear();
+        }
+        client.read();
+        titles_since_read.insert(client.emulator.screen().title().to_owned());
+        typed >= LIMIT && titles_since_read.len() > 10
+    });
+    assert!(
+        typed <= LIMIT + BUFFERED_ELSEWHERE,
+        "the client took {typed} bytes"
+    );
+
+    fs::write(client.user.home().join("go"), "").unwrap();
+    let file = client.user.home().join("input");
+    let delivered = || fs::metadata(&file).map_or(0, |file| file.len() as usize);
+    // One wait for each step, so that a slow machine fails only if the input stops flowing.
+    while delivered() < TOTAL {
+        let before = delivered();
+        wait_until("more input to reach the script", || {
+            typed += client.type_until_full(&input[typed..]);
+            client.read();
+            delivered() > before || before == TOTAL
+        });
+    }
+    assert!(fs::read(&file).unwrap() == input, "the input was altered");
+    client.wait_for_exit();
 }
 
 #[test]
@@ -169,9 +266,9 @@ fn a_log_that_is_a_pipe_is_opened_once() {
     output_of(Command::new("mkfifo").arg(&log));
     let flag = format!("--log={}", log.display());
     let reader = thread::spawn(|| fs::read_to_string(log).unwrap());
-    let mut terminal = Terminal::start_with(user, &[&flag], "true");
-    terminal.press_enter();
-    terminal.wait_for_exit();
+    let mut client = PtyClient::start_with(user, &[&flag], "true");
+    client.press_enter();
+    client.wait_for_exit();
     assert!(reader.join().unwrap().contains(r#""event":"added""#));
 }
 

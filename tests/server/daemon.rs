@@ -1,6 +1,7 @@
 //! The daemon, as one user sees it.
 
-use std::io::{Read, Write};
+use std::collections::HashSet;
+use std::io::{ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::{fs, thread};
@@ -9,7 +10,8 @@ use hex_literal::hex;
 use mpmosh_testbed::{output_of, wait_until};
 use rustix::process::Signal;
 
-use crate::fixture::{Daemon, OFFER, SERVER, Session, User, assert_fails, signal};
+use crate::fixture::{Daemon, OFFER, SERVER, User, assert_fails};
+use crate::process::{is_stopped, signal, suspend};
 
 #[test]
 fn multipath_sessions_share_the_port_and_stock_ones_get_their_own() {
@@ -33,7 +35,7 @@ fn multipath_sessions_share_the_port_and_stock_ones_get_their_own() {
 }
 
 #[test]
-fn the_named_daemon_comes_before_the_users_own_and_both_are_listed() {
+fn the_daemon_in_mpmosh_socket_is_preferred_to_the_users_own_and_both_are_listed() {
     let user = User::new();
     let standalone = user.start(&["-@", OFFER]);
     let own = Daemon::start(user.daemon_command(&[]).env("MPMOSH_SOCKET", ""));
@@ -56,7 +58,7 @@ fn a_user_at_the_limit_is_refused_until_a_session_ends() {
     let [first, _] = [user.start(&[]), user.start(&[])];
     assert_fails(&mut user.new_command(&[]), "limit of 2 sessions a user");
     output_of(&mut user.server(&["kill", &first.id]));
-    wait_until("room", || {
+    wait_until("the quota to be freed", || {
         user.new_command(&[]).output().unwrap().status.success()
     });
 }
@@ -74,7 +76,7 @@ fn a_daemon_out_of_descriptors_refuses_and_still_lists() {
 }
 
 #[test]
-fn a_daemon_takes_neither_a_live_socket_nor_a_file_nor_a_busy_port() {
+fn a_daemon_does_not_start_on_a_live_socket_a_file_or_a_busy_port() {
     let (user, other) = (User::new(), User::new());
     let daemon = user.daemon(&[]);
     assert_fails(&mut user.daemon_command(&[]), "a daemon is there already");
@@ -91,7 +93,7 @@ fn a_daemon_takes_neither_a_live_socket_nor_a_file_nor_a_busy_port() {
 }
 
 #[test]
-fn a_dead_daemons_socket_is_passed_over_and_then_reused() {
+fn a_dead_daemons_socket_is_skipped_and_then_reused() {
     let user = User::new();
     drop(user.daemon(&[]));
     assert_eq!(user.start(&[]).warnings, "");
@@ -111,7 +113,7 @@ fn sigterm_ends_the_sessions_and_then_the_daemon() {
 }
 
 #[test]
-fn a_daemon_of_another_version_is_passed_over_with_a_warning() {
+fn a_daemon_of_another_version_is_skipped_with_a_warning() {
     let user = User::new();
     let listener = UnixListener::bind(user.socket()).unwrap();
     let mock = thread::spawn(move || {
@@ -124,16 +126,21 @@ fn a_daemon_of_another_version_is_passed_over_with_a_warning() {
 }
 
 #[test]
-fn bad_requests_are_refused_and_a_silent_caller_holds_up_nobody() {
+fn bad_requests_are_refused_and_a_silent_connection_holds_up_no_other() {
     let user = User::new();
     let _daemon = user.daemon(&[]);
-    let _silent = UnixStream::connect(user.socket()).unwrap();
     let ask = |request: &[u8]| {
+        let mut silent = UnixStream::connect(user.socket()).unwrap();
         let mut stream = UnixStream::connect(user.socket()).unwrap();
         stream.write_all(request).unwrap();
         stream.shutdown(Shutdown::Write).unwrap();
         let mut answer = Vec::new();
         stream.read_to_end(&mut answer).unwrap();
+
+        // Had the daemon served the earlier connection first, it would have timed out by now.
+        silent.set_nonblocking(true).unwrap();
+        let still_waits = silent.read(&mut [0]).map_err(|error| error.kind());
+        assert_eq!(still_waits, Err(ErrorKind::WouldBlock));
         String::from_utf8_lossy(&answer).into_owned()
     };
     assert!(ask(&hex!("ffff")).contains("over the limit"));
@@ -147,25 +154,40 @@ fn bad_requests_are_refused_and_a_silent_caller_holds_up_nobody() {
 }
 
 #[test]
-#[ignore = "needs mosh and tmux"]
-fn a_flood_a_deaf_shell_and_a_stopped_keeper_leave_the_rest_working() {
+#[ignore = "needs mosh, ps and tmux"]
+fn a_flood_unread_input_and_a_stopped_keeper_hold_up_no_other_session() {
+    /// An echo needs one frame, so it must come before the flooded client has shown this many.
+    const MAX_FLOOD_FRAMES: usize = 100;
+
     let user = User::new();
     let _daemon = user.daemon(&[]);
-    let flood = user.start(&["--", "yes", "flood"]).connect_stock();
-    flood.wait_for_line("flood");
-    let deaf = user
-        .start_script("stty raw -echo; echo deaf; exec sleep 600")
+    let flood = user
+        .start(&["--", "sh", "-c", "yes flood | cat -n"])
         .connect_stock();
-    deaf.wait_for_line("deaf");
-    deaf.paste("x".repeat(200_000));
-    let session: Session = user.start(&["--", "sed", "s/^/got /"]);
+    flood.wait_for_text("flood");
+    let not_reading = user
+        .start_script("stty raw -echo; echo ready; exec sleep 600")
+        .connect_stock();
+    not_reading.wait_for_line("ready");
+    not_reading.paste("x".repeat(200_000));
+    let session = user.start(&["--", "sed", "s/^/got /"]);
     let term = session.connect_stock();
-    term.enter("one");
-    term.wait_for_line("got one");
+    let assert_answers_during_flood = |word| {
+        let mut frames = HashSet::new();
+        term.enter(word);
+        term.wait_for("the answer", |screen| {
+            assert!(frames.len() < MAX_FLOOD_FRAMES, "the flood went first");
+            frames.insert(flood.screen());
+            screen.contains(&format!("got {word}"))
+        });
+        let frame = flood.screen();
+        flood.wait_for("the flood to go on", |screen| screen != frame);
+    };
+    assert_answers_during_flood("one");
 
-    signal(session.keeper, Signal::STOP);
-    term.enter("two");
-    term.wait_for_line("got two");
+    suspend(session.keeper);
+    assert_answers_during_flood("two");
+    assert!(is_stopped(session.keeper));
     signal(session.keeper, Signal::CONT);
     flood.press(&["C-c"]);
     assert_eq!(flood.wait_for_exit(), 0);
@@ -178,7 +200,7 @@ fn no_descriptor_of_the_daemon_or_another_session_reaches_a_shell() {
     let user = User::new();
     let _daemon = user.daemon(&[]);
     let _other = user.start(&["-@", OFFER, "--", "cat"]).connect();
-    // The only one beyond the standard three is the folder that `ls` reads.
+    // The only one beyond the standard three is the directory that `ls` reads.
     let session = user.start(&["-@", OFFER, "--", "ls", "-m", "/dev/fd/"]);
     session.connect().wait_for_line("0, 1, 2, 3");
 }
@@ -188,14 +210,14 @@ fn no_descriptor_of_the_daemon_or_another_session_reaches_a_shell() {
 fn workers_each_get_their_own_sessions_datagrams() {
     let user = User::new();
     let daemon = user.daemon(&["--workers", "3"]);
-    let terms = Vec::from_iter((0..8).map(|n| {
+    let terminals = Vec::from_iter((0..8).map(|n| {
         let session = user.start(&["-@", OFFER, "--", "sed", &format!("s/^/{n} got /")]);
         assert_eq!(session.port, daemon.port);
         session.connect()
     }));
-    for (n, term) in terms.iter().enumerate() {
+    for (n, term) in terminals.iter().enumerate() {
         term.enter("this");
         term.wait_for_line(&format!("{n} got this"));
     }
-    assert_eq!(user.ids().len(), terms.len());
+    assert_eq!(user.ids().len(), terminals.len());
 }

@@ -1,4 +1,4 @@
-//! A user whose sockets and home are in a temporary folder, and the sessions that they start.
+//! A user whose sockets and home are in a temporary directory, and the sessions that they start.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -6,36 +6,50 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 
 use mpmosh_testbed::{Tmux, output_of, wait_until};
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
 pub const SERVER: &str = env!("CARGO_BIN_EXE_mpmosh-server");
 
-/// What our launcher passes to `-@`.
+/// The launcher's offer of the multipath wire, which it passes to `new` with `-@`.
 pub const OFFER: &str = "mpmosh,wire=1";
+
+/// Values of `MPMOSH_BACKEND`: io_uring where the kernel allows it, and the fallback.
+pub const BACKENDS: [&str; 2] = ["auto", "epoll"];
 
 /// Dropping it ends the user's sessions.
 pub struct User {
-    folder: TempDir,
+    directory: TempDir,
+    backend: Option<&'static str>,
 }
 
 impl User {
     pub fn new() -> Self {
         // Not in TMPDIR, which may be too long for a socket's name.
-        let folder = tempfile::tempdir_in("/tmp").unwrap();
-        Self { folder }
+        let directory = tempfile::tempdir_in("/tmp").unwrap();
+        Self {
+            directory,
+            backend: None,
+        }
+    }
+
+    /// A user whose programs all run on one of [`BACKENDS`].
+    pub fn with_backend(backend: &'static str) -> Self {
+        let mut user = Self::new();
+        user.backend = Some(backend);
+        user
     }
 
     pub fn home(&self) -> &Path {
-        self.folder.path()
+        self.directory.path()
     }
 
-    /// What `MPMOSH_SOCKET` names.
+    /// The daemon's control socket, which `MPMOSH_SOCKET` names.
     pub fn socket(&self) -> PathBuf {
         self.home().join("named.sock")
     }
 
+    /// A command with this user's environment, which keeps it away from the system's daemon.
     pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         command
@@ -43,7 +57,8 @@ impl User {
             .env("MPMOSH_SYSTEM_SOCKET", "")
             .env("XDG_RUNTIME_DIR", self.home())
             .env("HOME", self.home())
-            .env("SHELL", "/bin/sh");
+            .env("SHELL", "/bin/sh")
+            .envs(self.backend.map(|backend| ("MPMOSH_BACKEND", backend)));
         command
     }
 
@@ -60,17 +75,25 @@ impl User {
         command
     }
 
+    /// Runs `new` with `args`.
     #[track_caller]
-    pub fn start(&self, args: &[&str]) -> Session {
-        Session::start(&mut self.new_command(args))
+    pub fn start(&self, args: &[&str]) -> StartedSession {
+        StartedSession::start(&mut self.new_command(args))
     }
 
-    /// A session that runs a shell script.
+    /// Starts a session on the stock wire that runs a shell script.
     #[track_caller]
-    pub fn start_script(&self, script: &str) -> Session {
+    pub fn start_script(&self, script: &str) -> StartedSession {
         self.start(&["--", "sh", "-c", script])
     }
 
+    /// Starts a session on the multipath wire that runs a shell script.
+    #[track_caller]
+    pub fn start_multipath_script(&self, script: &str) -> StartedSession {
+        self.start(&["-@", OFFER, "--", "sh", "-c", script])
+    }
+
+    /// `daemon` on loopback, at a port that the system picks.
     pub fn daemon_command(&self, args: &[&str]) -> Command {
         let mut command = self.server(&["daemon", "--ip", "127.0.0.1", "--port", "0"]);
         command.args(args);
@@ -86,11 +109,12 @@ impl User {
         list(&mut self.server(&[]))
     }
 
+    /// The IDs of the sessions that `list` shows.
     pub fn ids(&self) -> Vec<String> {
         ids(&mut self.server(&[]))
     }
 
-    /// The sockets in the user's private folder.
+    /// The control sockets in the user's private directory.
     pub fn sockets(&self) -> Vec<PathBuf> {
         let entries = fs::read_dir(self.home().join("mpmosh"))
             .into_iter()
@@ -98,9 +122,18 @@ impl User {
         entries.map(|entry| entry.unwrap().path()).collect()
     }
 
+    /// The process ID of the user's only standalone host, which is in its socket's name.
+    pub fn standalone_host(&self) -> u32 {
+        let [socket] = &self.sockets()[..] else {
+            panic!("not exactly one standalone host")
+        };
+        let name = socket.file_stem().unwrap().to_str().unwrap();
+        name.strip_prefix("standalone-").unwrap().parse().unwrap()
+    }
+
     /// Waits until every session has ended and every standalone host has exited.
     #[track_caller]
-    pub fn wait_until_gone(&self) {
+    pub fn wait_until_sessions_end(&self) {
         wait_until("the sessions to end", || {
             self.ids().is_empty() && self.sockets().is_empty()
         });
@@ -114,16 +147,18 @@ impl Drop for User {
 }
 
 /// What `new` printed.
-pub struct Session {
+pub struct StartedSession {
     pub id: String,
+    /// The keeper's process ID.
     pub keeper: u32,
     pub port: u16,
     pub key: String,
+    /// The negotiated terms. The stock wire has none.
     pub terms: Option<String>,
     pub warnings: String,
 }
 
-impl Session {
+impl StartedSession {
     #[track_caller]
     pub fn start(new: &mut Command) -> Self {
         let Output {
@@ -150,14 +185,14 @@ impl Session {
         }
     }
 
-    /// Connects our client, on the multipath wire.
+    /// Connects `mpmosh-client`, on the multipath wire.
     pub fn connect(&self) -> Tmux {
         let mut client = Command::new(env!("CARGO_BIN_EXE_mpmosh-client"));
         client.args(["--terms", self.terms.as_ref().unwrap()]);
         self.connect_with(client, "127.0.0.1")
     }
 
-    /// Connects Debian's client.
+    /// Connects Mosh's own client.
     pub fn connect_stock(&self) -> Tmux {
         self.connect_with(Command::new("mosh-client"), "127.0.0.1")
     }
@@ -175,7 +210,7 @@ impl Session {
     }
 }
 
-/// Killed when dropped.
+/// A running `mpmosh-server daemon`. Dropping it kills the process.
 pub struct Daemon {
     pub process: Child,
     pub port: u16,
@@ -214,7 +249,7 @@ pub fn ids(server: &mut Command) -> Vec<String> {
         .collect()
 }
 
-/// Checks that `command` exits with 1, says `cause`, and starts no session.
+/// Checks that `command` exits with 1, prints `cause` on standard error, and starts no session.
 #[track_caller]
 pub fn assert_fails(command: &mut Command, cause: &str) {
     let output = command.output().unwrap();
@@ -222,8 +257,4 @@ pub fn assert_fails(command: &mut Command, cause: &str) {
     assert_eq!(output.status.code(), Some(1), "{stderr}");
     assert!(stderr.contains(cause), "{stderr}");
     assert!(output.stdout.is_empty());
-}
-
-pub fn signal(pid: u32, signal: Signal) {
-    kill_process(Pid::from_raw(pid.try_into().unwrap()).unwrap(), signal).unwrap();
 }

@@ -1,4 +1,4 @@
-//! The real `mpmosh-server`, on loopback or on a host made of namespaces.
+//! The real `mpmosh-server`, on loopback or in network and mount namespaces.
 
 mod accounts;
 mod client;
@@ -6,7 +6,9 @@ mod daemon;
 mod fixture;
 mod keys;
 mod limits;
+mod process;
 mod recovery;
 mod scrollback;
 mod shell;
+mod shutdown;
 mod standalone;

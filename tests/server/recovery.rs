@@ -1,30 +1,31 @@
-//! Sessions fall behind and catch up: because one of their processes is stopped while keys, output
-//! and junk pile up, or because their output is costly.
+//! Sessions that fall behind must catch up. Either one of their processes gets SIGSTOP while keys,
+//! output and junk datagrams pile up, or their output is costly to emulate.
 
 use std::fs;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::Command;
 use std::time::Instant;
 
-use mpmosh_testbed::{Typist, WAIT_TIMEOUT, output_of, wait_until};
+use mpmosh_testbed::{Typist, WAIT_TIMEOUT, wait_until};
 use rustix::process::Signal;
 
-use crate::fixture::{Daemon, OFFER, Session, User, signal};
+use crate::fixture::{BACKENDS, StartedSession, User};
+use crate::process::{is_stopped, signal, suspend};
 
 /// Prints far more than a pty holds once the file `go` exists, and echoes and records each key.
 const SCRIPT: &str = r#"stty -icanon -echo; cd; printf '\342\234\223'
     until test -e go; do sleep 0.05; done; seq 20000; exec tee keys"#;
 
-/// Far more than a socket's buffer and the buffer ring hold.
+/// Far more than a socket's receive buffer and io_uring's buffer ring hold.
 const JUNK_DATAGRAMS: usize = 2000;
 
 #[test]
 #[ignore = "needs setsid and ps"]
 fn a_stopped_daemon_catches_up_on_either_backend() {
-    for backend in ["auto", "epoll"] {
-        let user = User::new();
-        let daemon = Daemon::start(user.daemon_command(&[]).env("MPMOSH_BACKEND", backend));
-        Running::start(&user).survives_a_stop_of(daemon.process.id());
+    for backend in BACKENDS {
+        let user = User::with_backend(backend);
+        let daemon = user.daemon(&[]);
+        TypedSession::start(&user).assert_recovers_from_sigstop(daemon.process.id());
     }
 }
 
@@ -32,28 +33,26 @@ fn a_stopped_daemon_catches_up_on_either_backend() {
 #[ignore = "needs setsid and ps"]
 fn a_stopped_standalone_host_catches_up() {
     let user = User::new();
-    let running = Running::start(&user);
-    let socket = user.sockets().remove(0);
-    let name = socket.file_stem().unwrap().to_str().unwrap();
-    running.survives_a_stop_of(name.strip_prefix("standalone-").unwrap().parse().unwrap());
+    let typed = TypedSession::start(&user);
+    typed.assert_recovers_from_sigstop(user.standalone_host());
 }
 
 #[test]
 #[ignore = "needs setsid and ps"]
 fn a_stopped_keeper_catches_up() {
     let user = User::new();
-    let running = Running::start(&user);
-    let keeper = running.session.keeper;
-    running.survives_a_stop_of(keeper);
+    let typed = TypedSession::start(&user);
+    let keeper = typed.session.keeper;
+    typed.assert_recovers_from_sigstop(keeper);
 }
 
 #[test]
 #[ignore = "needs setsid and ps"]
 fn a_stopped_client_catches_up() {
     let user = User::new();
-    let running = Running::start(&user);
-    let client = running.typist.pid();
-    running.survives_a_stop_of(client);
+    let typed = TypedSession::start(&user);
+    let client = typed.typist.pid();
+    typed.assert_recovers_from_sigstop(client);
 }
 
 #[test]
@@ -64,25 +63,26 @@ fn costly_output_is_all_shown_before_the_session_ends() {
         printf '\033[?69h\033[2s\033[24;2H'; printf '\033D%.0s' $(seq 3000)
         printf '\342\234\227'"#;
     let user = User::new();
-    let mut running = Running::with_script(&user, script);
-    running.typist.send("\r");
-    running.typist.wait_for('✗');
-    user.wait_until_gone();
+    let mut typed = TypedSession::with_script(&user, script);
+    typed.typist.send("\r");
+    typed.typist.wait_for('✗');
+    user.wait_until_sessions_end();
 }
 
-struct Running<'a> {
+/// A session whose client is on a pty at which the test types.
+struct TypedSession<'a> {
     user: &'a User,
-    session: Session,
+    session: StartedSession,
     typist: Typist,
 }
 
-impl<'a> Running<'a> {
+impl<'a> TypedSession<'a> {
     fn start(user: &'a User) -> Self {
         Self::with_script(user, SCRIPT)
     }
 
     fn with_script(user: &'a User, script: &str) -> Self {
-        let session = user.start(&["-@", OFFER, "--", "sh", "-c", script]);
+        let session = user.start_multipath_script(script);
         let mut client = Command::new(env!("CARGO_BIN_EXE_mpmosh-client"));
         client.args(["--terms", session.terms.as_ref().unwrap()]);
         client.args(["127.0.0.1", &session.port.to_string()]);
@@ -95,11 +95,11 @@ impl<'a> Running<'a> {
         }
     }
 
-    /// Every key must reach the command once and come back, and the session must then end cleanly.
-    fn survives_a_stop_of(mut self, pid: u32) {
+    /// Stops `pid` for a while. Every key must reach the command once and be echoed, and the
+    /// session must then end cleanly.
+    fn assert_recovers_from_sigstop(mut self, pid: u32) {
         let start = Instant::now();
-        signal(pid, Signal::STOP);
-        wait_until("the process to stop", || is_stopped(pid));
+        suspend(pid);
         fs::write(self.user.home().join("go"), "").unwrap();
         let junk = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
         for _ in 0..JUNK_DATAGRAMS {
@@ -113,15 +113,11 @@ impl<'a> Running<'a> {
         (0..20).for_each(|_| self.typist.press());
         let keys = self.typist.keystrokes_since(start, WAIT_TIMEOUT);
         assert!(keys.iter().all(|key| key.echo.is_some()), "{keys:?}");
-        let typed = String::from_iter(('\u{4e00}'..).take(keys.len()));
-        wait_until("the command to have had just the keys typed", || {
-            fs::read_to_string(self.user.home().join("keys")).is_ok_and(|keys| keys == typed)
+        let expected = String::from_iter(('\u{4e00}'..).take(keys.len()));
+        wait_until("the command to read exactly the typed keys", || {
+            fs::read_to_string(self.user.home().join("keys")).is_ok_and(|keys| keys == expected)
         });
         self.typist.send("\x03");
-        self.user.wait_until_gone();
+        self.user.wait_until_sessions_end();
     }
-}
-
-fn is_stopped(pid: u32) -> bool {
-    output_of(Command::new("ps").args(["-o", "state=", "-p", &pid.to_string()])).starts_with('T')
 }

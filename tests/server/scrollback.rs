@@ -6,21 +6,26 @@ use mpmosh_testbed::{Tmux, wait_until};
 
 use crate::fixture::{SERVER, User};
 
-/// Runs its arguments between two lines of the local shell's own.
-const LOCAL: &str = r#"echo before; "$@"; echo "after $?""#;
+/// A local shell script that prints a line, runs its arguments, and prints their exit status.
+const LOCAL_SCRIPT: &str = r#"echo before; "$@"; echo "after $?""#;
 
 const SHELL: [&str; 4] = ["env", "PS1=$ ", "sh", "-i"];
 
-/// Coloured lines of many lengths, up to several rows.
-const LINES: &str = r#"awk 'BEGIN { for (i = 1; i <= 70; i++) {
+/// Prints coloured lines of many lengths, up to several rows.
+const PRINT_LINES: &str = r#"awk 'BEGIN { for (i = 1; i <= 70; i++) {
     s = s i "-"; printf "\033[3%dm%s\033[m\n", i % 6 + 1, s } }'"#;
 
+/// Runs `command` in tmux, behind the words of `prefix`.
 fn local(user: &User, prefix: &[&str], command: &[&str]) -> Tmux {
     let mut shell: Command = user.command("sh");
-    shell.args(["-c", LOCAL, "sh"]).args(prefix).args(command);
+    shell
+        .args(["-c", LOCAL_SCRIPT, "sh"])
+        .args(prefix)
+        .args(command);
     Tmux::start(&shell, 60, 12)
 }
 
+/// Runs `command` in tmux, in a session that `mpmosh` starts with `flags`.
 fn remote(user: &User, flags: &[&str], command: &[&str]) -> Tmux {
     let mpmosh = [
         env!("CARGO_BIN_EXE_mpmosh"),
@@ -32,7 +37,7 @@ fn remote(user: &User, flags: &[&str], command: &[&str]) -> Tmux {
     local(user, &[&mpmosh, flags, &["--"]].concat(), command)
 }
 
-/// The history with its colours, less trailing blanks and what the server says at login.
+/// The history with its colours, without trailing blanks or the server's messages at login.
 fn history(terminal: &Tmux) -> String {
     let text = terminal.run(&["capture-pane", "-p", "-e", "-J", "-S", "-"]);
     let lines = text.lines().map(str::trim_end);
@@ -46,13 +51,13 @@ fn history(terminal: &Tmux) -> String {
 }
 
 /// The same interactive shell, with and without mpmosh.
-struct Pair {
+struct ShellPair {
     terminals: [Tmux; 2],
     steps: u32,
     _user: User,
 }
 
-impl Pair {
+impl ShellPair {
     fn new() -> Self {
         let user = User::new();
         let shell = [&["sh", "-c", r#"echo begin; exec "$@""#, "sh"], &SHELL[..]].concat();
@@ -72,6 +77,7 @@ impl Pair {
         self.finish();
     }
 
+    /// Enters `command` in both, followed by a marker that `finish` waits for.
     fn start(&mut self, command: &str) {
         self.steps += 1;
         for terminal in &self.terminals {
@@ -112,7 +118,7 @@ impl Pair {
 #[ignore = "needs tmux"]
 fn a_command_leaves_all_its_lines_and_its_status() {
     let user = User::new();
-    let script = format!("echo begin; seq 3000; {LINES}; exit 3");
+    let script = format!("echo begin; seq 3000; {PRINT_LINES}; exit 3");
     let command = ["sh", "-c", &script];
     let (direct, remote) = (local(&user, &[], &command), remote(&user, &[], &command));
     assert_eq!((direct.wait_for_exit(), remote.wait_for_exit()), (0, 0));
@@ -123,12 +129,13 @@ fn a_command_leaves_all_its_lines_and_its_status() {
 #[test]
 #[ignore = "needs tmux"]
 fn a_shell_has_the_history_that_it_would_have_locally() {
-    let mut pair = Pair::new();
+    let mut pair = ShellPair::new();
     pair.run("true");
     pair.run("seq 500");
-    pair.run(&LINES.replace('\n', ""));
+    pair.run(&PRINT_LINES.replace('\n', ""));
     pair.run("for i in $(seq 30); do printf %050d $i; sleep 0.02; done; echo");
-    // tmux cuts the line that lies across the top when it changes screens, so both must see that.
+    // On switching screens, tmux splits a line that wraps from the history onto the screen. Wait
+    // in the alternate screen, so that both terminals do switch.
     pair.start(r"printf '\033[?1049h'; seq 99; read x; printf '\033[?1049l'");
     for terminal in &pair.terminals {
         terminal.wait_for_line("99");
@@ -143,7 +150,7 @@ fn a_shell_has_the_history_that_it_would_have_locally() {
 #[test]
 #[ignore = "needs tmux"]
 fn resizing_loses_and_repeats_nothing() {
-    let mut pair = Pair::new();
+    let mut pair = ShellPair::new();
     for (columns, rows) in [(60, 7), (60, 20), (35, 20), (90, 9), (50, 30)] {
         pair.run("seq -s, 60; seq 12; seq -s, 18; seq -s, 40");
         pair.resize(columns, rows);
@@ -153,15 +160,15 @@ fn resizing_loses_and_repeats_nothing() {
 
 #[test]
 #[ignore = "needs tmux"]
-fn a_window_that_shrinks_leaves_no_bar() {
-    let mut pair = Pair::new();
+fn a_window_that_shrinks_leaves_no_status_bar_in_the_history() {
+    let mut pair = ShellPair::new();
     for (columns, rows) in [(60, 8), (45, 8), (30, 5)] {
         pair.run("seq -s, 60; seq 12; seq -s, 19");
         pair.terminals[1].press(&["C-^"]);
         pair.terminals[1].wait_for_text("$\nmpmosh:");
         pair.resize(columns, rows);
         pair.terminals[1].wait_for_text("$\nmpmosh:");
-        // The first key ends the command, and types what the second rubs out.
+        // `^` completes the escape command and sends a Ctrl-^, which Ctrl-U erases.
         pair.terminals[1].press(&["^", "C-u"]);
         pair.run("true");
     }
@@ -169,8 +176,8 @@ fn a_window_that_shrinks_leaves_no_bar() {
 
 #[test]
 #[ignore = "needs tmux"]
-fn the_bar_and_the_panel_leave_nothing() {
-    let mut pair = Pair::new();
+fn the_status_bar_and_the_path_panel_leave_nothing_in_the_history() {
+    let mut pair = ShellPair::new();
     pair.run("seq 20");
     let [direct, remote] = &pair.terminals;
     remote.press(&["C-^"]);

@@ -1,11 +1,12 @@
-//! What the shell sees and how it ends, through Debian's client.
+//! What the shell sees and how it ends, mostly through Mosh's own client.
 
 use std::fs;
 
 use mpmosh_testbed::{output_of, wait_until};
 use rustix::process::Signal;
 
-use crate::fixture::{OFFER, SERVER, Session, User, signal};
+use crate::fixture::{OFFER, SERVER, StartedSession, User};
+use crate::process::signal;
 
 #[test]
 #[ignore = "needs mosh and tmux"]
@@ -14,7 +15,7 @@ fn a_login_shell_starts_at_home_with_the_clients_size() {
     let profile = r#"echo "$0 $(stty size) $TERM $NCURSES_NO_UTF8_ACS [$STY$MOSH_KEY] $PWD""#;
     fs::write(user.home().join(".profile"), profile).unwrap();
     let mut new = user.new_command(&["-c", "256"]);
-    let term = Session::start(new.env("STY", "1").env("MOSH_KEY", "2")).connect_stock();
+    let term = StartedSession::start(new.env("STY", "1").env("MOSH_KEY", "2")).connect_stock();
     term.wait_for_line(&format!(
         "-sh 30 100 xterm-256color 1 [] {}",
         user.home().display()
@@ -23,7 +24,7 @@ fn a_login_shell_starts_at_home_with_the_clients_size() {
     term.resize(90, 20);
     term.enter("until [ \"$(stty size)\" = '20 90' ]; do sleep 0.1; done; exit");
     assert_eq!(term.wait_for_exit(), 0);
-    user.wait_until_gone();
+    user.wait_until_sessions_end();
 }
 
 #[test]
@@ -49,11 +50,11 @@ fn a_command_that_cannot_run_says_why() {
 
 #[test]
 #[ignore = "needs mosh and tmux"]
-fn a_locale_that_is_not_installed_gives_way_to_utf8() {
+fn a_locale_that_is_not_installed_falls_back_to_utf8() {
     let user = User::new();
     let script = "locale charmap; read line; printf %s $line | wc -m; cat";
     let mut new = user.new_command(&["-l", "LANG=xx_XX.UTF-8", "--", "sh", "-c", script]);
-    let term = Session::start(new.env("LC_ALL", "yy_YY.UTF-8")).connect_stock();
+    let term = StartedSession::start(new.env("LC_ALL", "yy_YY.UTF-8")).connect_stock();
     term.wait_for_line("UTF-8");
     term.enter("żółw€\x7f");
     term.wait_for_line("4");
@@ -73,7 +74,7 @@ fn the_session_ends_with_the_shell_though_a_job_holds_the_terminal() {
         assert_eq!(term.wait_for_exit(), 0);
         assert!(term.history().contains("20000"), "{}", term.screen());
     }
-    user.wait_until_gone();
+    user.wait_until_sessions_end();
 }
 
 #[test]
@@ -94,10 +95,10 @@ fn killing_a_session_hangs_up_on_the_shell_and_tells_the_client() {
 
 #[test]
 #[ignore = "needs mosh and tmux"]
-fn hangups_and_an_early_sigusr1_are_ignored() {
+fn the_keeper_ignores_sighup_and_an_early_sigusr1() {
     let user = User::new();
     let mut new = user.new_command(&["--", "sed", "s/^/got /"]);
-    let session = Session::start(new.env("MOSH_SERVER_SIGNAL_TMOUT", "3600"));
+    let session = StartedSession::start(new.env("MOSH_SERVER_SIGNAL_TMOUT", "3600"));
     signal(session.keeper, Signal::HUP);
     signal(session.keeper, Signal::USR1);
     let term = session.connect_stock();
@@ -107,7 +108,7 @@ fn hangups_and_an_early_sigusr1_are_ignored() {
 
 #[test]
 #[ignore = "needs mosh and tmux"]
-fn the_shell_inherits_the_logins_limits_and_nothing_of_ours() {
+fn the_shell_inherits_the_logins_limits_but_no_ignored_signal_descriptor_or_key() {
     let user = User::new();
     let report = "ulimit -c; ulimit -n; grep SigIgn /proc/self/status | tail -c 8; \
                   ls /proc/self/fd | xargs; \
@@ -116,10 +117,10 @@ fn the_shell_inherits_the_logins_limits_and_nothing_of_ours() {
     let mut login = user.command("sh");
     let new = "trap '' INT HUP; ulimit -Sc 7; ulimit -Sn 200; exec 9</dev/null; \
                exec \"$0\" new -i 127.0.0.1 -p 0 -- sh -c \"$1\"";
-    let session = Session::start(login.args(["-c", new, SERVER, report]));
+    let session = StartedSession::start(login.args(["-c", new, SERVER, report]));
     let screen = session.connect_stock().wait_for_line("end");
     let words: Vec<_> = screen.split_whitespace().collect();
-    // Descriptor 3 is the folder that `ls` reads.
+    // Descriptor 3 is the directory that `ls` reads.
     assert_eq!(words.join(" "), "7 200 0000000 0 1 2 3 end");
     let seen = fs::read(user.home().join("seen")).unwrap();
     assert!(!String::from_utf8_lossy(&seen).contains(&session.key));
@@ -130,24 +131,22 @@ fn the_shell_inherits_the_logins_limits_and_nothing_of_ours() {
 fn the_network_timeout_ends_a_session_whose_client_has_gone() {
     let user = User::new();
     let mut new = user.new_command(&["--", "sh", "-c", "echo ready; cat"]);
-    let term = Session::start(new.env("MOSH_SERVER_NETWORK_TMOUT", "10")).connect_stock();
+    let term = StartedSession::start(new.env("MOSH_SERVER_NETWORK_TMOUT", "10")).connect_stock();
     term.wait_for_line("ready");
     signal(term.pid(), Signal::KILL);
-    user.wait_until_gone();
+    user.wait_until_sessions_end();
 }
 
 #[test]
 #[ignore = "needs tmux"]
-fn our_client_exits_with_the_commands_code() {
+fn mpmosh_client_exits_with_the_commands_status() {
     let user = User::new();
     for (script, code) in [
         ("exit 7", 7),
         ("kill -9 $$", 137),
         ("exec <&- >&- 2>&-; sleep 1; exit 3", 3),
     ] {
-        let term = user
-            .start(&["-@", OFFER, "--", "sh", "-c", script])
-            .connect();
+        let term = user.start_multipath_script(script).connect();
         assert_eq!(term.wait_for_exit(), code, "{script}");
     }
     assert_eq!(

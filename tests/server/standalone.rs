@@ -7,7 +7,8 @@ use std::os::unix::fs::PermissionsExt;
 use mpmosh_testbed::output_of;
 use rustix::process::Signal;
 
-use crate::fixture::{OFFER, Session, User, assert_fails, signal};
+use crate::fixture::{OFFER, StartedSession, User, assert_fails};
+use crate::process::signal;
 
 #[test]
 fn a_session_is_listed_until_it_is_killed() {
@@ -24,7 +25,7 @@ fn a_session_is_listed_until_it_is_killed() {
     assert!(output_of(&mut user.server(&["list"])).contains(&session.id));
 
     output_of(&mut user.server(&["kill", &session.id]));
-    user.wait_until_gone();
+    user.wait_until_sessions_end();
     assert_fails(
         &mut user.server(&["kill", &session.id]),
         "you have no session",
@@ -34,7 +35,7 @@ fn a_session_is_listed_until_it_is_killed() {
 #[test]
 fn a_session_can_be_killed_by_its_name() {
     let user = User::new();
-    let start = |name| user.start(&["-@", &format!("{OFFER},cap=reattach,name={name}")]);
+    let start = |name| user.start(&["-@", &format!("{OFFER},with=reattach,name={name}")]);
     let [_, kept] = ["cafe", "work"].map(start);
     output_of(&mut user.server(&["kill", "cafe"]));
     assert_eq!(user.ids(), [kept.id]);
@@ -55,13 +56,13 @@ fn terms_are_printed_only_for_an_offer() {
 }
 
 #[test]
-fn a_busy_port_is_named_and_leaves_nothing_behind() {
+fn a_busy_port_is_reported_and_leaves_no_session() {
     let user = User::new();
     let busy = UdpSocket::bind("127.0.0.1:0").unwrap();
     let port = busy.local_addr().unwrap().port().to_string();
     let cause = format!("UDP port {port} is in use\nChoose another with -p.");
     assert_fails(&mut user.new_command(&["-p", &port]), &cause);
-    user.wait_until_gone();
+    user.wait_until_sessions_end();
 }
 
 #[test]
@@ -78,34 +79,36 @@ fn bad_settings_are_explained() {
         user.new_command(&[]).env("MPMOSH_BACKEND", "abacus"),
         "abacus",
     );
-    let session = Session::start(user.new_command(&[]).env("MOSH_SERVER_NETWORK_TMOUT", "1h"));
+    let session =
+        StartedSession::start(user.new_command(&[]).env("MOSH_SERVER_NETWORK_TMOUT", "1h"));
     assert!(session.warnings.contains("whole number of seconds"));
 }
 
 #[test]
 fn signals_to_the_keeper_end_the_session() {
     let user = User::new();
-    for ending in [Signal::TERM, Signal::INT, Signal::USR1, Signal::KILL] {
-        signal(user.start(&[]).keeper, ending);
-        user.wait_until_gone();
+    for fatal in [Signal::TERM, Signal::INT, Signal::USR1, Signal::KILL] {
+        signal(user.start(&[]).keeper, fatal);
+        user.wait_until_sessions_end();
     }
 }
 
 #[test]
 #[ignore = "needs a minute"]
-fn a_session_that_no_client_comes_to_ends_by_itself() {
+fn a_session_ends_if_no_client_ever_connects() {
     let user = User::new();
     user.start(&[]);
+    // The timeout is 60 s, and so is the longest wait. This keeps the two apart.
     std::thread::sleep(std::time::Duration::from_secs(30));
-    user.wait_until_gone();
+    user.wait_until_sessions_end();
 }
 
 #[test]
-fn a_folder_that_others_may_write_to_is_not_used() {
+fn a_directory_that_others_may_write_to_is_not_used() {
     let user = User::new();
-    let folder = user.home().join("mpmosh");
-    fs::create_dir(&folder).unwrap();
-    fs::set_permissions(&folder, Permissions::from_mode(0o777)).unwrap();
+    let directory = user.home().join("mpmosh");
+    fs::create_dir(&directory).unwrap();
+    fs::set_permissions(&directory, Permissions::from_mode(0o777)).unwrap();
     let session = user.start(&[]);
     let sockets = user.sockets();
     signal(session.keeper, Signal::TERM);
@@ -114,7 +117,7 @@ fn a_folder_that_others_may_write_to_is_not_used() {
 }
 
 #[test]
-fn the_socket_of_a_dead_host_is_cleared_away() {
+fn the_socket_of_a_dead_host_is_removed() {
     let user = User::new();
     user.start(&[]);
     let stale = user.sockets()[0].with_file_name(format!("standalone-{}.sock", i32::MAX));
