@@ -151,7 +151,7 @@ impl Console {
             let (paths, width) = (session.endpoint().paths(), self.size.columns().into());
             let table = self.panel.lines(paths, interface_name, width);
             let plain = Style {
-                attributes: Attributes::NONE,
+                attributes: Attributes::empty(),
                 ..bar::style()
             };
             lines.extend(
@@ -192,9 +192,12 @@ impl Console {
         if lines.is_empty() {
             return;
         }
-        let first = self.display.safe_row(screen).filter(|_| !self.shows_panel);
+        let first = self
+            .display
+            .first_overlay_row(screen)
+            .filter(|_| !self.shows_panel);
         if first.is_none() {
-            screen.set_aside();
+            screen.mark_alternate();
         }
         for (row, (text, style)) in (first.unwrap_or(0)..self.size.rows()).zip(lines) {
             bar::cover(screen, row, text, *style);

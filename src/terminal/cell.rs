@@ -5,33 +5,35 @@ use std::sync::Arc;
 
 use super::{Attributes, Color, Link, Style, Underline, char_width, unicode};
 
-/// The longest cluster, in bytes. The longest emoji takes 35.
-const MAX_CLUSTER: usize = 64;
+/// The longest grapheme cluster that a cell holds. The longest emoji takes 35 bytes.
+const MAX_CLUSTER_BYTES: usize = 64;
 
-/// A cluster of code points with its style. It never holds a control character.
+/// A grapheme cluster with its style. It never holds a control character.
 ///
-/// A flood of output spends its time storing cells, so the fields are packed into few words.
+/// Heavy output spends most of its time storing cells, so the fields are packed into three words.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Cell {
-    /// The first code point in UTF-8, padded with zeros to four bytes; then `WIDTH` and the rest.
-    head: [u8; 8],
-    /// The foreground in the low half, the background in the high one.
+    /// Bytes 0 to 3 are the first code point in UTF-8, padded with zeros. The `*_BYTE` constants
+    /// index the rest.
+    packed: [u8; 8],
+    /// The foreground colour in the low 32 bits, the background colour in the high 32.
     colors: u64,
-    rare: Option<Arc<Rare>>,
+    extra: Option<Arc<CellExtra>>,
 }
 
-/// What the cells of a run of plain ASCII have in common.
+/// The style of an ASCII cell as one integer, so that a run of such cells is compared quickly.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Look(u128);
+pub(super) struct AsciiStyle(u128);
 
-const WIDTH: usize = 4;
-const ATTRIBUTES: usize = 5;
-const UNDERLINE: usize = 6;
-const BACKGROUND: u64 = u64::MAX << 32;
+const WIDTH_BYTE: usize = 4;
+const ATTRIBUTES_BYTE: usize = 5;
+const UNDERLINE_BYTE: usize = 6;
+const BACKGROUND_MASK: u64 = u64::MAX << 32;
 
-/// What few cells have, kept aside so that the others stay small. Never all default.
+/// The fields that few cells use, stored out of line to keep `Cell` small. A cell whose extra
+/// fields are all default has `None` instead, so that equal cells compare equal.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-struct Rare {
+struct CellExtra {
     /// The whole text, if it is more than one code point.
     cluster: String,
     underline_color: Color,
@@ -39,13 +41,13 @@ struct Rare {
 }
 
 pub(super) static BLANK: Cell = Cell {
-    head: [b' ', 0, 0, 0, 1, 0, 0, 0],
+    packed: [b' ', 0, 0, 0, 1, 0, 0, 0],
     colors: 0,
-    rare: None,
+    extra: None,
 };
 
 impl Cell {
-    /// A cell that shows `cluster`, less any control characters. With nothing to show, a space.
+    /// A cell that shows `cluster` without its control characters, or a space if nothing is left.
     pub fn new(cluster: &str, style: Style) -> Cell {
         let mut chars = cluster.chars().filter(|c| !c.is_control()).peekable();
         let base = chars.next_if(|&c| char_width(c) != Some(0)).unwrap_or(' ');
@@ -65,46 +67,47 @@ impl Cell {
 
     /// The columns taken: 1 or 2, and 0 for the right half of a wide cell.
     pub fn width(&self) -> u16 {
-        self.head[WIDTH].into()
+        self.packed[WIDTH_BYTE].into()
     }
 
-    /// How the cell looks.
+    /// The cell's colours and attributes.
     pub fn style(&self) -> Style {
         Style {
             foreground: Color::from_bits(self.colors as u32),
             background: Color::from_bits((self.colors >> 32) as u32),
-            attributes: Attributes(self.head[ATTRIBUTES]),
-            underline: Underline::ALL[usize::from(self.head[UNDERLINE])],
+            attributes: Attributes::from_bits_retain(self.packed[ATTRIBUTES_BYTE]),
+            underline: Underline::ALL[usize::from(self.packed[UNDERLINE_BYTE])],
             underline_color: self.underline_color(),
         }
     }
 
-    /// Changes how the cell looks.
+    /// Sets the cell's colours and attributes. Its text and hyperlink stay.
     pub fn set_style(&mut self, style: Style) {
         if style.underline_color != self.underline_color() {
-            self.edit_rare(|rare| rare.underline_color = style.underline_color);
+            self.edit_extra(|extra| extra.underline_color = style.underline_color);
         }
         let [foreground, background] = [style.foreground, style.background].map(Color::to_bits);
         self.colors = u64::from(foreground) | u64::from(background) << 32;
-        self.head[ATTRIBUTES] = style.attributes.0;
-        self.head[UNDERLINE] = style.underline as u8;
+        self.packed[ATTRIBUTES_BYTE] = style.attributes.bits();
+        self.packed[UNDERLINE_BYTE] = style.underline as u8;
     }
 
     /// The hyperlink that the cell is part of.
     pub fn link(&self) -> Option<&Arc<Link>> {
-        self.rare.as_ref()?.link.as_ref()
+        self.extra.as_ref()?.link.as_ref()
     }
 
-    /// Whether the same pen would print both cells.
+    /// Whether both cells have the same style and hyperlink.
     pub(super) fn has_same_pen(&self, other: &Cell) -> bool {
-        (self.colors, &self.head[ATTRIBUTES..]) == (other.colors, &other.head[ATTRIBUTES..])
+        (self.colors, &self.packed[ATTRIBUTES_BYTE..])
+            == (other.colors, &other.packed[ATTRIBUTES_BYTE..])
             && (self.underline_color(), self.link()) == (other.underline_color(), other.link())
     }
 
-    /// What erasing with this cell as the pen leaves behind.
+    /// A blank cell with this cell's background colour, as erasing leaves it (`bce`).
     pub(super) fn to_erased(&self) -> Cell {
         Cell {
-            colors: self.colors & BACKGROUND,
+            colors: self.colors & BACKGROUND_MASK,
             ..BLANK.clone()
         }
     }
@@ -113,35 +116,35 @@ impl Cell {
         *self == self.to_erased()
     }
 
-    /// The cell that stands to the right of this wide one.
+    /// The spacer cell that fills the second column of this wide cell.
     pub(super) fn right_half(&self) -> Cell {
-        self.to_erased().with_base(0, 0)
+        self.to_erased().with_first_code_point(0, 0)
     }
 
-    /// What printing `byte` with this cell as the pen gives.
+    /// A cell that shows `byte` with this cell's style and hyperlink.
     #[inline]
     pub(super) fn with_ascii(&self, byte: u8) -> Cell {
-        self.with_base(byte.into(), 1)
+        self.with_first_code_point(byte.into(), 1)
     }
 
-    /// What printing `c` with this cell as the pen gives.
+    /// A cell that shows `c` with this cell's style and hyperlink.
     #[inline]
     pub(super) fn with_char(&self, c: char, width: u16) -> Cell {
         let mut utf8 = [0; 4];
         let utf8 = c.encode_utf8(&mut utf8).bytes();
-        self.with_base(
+        self.with_first_code_point(
             utf8.rfold(0, |base, byte| base << 8 | u32::from(byte)),
             width,
         )
     }
 
-    /// [`Cell::text`], without the cost of checking it.
+    /// The bytes of [`Cell::text`], without the cost of UTF-8 validation.
     pub(super) fn bytes(&self) -> &[u8] {
-        match &self.rare {
-            Some(rare) if !rare.cluster.is_empty() => rare.cluster.as_bytes(),
+        match &self.extra {
+            Some(extra) if !extra.cluster.is_empty() => extra.cluster.as_bytes(),
             _ => {
-                let padding = (u64::from_le_bytes(self.head) as u32).leading_zeros() as usize / 8;
-                &self.head[..WIDTH - padding]
+                let padding = (u64::from_le_bytes(self.packed) as u32).leading_zeros() as usize / 8;
+                &self.packed[..WIDTH_BYTE - padding]
             }
         }
     }
@@ -151,67 +154,68 @@ impl Cell {
         self.width() == 1 && self.bytes().len() == 1
     }
 
-    /// All but the text, if this is one ASCII character with nothing rare about it.
-    pub(super) fn ascii_look(&self) -> Option<Look> {
-        // With the second byte empty, the first is ASCII.
-        let is_plain = (self.head[1], self.head[WIDTH]) == (0, 1) && self.rare.is_none();
-        is_plain.then(|| self.look())
+    /// The cell's style, if it holds one ASCII character and has no extra fields.
+    pub(super) fn ascii_style(&self) -> Option<AsciiStyle> {
+        // A UTF-8 encoding whose second byte is padding is ASCII.
+        let is_plain = (self.packed[1], self.packed[WIDTH_BYTE]) == (0, 1) && self.extra.is_none();
+        is_plain.then(|| self.style_key())
     }
 
-    /// Whether [`Cell::ascii_look`] is `look`.
+    /// Whether [`Cell::ascii_style`] would return `Some(key)`.
     #[inline]
-    pub(super) fn has_look(&self, look: Look) -> bool {
-        (self.look() == look) & self.rare.is_none()
+    pub(super) fn has_ascii_style(&self, key: AsciiStyle) -> bool {
+        (self.style_key() == key) & self.extra.is_none()
     }
 
-    fn look(&self) -> Look {
-        Look(u128::from(self.colors) << 64 | u128::from(u64::from_le_bytes(self.head) >> 8))
+    fn style_key(&self) -> AsciiStyle {
+        AsciiStyle(u128::from(self.colors) << 64 | u128::from(u64::from_le_bytes(self.packed) >> 8))
     }
 
     pub(super) fn first_byte(&self) -> u8 {
-        self.head[0]
+        self.packed[0]
     }
 
-    /// Adds `c` to the cluster, if there is room.
+    /// Appends `c` to the cluster, unless that would exceed `MAX_CLUSTER_BYTES`.
     pub(super) fn push(&mut self, c: char) {
-        if self.bytes().len() + c.len_utf8() <= MAX_CLUSTER {
+        if self.bytes().len() + c.len_utf8() <= MAX_CLUSTER_BYTES {
             let cluster = format!("{}{c}", self.text());
-            self.edit_rare(|rare| rare.cluster = cluster);
+            self.edit_extra(|extra| extra.cluster = cluster);
         }
     }
 
     pub(super) fn widen(&mut self) {
-        self.head[WIDTH] = 2;
+        self.packed[WIDTH_BYTE] = 2;
     }
 
     pub(super) fn set_link(&mut self, link: Option<Arc<Link>>) {
-        self.edit_rare(|rare| rare.link = link);
+        self.edit_extra(|extra| extra.link = link);
     }
 
-    /// Builds the head as one number, which is then stored as one.
+    /// A copy of this cell with another first code point and width. `packed` is built as one
+    /// integer, so that writing it takes a single store.
     #[inline]
-    fn with_base(&self, base: u32, width: u16) -> Cell {
-        let style = u64::from_le_bytes(self.head) & u64::MAX << (8 * ATTRIBUTES);
+    fn with_first_code_point(&self, base: u32, width: u16) -> Cell {
+        let style = u64::from_le_bytes(self.packed) & u64::MAX << (8 * ATTRIBUTES_BYTE);
         Cell {
-            head: (u64::from(base) | u64::from(width) << (8 * WIDTH) | style).to_le_bytes(),
+            packed: (u64::from(base) | u64::from(width) << (8 * WIDTH_BYTE) | style).to_le_bytes(),
             ..self.clone()
         }
     }
 
     fn underline_color(&self) -> Color {
-        self.rare
+        self.extra
             .as_ref()
-            .map_or(Color::Default, |rare| rare.underline_color)
+            .map_or(Color::Default, |extra| extra.underline_color)
     }
 
-    fn edit_rare(&mut self, edit: impl FnOnce(&mut Rare)) {
-        let mut rare = self
-            .rare
+    fn edit_extra(&mut self, edit: impl FnOnce(&mut CellExtra)) {
+        let mut extra = self
+            .extra
             .take()
             .map(Arc::unwrap_or_clone)
             .unwrap_or_default();
-        edit(&mut rare);
-        self.rare = (rare != Rare::default()).then(|| Arc::new(rare));
+        edit(&mut extra);
+        self.extra = (extra != CellExtra::default()).then(|| Arc::new(extra));
     }
 }
 
@@ -237,16 +241,19 @@ mod tests {
     }
 
     #[test]
-    fn a_cell_holds_no_control_and_is_bounded() {
+    fn a_cell_drops_control_characters_and_limits_its_length() {
         let new = |text: &str| Cell::new(text, Style::default());
         assert_eq!(new("\x1b\u{9b}"), BLANK);
         assert_eq!(new("\u{301}").text(), " \u{301}");
-        assert_eq!(new(&"\u{301}".repeat(100)).text().len(), MAX_CLUSTER - 1);
+        assert_eq!(
+            new(&"\u{301}".repeat(100)).text().len(),
+            MAX_CLUSTER_BYTES - 1
+        );
         assert_eq!(new("☺\u{fe0f}").width(), 2);
     }
 
     #[test]
-    fn undoing_a_rare_style_gives_an_equal_cell() {
+    fn clearing_the_underline_color_gives_an_equal_cell() {
         let mut cell = Cell::default();
         cell.set_style(Style {
             underline_color: Color::Indexed(1),

@@ -1,11 +1,11 @@
-//! Colours: of cells, and of the terminal itself.
+//! The colours of cells, and the default colours of the user's terminal.
 
 use std::fmt;
 
 /// The colour of text, its background or its underline.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Color {
-    /// Whatever the user's terminal is set to.
+    /// The default colour of the user's terminal.
     #[default]
     Default,
     /// One of the 16 colours with an SGR code of their own. Unlike the palette entries of the same
@@ -28,17 +28,17 @@ pub struct Rgb {
     pub blue: u8,
 }
 
-/// The default colours of the user's terminal, where it has told them.
+/// The default colours of the user's terminal. Each is `None` until the terminal has reported it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Colors {
-    /// The colour of text.
+    /// The default foreground colour (OSC 10).
     pub foreground: Option<Rgb>,
-    /// The colour behind it.
+    /// The default background colour (OSC 11).
     pub background: Option<Rgb>,
 }
 
 impl Color {
-    /// The default colour is 0.
+    /// Packs the colour for storage in a cell. [`Color::Default`] packs to 0.
     pub(super) fn to_bits(self) -> u32 {
         u32::from_le_bytes(match self {
             Color::Default => [0; 4],
@@ -69,7 +69,7 @@ impl Rgb {
     pub(super) fn parse(spec: &str) -> Option<Rgb> {
         if let Some(digits) = spec.strip_prefix('#') {
             let each = Some(digits.len() / 3).filter(|each| each * 3 == digits.len())?;
-            // In this form the digits are the high bits, not a fraction.
+            // In the `#` form the digits are a component's high bits; in `rgb:` they are scaled.
             let component = |index: usize| {
                 let value = hex(digits.get(index * each..(index + 1) * each)?)?;
                 Some((value << (16 - 4 * each) >> 8) as u8)
@@ -85,8 +85,9 @@ impl Rgb {
         Some(Rgb::new(next()?, next()?, next()?))
     }
 
-    /// The palette entries that all terminals agree on: the colour cube and the greys.
-    pub(super) fn of_palette(index: u8) -> Option<Rgb> {
+    /// The value of palette entry `index`, if all terminals agree on it: the colour cube and the
+    /// greys, from 16 to 255.
+    pub(super) fn from_palette(index: u8) -> Option<Rgb> {
         let level = |step: u8| if step == 0 { 0 } else { 55 + 40 * step };
         match index.checked_sub(16)? {
             cube @ ..216 => Some(Rgb::new(
@@ -102,7 +103,7 @@ impl Rgb {
     }
 }
 
-/// As xterm reports colours.
+/// Formats as `rgb:rrrr/gggg/bbbb`, as xterm reports colours.
 impl fmt::Display for Rgb {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [red, green, blue] = [self.red, self.green, self.blue].map(|c| u16::from(c) * 0x101);
@@ -148,8 +149,8 @@ mod tests {
 
     #[test]
     fn knows_the_fixed_part_of_the_palette() {
-        assert_eq!(Rgb::of_palette(15), None);
-        assert_eq!(Rgb::of_palette(208), Some(Rgb::new(255, 135, 0)));
-        assert_eq!(Rgb::of_palette(255), Some(Rgb::new(238, 238, 238)));
+        assert_eq!(Rgb::from_palette(15), None);
+        assert_eq!(Rgb::from_palette(208), Some(Rgb::new(255, 135, 0)));
+        assert_eq!(Rgb::from_palette(255), Some(Rgb::new(238, 238, 238)));
     }
 }

@@ -2,23 +2,24 @@
 
 use std::mem;
 
-use super::modes::Modes;
-use super::page::Page;
+use super::inline::InlineDisplay;
+use super::modes::ScreenModes;
 use super::properties::{Properties, Title};
-use super::render::{self, Flow, Head, Reader, Writer};
+use super::render::{self, CursorState, LinePrinter, RenderTarget, Writer};
 use super::row::Row;
 use super::{Position, Screen, Scrolled, Size};
 
-/// A frame of more bytes than this is marked as one update, so that it does not tear.
-const SMALL_FRAME: usize = 64;
+/// A frame longer than this is wrapped in a synchronised update (mode 2026), so that it does not
+/// tear.
+const MAX_UNSYNCHRONIZED_BYTES: usize = 64;
 
 /// When the local terminal's alternate screen is used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum AlternateScreen {
-    /// From start to end, as Mosh does.
+    /// For the whole session, as Mosh does.
     #[default]
     WholeSession,
-    /// While the remote application uses its own.
+    /// While the remote application uses the alternate screen.
     WithApplication,
     /// Not at all.
     Never,
@@ -33,35 +34,41 @@ pub struct DisplayOptions {
     pub title_prefix: Option<String>,
 }
 
-/// What the user's terminal shows, and the bytes that change it. The terminal must be in raw mode.
+/// Tracks what the user's terminal shows, and generates the sequences that update it. The terminal
+/// must be in raw mode.
 pub struct Display {
     alternate_screen: AlternateScreen,
     title_prefix: Title,
-    /// The last screen drawn. After `close`, only its cells and events still count.
+    /// The last screen drawn. `close` resets its modes, titles and colours, but keeps its cells and
+    /// its bell and clipboard state, so that reopening repeats no event.
     shown: Screen,
-    head: Head,
-    canvas: Canvas,
+    cursor: CursorState,
+    contents: Contents,
     on_alternate: bool,
-    /// With scrollback, this draws on the primary screen.
-    page: Option<Page>,
+    /// Draws on the primary screen. Present only with scrollback.
+    inline: Option<InlineDisplay>,
 }
 
-/// What the terminal's cells hold.
+/// What the cells of the user's terminal hold.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Canvas {
-    /// What the user had there before the session.
-    Foreign,
+enum Contents {
+    /// The user's own output, from before the display was opened.
+    Preexisting,
+    /// Anything: the next draw must repaint every cell.
     Unknown,
+    /// The cells of `Display::shown`.
     Shown,
 }
 
 impl Display {
-    /// Undoes all that any session can have changed, for when there is no `Display` to ask, as in
-    /// a panic hook. [`Display::close`] is gentler: it spares the settings that were left alone.
+    /// Resets every setting that a session can change. Use it when no `Display` is at hand, as in a
+    /// panic hook. Otherwise prefer [`Display::close`], which resets only the settings that
+    /// changed.
     pub const RESET: &[u8] = concat!(
-        // Cut short any sequence and any frame.
+        // Cancel any partial sequence, synchronised update, style and hyperlink.
         "\x18\x1b[?2026l\x1b[0m\x1b]8;;\x1b\\",
-        // Saving the cursor keeps it in place, even if the alternate screen was not in use.
+        // Resetting the margins and mode 1049 both move the cursor. Saving it first keeps it in
+        // place if the alternate screen was not in use.
         "\x1b7\x1b[r\x1b8\x1b[?1049l",
         "\x1b[?1l\x1b>\x1b[?5l\x1b[?7h\x1b[?12l\x1b[0 q\x1b[?25h",
         "\x1b[?9l\x1b[?1000l\x1b[?1001l\x1b[?1002l\x1b[?1003l",
@@ -71,77 +78,84 @@ impl Display {
     )
     .as_bytes();
 
-    /// A display that has yet to be opened.
+    /// A display without scrollback. Call [`Display::open`] before drawing.
     pub fn new(options: DisplayOptions) -> Display {
         Display {
             alternate_screen: options.alternate_screen,
             title_prefix: Title::new(&options.title_prefix.unwrap_or_default()),
             shown: Screen::new(Size::new(1, 1)),
-            head: Head::default(),
-            canvas: Canvas::Foreign,
+            cursor: CursorState::default(),
+            contents: Contents::Preexisting,
             on_alternate: false,
-            page: None,
+            inline: None,
         }
     }
 
-    /// A display that starts at the cursor, and adds to the terminal's history only the lines that
-    /// it is [given](Display::add_history).
+    /// A display that draws from the cursor's row down, and adds to the terminal's history only the
+    /// lines passed to [`Display::add_history`].
     pub fn with_scrollback(options: DisplayOptions) -> Display {
         Display {
-            page: Some(Page::default()),
+            inline: Some(InlineDisplay::default()),
             ..Display::new(options)
         }
     }
 
-    /// Prints the used rows of `screen` at the cursor, on a terminal of `size` that no display has
-    /// open.
+    /// Prints the used rows of `screen` at the cursor, as plain output, on a terminal of `size`. No
+    /// display may be open on that terminal.
     pub fn print(screen: &Screen, size: Size, out: &mut Vec<u8>) {
-        let mut writer = Writer::new(Reader::Terminal, Head::default(), out);
-        let mut flow = Flow::new(&mut writer, size.columns());
+        let mut writer = Writer::new(RenderTarget::Terminal, CursorState::default(), out);
+        let mut printer = LinePrinter::new(&mut writer, size.columns());
         for row in &screen.rows[..screen.used_rows().into()] {
-            flow.print(row, screen.size().columns());
+            printer.print(row, screen.size().columns());
         }
     }
 
-    /// Takes the terminal over: at the start, and again after [`Display::close`].
+    /// Sets the terminal up for drawing. Call it at the start, and to resume after
+    /// [`Display::close`].
     pub fn open(&mut self, out: &mut Vec<u8>) {
-        let mut writer = Writer::new(Reader::Terminal, Head::default(), out);
+        let mut writer = Writer::new(RenderTarget::Terminal, CursorState::default(), out);
         // Save the title, and ask for application cursor keys.
         writer.bytes(b"\x1b[22;0t\x1b[?1h");
         let prefix = self.title_prefix.as_str();
         if !prefix.is_empty() {
             render::write_titles(&mut writer, None, &Properties::default(), prefix);
         }
-        self.canvas = Canvas::Foreign;
+        self.contents = Contents::Preexisting;
         self.use_alternate(
             &mut writer,
             self.alternate_screen == AlternateScreen::WholeSession,
         );
     }
 
-    /// Has the next draw add to the terminal's history, if this display has scrollback.
+    /// Queues lines for the next draw to add to the terminal's history. Does nothing without
+    /// scrollback.
     pub fn add_history(&mut self, scrolled: Scrolled) {
-        if let Some(page) = &mut self.page {
-            page.add_history(scrolled);
+        if let Some(inline) = &mut self.inline {
+            inline.add_history(scrolled);
         }
     }
 
-    /// Notes that the window has taken on `size`.
+    /// Records that the local window has been resized to `size`.
     pub fn resize(&mut self, size: Size) {
-        if let Some(page) = &mut self.page {
-            page.resize(size);
+        if let Some(inline) = &mut self.inline {
+            inline.resize(size);
         }
     }
 
-    /// What to draw of `screen` in a window of `size`, which the server hears of only later. With
-    /// scrollback, it tries to leave `spare` rows below the cursor.
-    pub fn fit(&mut self, screen: &Screen, size: Size, spare: u16) -> Screen {
+    /// Crops or pads `screen` to the local window's `size`. The two differ until the server learns
+    /// of a resize. With scrollback, tries to leave `reserved_rows` free below the cursor.
+    pub fn fit(&mut self, screen: &Screen, size: Size, reserved_rows: u16) -> Screen {
         let mut screen = screen.clone();
-        if let Some(page) = &mut self.page {
+        if let Some(inline) = &mut self.inline {
             // A program that hides the cursor is likely to draw on its top row again.
-            let spare = if screen.modes.cursor_hidden { 0 } else { spare };
-            page.crop(&mut screen, size.rows().saturating_sub(spare));
-            // If the terminal took other rows than these, the cursor's must still stay in sight.
+            let reserved_rows = if screen.modes.cursor_hidden {
+                0
+            } else {
+                reserved_rows
+            };
+            inline.crop(&mut screen, size.rows().saturating_sub(reserved_rows));
+            // If the terminal moved other rows into its history than expected, still keep the
+            // cursor's row visible.
             if !screen.is_alternate() {
                 screen.drop_top((screen.cursor.row + 1).saturating_sub(size.rows()));
             }
@@ -150,43 +164,48 @@ impl Display {
         screen
     }
 
-    /// The row of a [fitted](Display::fit) `screen` from which a notice cannot reach the history.
-    pub fn safe_row(&self, screen: &Screen) -> Option<u16> {
-        if self.page.is_none() || screen.is_alternate() {
+    /// The first row of a [fitted](Display::fit) `screen` where an overlay can be drawn with no
+    /// risk that a shrinking window pushes it into the history. `None` if there is no such row.
+    pub fn first_overlay_row(&self, screen: &Screen) -> Option<u16> {
+        if self.inline.is_none() || screen.is_alternate() {
             return Some(0);
         }
         let below = screen.used_rows().max(screen.cursor.row + 1);
         Some(below.min(screen.size().rows() - 1)).filter(|&row| row > screen.cursor.row)
     }
 
-    /// Gives the screen that is to lie under the next draw if that uses the alternate screen, and
-    /// to stay after closing. It is [fitted](Display::fit) to a window of `size`.
+    /// Sets what the primary screen must show before the next draw switches to the alternate
+    /// screen, and after closing. `screen` is [fitted](Display::fit) to a window of `size`.
     pub fn set_primary(&mut self, screen: &Screen, size: Size) {
         let fitted = self.fit(screen, size, 0);
-        if let Some(page) = &mut self.page {
-            page.set_primary(fitted);
+        if let Some(inline) = &mut self.inline {
+            inline.set_primary(fitted);
         }
     }
 
-    /// Appends what makes the terminal show `screen`, which must be the size of its window.
+    /// Appends the sequences that make the terminal show `screen`, which must have the window's
+    /// size.
     pub fn draw(&mut self, screen: &Screen, out: &mut Vec<u8>) {
-        let parked = self.page.as_ref().and_then(|page| page.parked(screen));
+        let parked = self
+            .inline
+            .as_ref()
+            .and_then(|inline| inline.with_parked_cursor(screen));
         let screen = parked.as_ref().unwrap_or(screen);
         let start = out.len();
-        if !self.paint_page(screen, out) {
-            let mut writer = Writer::new(Reader::Terminal, mem::take(&mut self.head), out);
+        if !self.paint_inline(screen, out) {
+            let mut writer = Writer::new(RenderTarget::Terminal, mem::take(&mut self.cursor), out);
             self.paint(&mut writer, screen);
-            self.head = writer.head;
+            self.cursor = writer.cursor;
         }
 
         let mut modes = self.shown.modes;
-        let large = out.len() - start > SMALL_FRAME;
+        let large = out.len() - start > MAX_UNSYNCHRONIZED_BYTES;
         if large {
             // Hiding the cursor is for the terminals that lack synchronised output.
             out.splice(start..start, *b"\x1b[?2026h\x1b[?25l");
             modes.cursor_hidden = true;
         }
-        let mut writer = Writer::new(Reader::Terminal, Head::default(), out);
+        let mut writer = Writer::new(RenderTarget::Terminal, CursorState::default(), out);
         self.write_settings(&mut writer, &modes, screen);
         if large {
             writer.dec_mode(2026, false);
@@ -197,21 +216,21 @@ impl Display {
 
     /// Makes the next draw repaint every cell, as when something else has written to the terminal.
     pub fn invalidate(&mut self) {
-        self.page.iter_mut().for_each(Page::invalidate);
-        if self.canvas == Canvas::Shown {
-            self.canvas = Canvas::Unknown;
+        self.inline.iter_mut().for_each(InlineDisplay::invalidate);
+        if self.contents == Contents::Shown {
+            self.contents = Contents::Unknown;
         }
     }
 
-    /// Gives the terminal back as it was. What was drawn outside the alternate screen stays, with
-    /// the cursor on a fresh line below it.
+    /// Restores the terminal's settings. What was drawn on the primary screen stays, with the
+    /// cursor on a new line below it.
     pub fn close(&mut self, out: &mut Vec<u8>) {
-        self.head = Head::default();
-        let mut writer = Writer::new(Reader::Terminal, Head::default(), out);
+        self.cursor = CursorState::default();
+        let mut writer = Writer::new(RenderTarget::Terminal, CursorState::default(), out);
         writer.bytes(b"\x1b[0m");
         if self.on_alternate {
             self.use_alternate(&mut writer, false);
-        } else if self.canvas != Canvas::Foreign && self.page.is_none() {
+        } else if self.contents != Contents::Preexisting && self.inline.is_none() {
             let last = self.shown.rows.iter().rposition(|row| row.end() > 0);
             writer.move_to(Position {
                 row: last.unwrap_or(0) as u16,
@@ -219,15 +238,15 @@ impl Display {
             });
             writer.bytes(if last.is_some() { b"\r\n" } else { b"" });
         }
-        self.page.iter_mut().for_each(|page| page.close(out));
-        let mut writer = Writer::new(Reader::Terminal, Head::default(), out);
+        self.inline.iter_mut().for_each(|inline| inline.close(out));
+        let mut writer = Writer::new(RenderTarget::Terminal, CursorState::default(), out);
         let mut plain = self.shown.clone();
-        plain.modes = Modes::default();
+        plain.modes = ScreenModes::default();
         *plain.properties_mut() = Properties {
             clipboard: self.shown.properties.clipboard.clone(),
             ..Properties::default()
         };
-        // A terminal with no stack of titles is at least rid of ours.
+        // Clear our title, for terminals that have no title stack to restore from.
         if !self.title_prefix.as_str().is_empty() || !self.shown.title().is_empty() {
             render::write_titles(&mut writer, None, &plain.properties, "");
         }
@@ -235,52 +254,54 @@ impl Display {
         render::write_colors(&mut writer, &self.shown.properties, &plain.properties);
         writer.bytes(b"\x1b[?1l\x1b[23;0t");
         self.shown = plain;
-        self.canvas = Canvas::Foreign;
+        self.contents = Contents::Preexisting;
     }
 
-    /// Does what there is to do on the page, and returns whether that included showing `screen`.
-    fn paint_page(&mut self, screen: &Screen, out: &mut Vec<u8>) -> bool {
-        let Some(mut page) = self.page.take() else {
+    /// Updates the primary screen and the history, if this display has scrollback. Returns whether
+    /// that drew `screen`; otherwise the caller must draw it.
+    fn paint_inline(&mut self, screen: &Screen, out: &mut Vec<u8>) -> bool {
+        let Some(mut inline) = self.inline.take() else {
             return false;
         };
-        let shows = !screen.is_alternate() || self.alternate_screen == AlternateScreen::Never;
-        if shows || !self.on_alternate || page.has_history() {
-            let mut writer = Writer::new(Reader::Terminal, mem::take(&mut self.head), out);
+        let draws_inline =
+            !screen.is_alternate() || self.alternate_screen == AlternateScreen::Never;
+        if draws_inline || !self.on_alternate || inline.has_history() {
+            let mut writer = Writer::new(RenderTarget::Terminal, mem::take(&mut self.cursor), out);
             self.use_alternate(&mut writer, false);
-            page.print_history(screen.size(), out);
-            match shows {
-                true => page.paint(screen, out),
-                false => page.paint_primary(out),
+            inline.print_history(screen.size(), out);
+            match draws_inline {
+                true => inline.paint(screen, out),
+                false => inline.paint_primary(out),
             }
         }
-        self.page = Some(page);
-        shows
+        self.inline = Some(inline);
+        draws_inline
     }
 
     fn paint(&mut self, writer: &mut Writer, screen: &Screen) {
         let rows = 0..screen.size().rows();
-        if self.canvas == Canvas::Foreign && self.page.is_none() {
-            // Scroll what the user had into their history, rather than paint over it.
+        if self.contents == Contents::Preexisting && self.inline.is_none() {
+            // Scroll the user's earlier output into their history, rather than paint over it.
             rows.clone().skip(1).for_each(|_| writer.bytes(b"\n"));
-            self.canvas = Canvas::Unknown;
+            self.contents = Contents::Unknown;
         }
         if self.alternate_screen == AlternateScreen::WithApplication {
             self.use_alternate(writer, screen.is_alternate());
         }
-        if self.canvas == Canvas::Shown && self.shown.size() == screen.size() {
+        if self.contents == Contents::Shown && self.shown.size() == screen.size() {
             writer.paint(&self.shown.rows, screen);
         } else {
             writer.bytes(b"\x1b[0m\x1b[r");
-            writer.head = Head::default();
+            writer.cursor = CursorState::default();
             // Row by row, because some terminals move a cleared screen into their history.
             rows.for_each(|row| writer.clear_row(row));
             writer.paint(&vec![Row::default(); screen.rows.len()], screen);
         }
         writer.set_link(None);
-        self.canvas = Canvas::Shown;
+        self.contents = Contents::Shown;
     }
 
-    fn write_settings(&self, writer: &mut Writer, modes: &Modes, screen: &Screen) {
+    fn write_settings(&self, writer: &mut Writer, modes: &ScreenModes, screen: &Screen) {
         let (old, new) = (&self.shown.properties, &screen.properties);
         render::write_modes(writer, modes, &screen.modes);
         if old != new {
@@ -295,7 +316,7 @@ impl Display {
             writer.reset_pen();
             writer.dec_mode(1049, alternate);
             self.on_alternate = alternate;
-            self.canvas = Canvas::Unknown;
+            self.contents = Contents::Unknown;
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The terminal that applications on the server talk to.
 
-use super::interpreter::{Interpreter, Source};
+use super::interpreter::{InputKind, Interpreter};
 use super::keys::KeyTranslator;
 use super::parser::Parser;
 use super::{Backlog, Colors, Dialect, Screen, Size};
@@ -17,13 +17,18 @@ impl Emulator {
     pub fn new(size: Size) -> Emulator {
         Emulator {
             parser: Parser::default(),
-            interpreter: Interpreter::new(Screen::new(size), Source::Application(Dialect::Native)),
+            interpreter: Interpreter::new(
+                Screen::new(size),
+                InputKind::Application(Dialect::Native),
+            ),
             keys: KeyTranslator::default(),
         }
     }
 
-    /// A terminal like the one that gave these parts. It lacks only that one's tab stops, character
-    /// sets, and saved cursors and titles.
+    /// Rebuilds an emulator from its [`screen`](Self::screen),
+    /// [`hidden_primary`](Self::hidden_primary), [`settings`](Self::settings) and
+    /// [`backlog`](Self::backlog). Tab stops, character sets, saved cursors and the title stack are
+    /// not restored.
     pub fn restore(
         screen: Screen,
         primary: Option<Screen>,
@@ -36,19 +41,19 @@ impl Emulator {
             emulator.interpreter.screen = primary.contents();
             emulator.write(b"\x1b[?1049h");
         }
-        // True settings take far less than this allows.
+        // The work limit guards against corrupt settings. Valid ones stay far below it.
         emulator.write_some(settings);
         (emulator.interpreter.screen, emulator.interpreter.backlog) = (screen, backlog);
         emulator
     }
 
-    /// Whether the next character goes on a new line, and the sequence or character that the output
-    /// has stopped in the middle of.
+    /// The state that a snapshot needs in order to continue mid-output: whether a wrap is pending,
+    /// and the bytes of an incomplete control sequence or UTF-8 character.
     pub fn unfinished(&self) -> (bool, Vec<u8>) {
         (self.interpreter.pen.wrap_pending, self.parser.unfinished())
     }
 
-    /// Takes up what another left [unfinished](Self::unfinished).
+    /// Restores the state that [`unfinished`](Self::unfinished) returned for another emulator.
     pub fn take_up(&mut self, wrap_pending: bool, sequence: &[u8]) {
         self.interpreter.set_wrap_pending(wrap_pending);
         self.write_some(sequence);
@@ -57,27 +62,28 @@ impl Emulator {
     /// Lays out further text as a client of `dialect` will. A stock client cannot hold a joined
     /// emoji in one cell, so without this it would be sent only the first part.
     pub fn set_dialect(&mut self, dialect: Dialect) {
-        self.interpreter.source = Source::Application(dialect);
+        self.interpreter.input_kind = InputKind::Application(dialect);
     }
 
-    /// Keeps up to `lines` of the rows that leave the screen, or with `None` forgets them. If they
-    /// are being kept already, that goes on as before.
+    /// Starts keeping up to `lines` of the rows that scroll off the screen, or with `None` stops
+    /// and discards them. An existing backlog keeps its rows and its limit.
     pub fn keep_history(&mut self, lines: Option<usize>) {
         let kept = self.interpreter.backlog.take();
         self.interpreter.backlog = lines.map(|lines| kept.unwrap_or(Backlog::new(lines)));
     }
 
-    /// Changes how many of those rows are kept, if any are.
+    /// Changes the backlog's limit to `lines`, if there is a backlog.
     pub fn limit_history(&mut self, lines: usize) {
         if let Some(backlog) = &mut self.interpreter.backlog {
             backlog.set_max_lines(lines);
         }
     }
 
-    /// Forgets past bells and copies, which a new client would take for fresh ones.
+    /// Clears the bell count and the clipboard, so that a newly attached client does not replay
+    /// them.
     pub fn forget_events(&mut self) {
         let screen = &mut self.interpreter.screen;
-        (screen.bells, screen.copies) = (0, 0);
+        (screen.bell_count, screen.copy_count) = (0, 0);
         if screen.properties.clipboard.is_some() {
             screen.properties_mut().clipboard = None;
         }
@@ -88,20 +94,24 @@ impl Emulator {
         self.interpreter.backlog.as_ref()
     }
 
-    /// Takes the application's output, which may be cut anywhere.
+    /// Processes the application's output, which may be split at any byte.
     pub fn write(&mut self, output: &[u8]) {
         self.parser.advance(&mut self.interpreter, output);
     }
 
-    /// Takes the start of the output, and returns how many bytes that was.
+    /// Processes a prefix of `output`, and returns its length in bytes.
     ///
-    /// A byte can cost as much as the screen is large, so this stops after about a million cells'
-    /// work, to let the caller attend to others. Ordinary output comes nowhere near that.
+    /// One byte can touch every cell of the screen, so this stops after about a million cells, to
+    /// let the caller serve other sessions. Ordinary output stays far below that limit.
     pub fn write_some(&mut self, output: &[u8]) -> usize {
-        output.len() - self.parser.take_turn(&mut self.interpreter, output).len()
+        output.len()
+            - self
+                .parser
+                .advance_bounded(&mut self.interpreter, output)
+                .len()
     }
 
-    /// Changes the size. If the cursor's row would be cut off, rows leave at the top instead.
+    /// Resizes the screen. If the cursor's row would be cut off, rows scroll off the top instead.
     pub fn resize(&mut self, size: Size) {
         self.interpreter.resize(size);
     }
@@ -116,36 +126,38 @@ impl Emulator {
         self.interpreter.hidden_primary()
     }
 
-    /// What sets the pen, the margins and the modes that are no part of the screen.
+    /// The control sequences that restore the state that [`Screen`] does not hold: the current
+    /// style and hyperlink, the margins and the internal modes.
     pub fn settings(&self) -> Vec<u8> {
         self.interpreter.settings()
     }
 
-    /// The numbers of the DEC modes that a full-screen program relies on, while one runs.
+    /// The DEC private modes that the running full-screen program has set and will not set again on
+    /// a redraw. Empty while the primary screen shows.
     pub fn program_modes(&self) -> impl Iterator<Item = u16> {
         self.interpreter.program_modes()
     }
 
-    /// The answers to the application's queries since the last call, to be written to the pty.
+    /// The replies to the application's queries since the last call, to be written to the pty.
     pub fn take_replies(&mut self) -> Vec<u8> {
         self.interpreter.replies.take()
     }
 
-    /// Appends `keys` to `out` as the application wants them. Clients always send application
-    /// cursor keys, so that a key typed while a mode change is on its way is still right.
+    /// Appends `keys` to `out`, with cursor keys in the form that DECCKM selects. Clients always
+    /// send the application form, so a key typed while a mode change is in flight is still correct.
     pub fn translate_keys(&mut self, keys: &[u8], out: &mut Vec<u8>) {
-        self.interpreter.replies.stop_waiting();
-        let application_mode = self.interpreter.flags.application_cursor_keys;
+        self.interpreter.replies.drop_deferred_queries();
+        let application_mode = self.interpreter.modes.application_cursor_keys;
         self.keys.translate(keys, application_mode, out);
     }
 
-    /// Whether the application is in the middle of a frame, and asks that it not be shown yet.
+    /// Whether the application has begun a synchronised update (mode 2026) and not yet ended it.
     pub fn in_synchronized_update(&self) -> bool {
-        self.interpreter.flags.synchronized
+        self.interpreter.modes.synchronized
     }
 
-    /// Sets the colours that queries are told. A query that came before them may be answered now,
-    /// so [take the replies](Emulator::take_replies) afterwards.
+    /// Sets the colours that OSC 10, 11 and 12 queries report. This may answer an earlier query, so
+    /// [take the replies](Emulator::take_replies) afterwards.
     pub fn set_local_colors(&mut self, colors: Colors) {
         self.interpreter.set_local_colors(colors);
     }

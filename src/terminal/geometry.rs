@@ -1,4 +1,4 @@
-//! Sizes and places, in cells.
+//! Screen sizes and positions, in cells.
 
 /// The size of a screen: at least one cell, and at most [`Size::MAX`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ impl Size {
     }
 }
 
-/// The place of a cell.
+/// The position of a cell.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Position {
     /// From 0 at the top.

@@ -1,4 +1,4 @@
-//! The rows that have left by the top of the primary screen.
+//! Scrollback: the rows that have scrolled off the top of the primary screen.
 
 use std::collections::VecDeque;
 
@@ -6,27 +6,29 @@ use super::render::Packer;
 use super::row::Row;
 use super::{Dialect, Screen, Size};
 
-/// What a line costs beyond its text, in memory or on the wire.
-const LINE_OVERHEAD: usize = 8;
+/// The approximate bytes that a line takes beyond its text, in memory or on the wire.
+const LINE_OVERHEAD_BYTES: usize = 8;
 
-/// A backlog of lines that cost more than this on average holds fewer of them.
-const MAX_MEAN_COST: usize = 400;
+/// A backlog may take this many bytes for each line of its limit. It holds fewer lines if they are
+/// larger on average.
+const MAX_MEAN_LINE_BYTES: usize = 400;
 
-/// One row, packed. A row of cells takes some twenty times as much.
+/// One row of history, encoded as text. The same row as cells takes about twenty times the memory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Line {
-    /// What draws it on a blank row, in the native dialect. Any bytes are safe.
+    /// The native-dialect sequences that draw the line on a blank row. Any bytes are safe to
+    /// decode.
     pub text: Box<[u8]>,
-    /// The width of the screen that it left.
+    /// The width of the screen that the line scrolled off.
     pub columns: u16,
-    /// Whether it goes on in the next.
+    /// Whether the text wraps into the next line.
     pub wrapped: bool,
 }
 
 impl Line {
-    /// Roughly the bytes that it takes to keep or to send.
+    /// The approximate size of the line in bytes, in memory or on the wire.
     pub fn cost(&self) -> usize {
-        self.text.len() + LINE_OVERHEAD
+        self.text.len() + LINE_OVERHEAD_BYTES
     }
 
     pub(super) fn unpack(&self) -> Row {
@@ -46,38 +48,40 @@ impl Line {
     }
 }
 
-/// What is to be added to the local terminal's history.
+/// An update to the local terminal's history.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Scrolled {
     /// Whether to erase that history first.
     pub erase: bool,
-    /// Oldest first. If the last is wrapped, it goes on in the screen's top row.
+    /// The lines to add, oldest first. If the last is wrapped, it continues in the screen's top
+    /// row.
     pub lines: Vec<Line>,
-    /// How many lines are still to come between these and the screen.
+    /// How many lines between these and the screen's top row have not been delivered yet.
     pub missing: usize,
 }
 
-/// The newest part of an ever longer list of lines. It takes no memory while it is empty.
+/// A bounded buffer of the most recent history lines. It allocates nothing while it is empty.
 ///
-/// A position in the list counts the lines before it, and the times that they were erased.
+/// Lines are addressed by *position*: the number of lines ever added before them, plus one for each
+/// time that the history was erased.
 #[derive(Debug)]
 pub struct Backlog {
     lines: VecDeque<Line>,
     start: u64,
     erased: u64,
-    cost: usize,
+    bytes: usize,
     max_lines: usize,
     packer: Packer,
 }
 
 impl Backlog {
-    /// An empty list, of which at most `max_lines` will be held.
+    /// An empty backlog that holds at most `max_lines`.
     pub fn new(max_lines: usize) -> Backlog {
         Backlog {
             lines: VecDeque::new(),
             start: 0,
             erased: 0,
-            cost: 0,
+            bytes: 0,
             max_lines,
             packer: Packer::default(),
         }
@@ -88,12 +92,12 @@ impl Backlog {
         self.start
     }
 
-    /// The position of the next line to come.
+    /// The position that the next line will have.
     pub fn end(&self) -> u64 {
         self.start.saturating_add(self.lines.len() as u64)
     }
 
-    /// The position after the latest erasure, or 0. Lines before it are not missed.
+    /// The position just after the latest erasure, or 0. Lines before it do not count as lost.
     pub fn erased(&self) -> u64 {
         self.erased
     }
@@ -104,45 +108,47 @@ impl Backlog {
         self.lines.range(index as usize..)
     }
 
-    /// Whether it holds half as much as it can.
+    /// Whether the backlog has reached half of its limit, in lines or in bytes.
     pub fn is_half_full(&self) -> bool {
-        self.lines.len() * 2 >= self.max_lines || self.cost * 2 >= self.max_lines * MAX_MEAN_COST
+        self.lines.len() * 2 >= self.max_lines
+            || self.bytes * 2 >= self.max_lines * MAX_MEAN_LINE_BYTES
     }
 
     /// Adds a line, and drops the oldest ones to make room.
     pub fn push(&mut self, line: Line) {
-        self.cost += line.cost();
+        self.bytes += line.cost();
         self.lines.push_back(line);
         self.trim();
     }
 
-    /// The most lines that it holds.
+    /// The limit on the number of lines.
     pub fn max_lines(&self) -> usize {
         self.max_lines
     }
 
-    /// Changes that, and drops the oldest lines if there are now too many.
+    /// Sets the limit on the number of lines, and drops the oldest lines that exceed it.
     pub fn set_max_lines(&mut self, max_lines: usize) {
         self.max_lines = max_lines;
         self.trim();
     }
 
-    /// Takes the oldest line out.
+    /// Removes and returns the oldest line.
     pub fn pop(&mut self) -> Option<Line> {
         let line = self.lines.pop_front()?;
         self.start = self.start.saturating_add(1);
-        self.cost -= line.cost();
+        self.bytes -= line.cost();
         Some(line)
     }
 
-    /// Drops all lines and goes on from `position`, if that is past the end.
+    /// Drops all lines and continues from `position`. Does nothing unless `position` is past the
+    /// end.
     pub fn skip_to(&mut self, position: u64) {
         if position > self.end() {
-            (self.lines, self.start, self.cost) = (VecDeque::new(), position, 0);
+            (self.lines, self.start, self.bytes) = (VecDeque::new(), position, 0);
         }
     }
 
-    /// Records an erasure that ends at `position`, if that is past the end.
+    /// Like [`skip_to`](Self::skip_to), and records that the lines before `position` were erased.
     pub fn erase_to(&mut self, position: u64) {
         if position > self.end() {
             self.skip_to(position);
@@ -157,63 +163,67 @@ impl Backlog {
         }
     }
 
-    /// Whether the last line goes on in the screen's top row.
+    /// Whether the newest line wraps into the screen's top row.
     pub(super) fn ends_wrapped(&self) -> bool {
         self.lines.back().is_some_and(|line| line.wrapped)
     }
 
     #[inline]
     fn trim(&mut self) {
-        while self.lines.len() > self.max_lines || self.cost > self.max_lines * MAX_MEAN_COST {
+        while self.lines.len() > self.max_lines || self.bytes > self.max_lines * MAX_MEAN_LINE_BYTES
+        {
             self.pop();
         }
     }
 }
 
 impl Screen {
-    /// The rows from the top down, packed.
+    /// The screen's rows as history lines, from the top down.
     pub fn lines(&self) -> impl Iterator<Item = Line> {
         let (columns, mut packer) = (self.size().columns(), Packer::default());
         let rows = self.rows.iter();
         rows.map(move |row| Line::pack(row, columns, &mut packer))
     }
 
-    /// Whether `row` wrapped early, before a wide character. A diff fills such a gap with a space.
+    /// Whether `row` wrapped before its last column because a wide character did not fit. A diff
+    /// fills that gap with a space.
     pub fn has_gap(&self, row: u16) -> bool {
         self.is_wrapped(row) && self.row(row).cells().len() < usize::from(self.size().columns())
     }
 
-    /// How many rows there are down to the last that holds anything.
+    /// The number of rows down to the last one in use.
     pub(super) fn used_rows(&self) -> u16 {
         let is_used = |&row: &u16| self.row(row).end() > 0 || row > 0 && self.is_wrapped(row - 1);
         let last = (0..self.size().rows()).rfind(is_used);
         last.map_or(0, |row| row + 1)
     }
 
-    /// The first row of the line that the cursor is in.
-    pub(super) fn cursor_line(&self) -> u16 {
+    /// The first row of the logical line that contains the cursor.
+    pub(super) fn cursor_line_start(&self) -> u16 {
         let above = (0..self.cursor.row).rfind(|&row| !self.is_wrapped(row));
         above.map_or(0, |row| row + 1)
     }
 
-    /// How many rows become history when the window takes on `size`. `joined` says whether the top
-    /// row goes on from the history.
+    /// How many top rows move into the history when the window is resized to `size`.
+    /// `top_is_continuation` says whether the newest history line wraps into the top row.
     ///
-    /// These are the rows that no longer fit above the cursor, and all down to the last that a
-    /// terminal might wrap anew. The user's terminal has dealt with them in its own way by the time
-    /// that we hear of it, so both ends leave them to it, and they are never cropped.
-    pub(super) fn rows_leaving(&self, size: Size, joined: bool) -> u16 {
+    /// These are the rows that no longer fit above the cursor, and all rows down to the last one
+    /// that a terminal might reflow. The user's terminal has already moved or reflowed them by the
+    /// time that we learn of the resize, so both ends treat them as history and never crop them.
+    pub(super) fn rows_leaving_on_resize(&self, size: Size, top_is_continuation: bool) -> u16 {
         let reflows = |&row: &u16| {
-            let goes_on = row.checked_sub(1).map_or(joined, |up| self.is_wrapped(up));
+            let is_continuation = row
+                .checked_sub(1)
+                .map_or(top_is_continuation, |up| self.is_wrapped(up));
             size.columns() != self.size().columns()
-                && (goes_on || self.row(row).end() > size.columns())
+                && (is_continuation || self.row(row).end() > size.columns())
         };
-        let reflowed = (0..self.cursor_line()).rfind(reflows);
+        let reflowed = (0..self.cursor_line_start()).rfind(reflows);
         let excess = (self.cursor.row + 1).saturating_sub(size.rows());
         reflowed.map_or(0, |row| row + 1).max(excess)
     }
 
-    /// Moves everything up by `count` rows, the cursor too.
+    /// Drops the top `count` rows, and moves the other rows and the cursor up.
     pub(super) fn drop_top(&mut self, count: u16) {
         self.rows.drain(..usize::from(count));
         self.rows.resize(self.size().rows().into(), Row::default());
@@ -296,11 +306,11 @@ mod tests {
     }
 
     #[test]
-    fn long_lines_count_for_more() {
+    fn long_lines_reach_the_byte_limit_first() {
         let mut backlog = Backlog::new(4);
         for _ in 0..4 {
             backlog.push(Line {
-                text: [b'x'; MAX_MEAN_COST].into(),
+                text: [b'x'; MAX_MEAN_LINE_BYTES].into(),
                 columns: 2000,
                 wrapped: false,
             });

@@ -1,15 +1,17 @@
-//! Cursor keys, from the form that clients send to the form that the application asked for.
+//! Translates cursor keys from the application form that clients send to the form that DECCKM
+//! selects.
 
 const ESC: u8 = 0x1b;
 
-/// Turns `ESC O x` into `ESC [ x` for the arrows, Home, End and Begin. Keys may be cut anywhere.
+/// Turns `ESC O x` into `ESC [ x` for the arrows, Home, End and Begin. Input may be split at any
+/// byte.
 #[derive(Clone, Copy, Default)]
 pub(super) enum KeyTranslator {
     #[default]
     Idle,
-    /// An ESC has been passed on: it may be a key of its own.
+    /// An ESC has been forwarded without waiting, since it may be the Escape key.
     AfterEscape,
-    /// An `O` is held until the next byte says what it is.
+    /// An `O` after ESC is held back until the next byte shows whether this is a cursor key.
     AfterO,
 }
 

@@ -3,9 +3,10 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-const MAX_URI: usize = 2083;
-const MAX_ID: usize = 250;
-/// How many links a terminal and its snapshots may hold. Past that, text is printed unlinked.
+const MAX_URI_BYTES: usize = 2083;
+const MAX_ID_BYTES: usize = 250;
+/// How many links a terminal and its snapshots may hold. Beyond that, text is printed without its
+/// link.
 const MAX_LINKS: usize = 16_384;
 
 /// The target of a hyperlink.
@@ -13,38 +14,41 @@ const MAX_LINKS: usize = 16_384;
 pub struct Link {
     id: String,
     uri: String,
-    _counted: Arc<()>,
+    /// Counts this link in its `LinkAllocator` until it is dropped.
+    _live_count: Arc<()>,
 }
 
 impl Link {
-    /// Ties together the parts of one link. It is printable ASCII, and may be empty.
+    /// The `id` parameter, which groups cells into one link. It is printable ASCII, and may be
+    /// empty.
     pub fn id(&self) -> &str {
         &self.id
     }
 
-    /// Where the link leads, in printable ASCII.
+    /// The link's URI, in printable ASCII.
     pub fn uri(&self) -> &str {
         &self.uri
     }
 }
 
-/// Makes one terminal's links. Each holds a reference to it, so it knows how many are alive.
+/// Creates one terminal's links. Each holds a clone of the `Arc`, whose reference count therefore
+/// tracks how many are alive.
 #[derive(Default)]
-pub(super) struct Links(Arc<()>);
+pub(super) struct LinkAllocator(Arc<()>);
 
-impl Links {
-    pub fn are_exhausted(&self) -> bool {
+impl LinkAllocator {
+    pub fn is_exhausted(&self) -> bool {
         Arc::strong_count(&self.0) > MAX_LINKS
     }
 
-    /// Takes OSC 8's arguments. An empty or overlong URI makes no link.
+    /// Parses the arguments of OSC 8. `None` if the URI is empty, or it or the ID is too long.
     pub fn parse(&self, options: &[u8], uri: &[u8]) -> Option<Arc<Link>> {
         let mut options = options.split(|&byte| byte == b':');
         let id = options.find_map(|option| option.strip_prefix(b"id="));
         Some(Arc::new(Link {
-            id: percent_encode(id.unwrap_or_default(), MAX_ID)?,
-            uri: percent_encode(uri, MAX_URI).filter(|uri| !uri.is_empty())?,
-            _counted: self.0.clone(),
+            id: percent_encode(id.unwrap_or_default(), MAX_ID_BYTES)?,
+            uri: percent_encode(uri, MAX_URI_BYTES).filter(|uri| !uri.is_empty())?,
+            _live_count: self.0.clone(),
         }))
     }
 }
@@ -66,8 +70,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_control_gets_through() {
-        let link = Links::default()
+    fn control_characters_are_percent_encoded() {
+        let link = LinkAllocator::default()
             .parse(b"x=y:id=\xc2\x9c", b"a b\x9c")
             .unwrap();
         assert_eq!((link.id(), link.uri()), ("%C2%9C", "a%20b%9C"));
@@ -75,7 +79,15 @@ mod tests {
 
     #[test]
     fn an_overlong_link_is_dropped_rather_than_cut() {
-        assert!(Links::default().parse(b"", &[b'a'; MAX_URI]).is_some());
-        assert!(Links::default().parse(b"", &[b'a'; MAX_URI + 1]).is_none());
+        assert!(
+            LinkAllocator::default()
+                .parse(b"", &[b'a'; MAX_URI_BYTES])
+                .is_some()
+        );
+        assert!(
+            LinkAllocator::default()
+                .parse(b"", &[b'a'; MAX_URI_BYTES + 1])
+                .is_none()
+        );
     }
 }

@@ -12,12 +12,12 @@ mod display;
 mod emulator;
 mod geometry;
 mod history;
+mod inline;
 mod interpreter;
 mod keys;
 mod link;
 mod memory;
 mod modes;
-mod page;
 mod parser;
 mod properties;
 mod render;
@@ -38,12 +38,13 @@ pub use screen::Screen;
 pub use style::{Attributes, Style, Underline};
 pub use unicode::char_width;
 
-/// The language of diffs on the wire.
+/// The format of screen diffs on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     /// What Mosh 1.4.0's client understands and its server sends.
     Stock,
-    /// Between two mpmosh ends: the whole screen, exactly. Specified in `docs/terminal.md`.
+    /// Between two mpmosh ends. It reproduces the screen exactly, and is specified in
+    /// `docs/terminal.md`.
     Native,
 }
 
@@ -54,7 +55,7 @@ mod native {
     /// The next code point continues the cluster just printed.
     pub const JOIN: u8 = 0x0f;
     /// The OSC command that sets how many times the bell has rung.
-    pub const BELLS: u16 = 6000;
-    /// The OSC command that sets how many copies have been made.
-    pub const COPIES: u16 = 6001;
+    pub const BELL_COUNT: u16 = 6000;
+    /// The OSC command that sets how many times the clipboard has been set.
+    pub const COPY_COUNT: u16 = 6001;
 }

@@ -1,24 +1,28 @@
-//! Splits a byte stream into text, controls and sequences.
+//! Splits a byte stream into text, control characters and control sequences.
 //!
-//! `vte` parses escape, control and device sequences. Text and the plainest SGRs go round it,
-//! since a flood is made of them, and a run of ASCII can then reach the grid as one slice. So do
-//! OSC strings: `vte`'s buffer has one fixed size, and a clipboard needs megabytes for a moment.
+//! `vte` parses escape sequences, control sequences and device control strings. Text and simple SGR
+//! sequences bypass it for speed: they make up most heavy output, and a run of ASCII can then reach
+//! the grid as one slice. OSC strings bypass it too, because its buffer has a fixed size and a
+//! clipboard briefly needs megabytes.
 
 use std::{mem, str};
 
 use super::interpreter::Interpreter;
 
-/// The longest OSC string, in bytes: a clipboard of 1.5 MiB. Longer ones are dropped whole.
-const MAX_OSC: usize = (2 << 20) + 16;
+/// The longest OSC string: enough for a clipboard of 1.5 MiB in base64. Longer ones are dropped
+/// whole.
+const MAX_OSC_BYTES: usize = (2 << 20) + 16;
 
-/// The most codes in an SGR that goes round `vte`.
-const MAX_PLAIN_SGR: usize = 16;
+/// The most parameters in an SGR sequence that bypasses `vte`.
+const MAX_SIMPLE_SGR_CODES: usize = 16;
 
-/// More than any sequence needs before it has ended, or become a string that is skipped.
-const MAX_BEGUN: usize = 256;
+/// How much of an incomplete sequence is remembered. By this length any sequence has ended, or has
+/// become a string whose content is ignored.
+const MAX_PARTIAL_SEQUENCE_BYTES: usize = 256;
 
-/// The effort of one turn, in cells: those of the largest screen.
-const TURN: usize = 1_000_000;
+/// How many cells one [`Parser::advance_bounded`] call may touch: as many as the largest screen
+/// has.
+const MAX_CELLS_PER_CALL: usize = 1_000_000;
 
 const BEL: u8 = 0x07;
 const CAN: u8 = 0x18;
@@ -28,12 +32,12 @@ const ESC: u8 = 0x1b;
 #[derive(Default)]
 pub(super) struct Parser {
     state: State,
-    sequences: vte::Parser<0>,
-    /// The start of a code point that the last input ended in.
-    partial: Vec<u8>,
-    /// The start of a sequence that the last input ended in, after its ESC.
-    begun: Vec<u8>,
-    /// The OSC string so far, up to one byte more than is allowed.
+    vte: vte::Parser<0>,
+    /// The incomplete UTF-8 character at the end of the previous input.
+    partial_char: Vec<u8>,
+    /// The incomplete sequence at the end of the previous input, without its ESC.
+    partial_sequence: Vec<u8>,
+    /// The OSC string so far. It is cut at one byte over the limit, which marks it as too long.
     osc: Vec<u8>,
 }
 
@@ -46,7 +50,7 @@ enum State {
     Osc,
 }
 
-/// How an OSC string ended. The answer to a query ends the same way.
+/// How an OSC string ended: with BEL or ST. The reply to a query ends the same way.
 #[derive(Clone, Copy)]
 pub(super) enum Terminator {
     Bell,
@@ -56,26 +60,29 @@ pub(super) enum Terminator {
 impl Parser {
     pub fn advance(&mut self, interpreter: &mut Interpreter, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            bytes = self.take_turn(interpreter, bytes);
+            bytes = self.advance_bounded(interpreter, bytes);
         }
     }
 
-    /// Goes on until `bytes` end or have taken a turn's effort, and returns the rest.
-    pub fn take_turn<'a>(
+    /// Parses until `bytes` end or `MAX_CELLS_PER_CALL` is reached, and returns the unparsed rest.
+    pub fn advance_bounded<'a>(
         &mut self,
         interpreter: &mut Interpreter,
         mut bytes: &'a [u8],
     ) -> &'a [u8] {
-        // Most steps touch at most one row's cells and each row's pointer. Others add their own.
+        // Most steps touch at most one row's cells and each row's pointer. Costlier ones add their
+        // own work to `cells_touched`.
         let size = interpreter.screen.size();
         let step = usize::from(size.columns() + size.rows());
-        interpreter.effort = 0;
+        interpreter.cells_touched = 0;
         while let Some(&first) = bytes.first()
-            && interpreter.effort < TURN
+            && interpreter.cells_touched < MAX_CELLS_PER_CALL
         {
-            interpreter.effort += step;
+            interpreter.cells_touched += step;
             let used = match self.state {
-                State::Text if !self.partial.is_empty() => self.complete(interpreter, first),
+                State::Text if !self.partial_char.is_empty() => {
+                    self.continue_char(interpreter, first)
+                }
                 State::Text => self.text(interpreter, bytes),
                 State::Escape if first == b']' => {
                     self.state = State::Osc;
@@ -90,17 +97,18 @@ impl Parser {
         bytes
     }
 
-    /// What another parser must be given in order to go on where the last input ended.
+    /// The incomplete character or sequence at the end of the input. Feeding it to a new parser
+    /// puts that parser in the same state.
     pub fn unfinished(&self) -> Vec<u8> {
         match self.state {
-            State::Text => self.partial.clone(),
+            State::Text => self.partial_char.clone(),
             State::Escape => vec![ESC],
-            State::Sequence => [&[ESC], &self.begun[..]].concat(),
+            State::Sequence => [&[ESC], &self.partial_sequence[..]].concat(),
             State::Osc => [&[ESC, b']'], &self.osc[..]].concat(),
         }
     }
 
-    // Each step below returns how many bytes it used.
+    // Each parsing step below returns how many bytes it consumed.
 
     fn text(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
         match bytes[0] {
@@ -122,7 +130,7 @@ impl Parser {
         while let Some(chunk) = chunks.next() {
             chunk.valid().chars().for_each(|c| interpreter.print(c));
             if chunks.peek().is_none() && is_incomplete(chunk.invalid()) {
-                self.partial.extend_from_slice(chunk.invalid());
+                self.partial_char.extend_from_slice(chunk.invalid());
             } else if !chunk.invalid().is_empty() {
                 interpreter.print(char::REPLACEMENT_CHARACTER);
             }
@@ -130,51 +138,52 @@ impl Parser {
         length
     }
 
-    fn complete(&mut self, interpreter: &mut Interpreter, byte: u8) -> usize {
-        self.partial.push(byte);
-        if is_incomplete(&self.partial) {
+    fn continue_char(&mut self, interpreter: &mut Interpreter, byte: u8) -> usize {
+        self.partial_char.push(byte);
+        if is_incomplete(&self.partial_char) {
             return 1;
         }
-        let decoded = str::from_utf8(&self.partial)
+        let decoded = str::from_utf8(&self.partial_char)
             .ok()
             .and_then(|text| text.chars().next());
-        self.partial.clear();
+        self.partial_char.clear();
         interpreter.print(decoded.unwrap_or(char::REPLACEMENT_CHARACTER));
         usize::from(decoded.is_some())
     }
 
     fn escape(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
-        let mut codes = [0; MAX_PLAIN_SGR];
-        if let Some((codes, length)) = plain_sgr(bytes, &mut codes) {
+        let mut codes = [0; MAX_SIMPLE_SGR_CODES];
+        if let Some((codes, length)) = parse_simple_sgr(bytes, &mut codes) {
             interpreter.select_style(codes.chunks(1));
             self.state = State::Text;
             return length;
         }
-        // An ESC also makes `vte` give up any sequence that it was left in.
+        // ESC also makes `vte` abandon any incomplete sequence.
         self.feed(interpreter, ESC);
-        self.begun.clear();
+        self.partial_sequence.clear();
         self.sequence(interpreter, bytes)
     }
 
-    /// Goes byte by byte, so that `vte` gets nothing from beyond the sequence's end.
+    /// Feeds `vte` one byte at a time, so that it gets nothing beyond the end of the sequence.
     fn sequence(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
         for (index, &byte) in bytes.iter().enumerate() {
             self.state = match byte {
                 ESC => State::Escape,
                 _ if self.feed(interpreter, byte) => State::Text,
-                // A control works even here, and may be costly.
-                ..b' ' => self.pause_after(&bytes[..index]),
+                // A control character takes effect even inside a sequence, and may be costly, so
+                // return to check the work limit.
+                ..b' ' => self.save_partial_sequence(&bytes[..index]),
                 _ => continue,
             };
             return index + 1;
         }
-        self.state = self.pause_after(bytes);
+        self.state = self.save_partial_sequence(bytes);
         bytes.len()
     }
 
-    fn pause_after(&mut self, bytes: &[u8]) -> State {
-        let room = MAX_BEGUN - self.begun.len();
-        self.begun.extend(bytes.iter().take(room));
+    fn save_partial_sequence(&mut self, bytes: &[u8]) -> State {
+        let room = MAX_PARTIAL_SEQUENCE_BYTES - self.partial_sequence.len();
+        self.partial_sequence.extend(bytes.iter().take(room));
         State::Sequence
     }
 
@@ -184,7 +193,7 @@ impl Parser {
             interpreter,
             finished: false,
         };
-        self.sequences.advance(&mut dispatcher, &[byte]);
+        self.vte.advance(&mut dispatcher, &[byte]);
         dispatcher.finished
     }
 
@@ -192,7 +201,7 @@ impl Parser {
         let end = bytes
             .iter()
             .position(|&byte| matches!(byte, BEL | CAN | SUB | ESC));
-        let room = MAX_OSC + 1 - self.osc.len();
+        let room = MAX_OSC_BYTES + 1 - self.osc.len();
         let body = bytes[..end.unwrap_or(bytes.len())].iter();
         self.osc
             .extend(body.filter(|byte| !byte.is_ascii_control()).take(room));
@@ -200,7 +209,7 @@ impl Parser {
 
         let string = mem::take(&mut self.osc);
         match bytes[end] {
-            _ if string.len() > MAX_OSC => {}
+            _ if string.len() > MAX_OSC_BYTES => {}
             BEL => interpreter.osc(&string, Terminator::Bell),
             ESC => interpreter.osc(&string, Terminator::String),
             _ => {}
@@ -214,8 +223,9 @@ impl Parser {
     }
 }
 
-/// Reads `[ codes m` from the start of `bytes`, and returns the codes and its length.
-fn plain_sgr<'a>(bytes: &[u8], codes: &'a mut [u16]) -> Option<(&'a [u16], usize)> {
+/// Parses `[ codes m` at the start of `bytes`. Returns the codes, and the sequence's length in
+/// bytes.
+fn parse_simple_sgr<'a>(bytes: &[u8], codes: &'a mut [u16]) -> Option<(&'a [u16], usize)> {
     let (mut count, mut code) = (0, 0u16);
     for (index, &byte) in bytes.strip_prefix(b"[")?.iter().enumerate() {
         if byte.is_ascii_digit() {
@@ -233,13 +243,15 @@ fn plain_sgr<'a>(bytes: &[u8], codes: &'a mut [u16]) -> Option<(&'a [u16], usize
 
 /// The leading run of printable ASCII, found eight bytes at a time.
 fn printable_prefix(bytes: &[u8]) -> &[u8] {
-    const EACH: u64 = u64::MAX / 0xff;
+    const ONE_IN_EACH_BYTE: u64 = u64::MAX / 0xff;
     let (words, tail) = bytes.as_chunks();
     for (index, &word) in words.iter().enumerate() {
         let word = u64::from_le_bytes(word);
-        // One or the other sets the top bit of a byte outside 0x20..0x7f. Carries spoil only the
-        // bytes after the first such.
-        let outside = (word.wrapping_sub(0x20 * EACH) | word.wrapping_add(EACH)) & (0x80 * EACH);
+        // For a byte outside 0x20..0x7f, the subtraction or the addition sets its top bit. A carry
+        // can corrupt only the bytes after the first such byte.
+        let outside = (word.wrapping_sub(0x20 * ONE_IN_EACH_BYTE)
+            | word.wrapping_add(ONE_IN_EACH_BYTE))
+            & (0x80 * ONE_IN_EACH_BYTE);
         if outside != 0 {
             return &bytes[..index * 8 + outside.trailing_zeros() as usize / 8];
         }
@@ -258,7 +270,7 @@ struct Dispatcher<'a> {
 }
 
 impl vte::Perform for Dispatcher<'_> {
-    /// `vte` leaves a malformed sequence without a word, and then prints what follows.
+    /// `vte` ends a malformed sequence without any callback, and then prints the next character.
     fn print(&mut self, c: char) {
         self.interpreter.print(c);
         self.finished = true;
@@ -269,16 +281,23 @@ impl vte::Perform for Dispatcher<'_> {
         self.finished = matches!(byte, CAN | SUB);
     }
 
-    fn csi_dispatch(&mut self, params: &vte::Params, marks: &[u8], overflow: bool, action: char) {
+    fn csi_dispatch(
+        &mut self,
+        params: &vte::Params,
+        intermediates: &[u8],
+        overflow: bool,
+        final_byte: char,
+    ) {
         if !overflow {
-            self.interpreter.csi(params, marks, action as u8);
+            self.interpreter
+                .csi(params, intermediates, final_byte as u8);
         }
         self.finished = true;
     }
 
-    fn esc_dispatch(&mut self, marks: &[u8], overflow: bool, action: u8) {
+    fn esc_dispatch(&mut self, intermediates: &[u8], overflow: bool, final_byte: u8) {
         if !overflow {
-            self.interpreter.escape(marks, action);
+            self.interpreter.escape(intermediates, final_byte);
         }
         self.finished = true;
     }
@@ -287,12 +306,12 @@ impl vte::Perform for Dispatcher<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::terminal::interpreter::Source;
+    use crate::terminal::interpreter::InputKind;
     use crate::terminal::{Dialect, Screen, Size};
 
     fn parse<'a>(parser: &mut Parser, pieces: impl IntoIterator<Item = &'a [u8]>) -> Screen {
         let screen = Screen::new(Size::new(40, 2));
-        let mut interpreter = Interpreter::new(screen, Source::Application(Dialect::Native));
+        let mut interpreter = Interpreter::new(screen, InputKind::Application(Dialect::Native));
         pieces
             .into_iter()
             .for_each(|piece| parser.advance(&mut interpreter, piece));
@@ -300,7 +319,7 @@ mod tests {
     }
 
     #[test]
-    fn input_may_be_cut_anywhere() {
+    fn input_may_be_split_anywhere() {
         let input =
             b"\xc3\xa9a\xc3\xa9\xff\xe6\xbcb\x1b]2;t;u\x1b\\\x1b[1?mc\x1bPq#\x1b\\d\x1b[\x18e";
         for size in 1..=input.len() {
@@ -312,7 +331,7 @@ mod tests {
 
     #[test]
     fn styles_are_the_same_whichever_way_they_are_parsed() {
-        let long = format!("{}4", "1;".repeat(MAX_PLAIN_SGR));
+        let long = format!("{}4", "1;".repeat(MAX_SIMPLE_SGR_CODES));
         for codes in [
             "",
             ";1",
@@ -337,8 +356,11 @@ mod tests {
     #[test]
     fn an_endless_osc_is_bounded_then_dropped_and_freed() {
         let mut parser = Parser::default();
-        parse(&mut parser, [b"\x1b]2;", &vec![b'a'; 2 * MAX_OSC][..]]);
-        assert_eq!(parser.osc.len(), MAX_OSC + 1);
+        parse(
+            &mut parser,
+            [b"\x1b]2;", &vec![b'a'; 2 * MAX_OSC_BYTES][..]],
+        );
+        assert_eq!(parser.osc.len(), MAX_OSC_BYTES + 1);
         let screen = parse(&mut parser, [&b"\x07b"[..]]);
         assert_eq!((screen.title(), &*screen.text()), ("", "b"));
         assert_eq!(parser.osc.capacity(), 0);

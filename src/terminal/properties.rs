@@ -2,12 +2,11 @@
 //! inside such a sequence to the user's terminal.
 
 use std::collections::BTreeMap;
-
 use std::sync::Arc;
 
 /// The longest title or icon name, in characters.
-const MAX_TITLE: usize = 512;
-const MAX_COLOR_SPEC: usize = 32;
+const MAX_TITLE_CHARS: usize = 512;
+const MAX_COLOR_SPEC_BYTES: usize = 32;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Properties {
@@ -15,7 +14,7 @@ pub(super) struct Properties {
     pub icon_name: Title,
     /// The colours that the application has redefined.
     pub colors: BTreeMap<ColorSlot, ColorSpec>,
-    /// The latest copy.
+    /// The clipboard contents that OSC 52 set last.
     pub clipboard: Option<Arc<Clipboard>>,
 }
 
@@ -27,7 +26,7 @@ impl Title {
         Title(
             text.chars()
                 .filter(|c| !c.is_control())
-                .take(MAX_TITLE)
+                .take(MAX_TITLE_CHARS)
                 .collect(),
         )
     }
@@ -47,8 +46,8 @@ pub(super) enum ColorSlot {
 }
 
 impl ColorSlot {
-    /// The slot that OSC `command` sets, of those that have a command to themselves.
-    pub fn of_command(command: u16) -> Option<ColorSlot> {
+    /// The dynamic colour that OSC `command` sets, for 10, 11 and 12.
+    pub fn from_osc_command(command: u16) -> Option<ColorSlot> {
         match command {
             10 => Some(ColorSlot::Foreground),
             11 => Some(ColorSlot::Background),
@@ -57,7 +56,7 @@ impl ColorSlot {
         }
     }
 
-    /// How an OSC that sets or reports this slot begins.
+    /// The leading arguments of the OSC that sets or reports this colour.
     pub fn command(self) -> String {
         match self {
             ColorSlot::Palette(index) => format!("4;{index}"),
@@ -67,7 +66,7 @@ impl ColorSlot {
         }
     }
 
-    /// The OSC that gives this slot its own colour back.
+    /// The arguments of the OSC that resets this colour to its default.
     pub fn reset_command(self) -> String {
         match self {
             ColorSlot::Palette(index) => format!("104;{index}"),
@@ -76,14 +75,15 @@ impl ColorSlot {
     }
 }
 
-/// An X11 colour. It stays text because only the user's terminal knows the names.
+/// An X11 colour specification. It stays as text, because only the user's terminal knows the colour
+/// names.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct ColorSpec(String);
 
 impl ColorSpec {
     pub fn new(spec: &str) -> Option<ColorSpec> {
         let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"#:/. ".contains(&byte);
-        let valid = (1..=MAX_COLOR_SPEC).contains(&spec.len()) && spec.bytes().all(allowed);
+        let valid = (1..=MAX_COLOR_SPEC_BYTES).contains(&spec.len()) && spec.bytes().all(allowed);
         valid.then(|| ColorSpec(spec.into()))
     }
 
@@ -99,13 +99,15 @@ pub(super) struct Clipboard {
 }
 
 impl Clipboard {
-    /// Takes OSC 52's arguments. A request to read, whose data is `?`, is not base64.
+    /// Parses the arguments of OSC 52. A query, whose data is `?`, is rejected because that is not
+    /// base64.
     pub fn new(selections: &str, base64: &str) -> Option<Clipboard> {
         let is_base64 = |byte: u8| byte.is_ascii_alphanumeric() || b"+/=".contains(&byte);
         let named = |&name: &char| selections.contains(name);
         let mut selections: String = "cpqs01234567".chars().filter(named).collect();
         if selections.is_empty() {
-            // Terminals disagree on what no selection means, but tmux means the clipboard.
+            // Terminals disagree on what an empty selection means. tmux sends one to mean the
+            // clipboard.
             selections.push('c');
         }
         base64.bytes().all(is_base64).then(|| Clipboard {
@@ -128,7 +130,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_control_gets_through() {
+    fn control_characters_are_rejected() {
         assert_eq!(Title::new("a\u{9c}\x1b[2J\x7f").as_str(), "a[2J");
         assert_eq!(ColorSpec::new("red\u{9c}"), None);
         assert_eq!(Clipboard::new("c", "b2s=\u{9c}"), None);
@@ -136,14 +138,17 @@ mod tests {
     }
 
     #[test]
-    fn nothing_is_a_query() {
+    fn queries_are_rejected() {
         assert_eq!(Clipboard::new("c", "?"), None);
         assert_eq!(ColorSpec::new("?"), None);
     }
 
     #[test]
     fn lengths_are_limited() {
-        assert_eq!(Title::new(&"é".repeat(1000)).as_str().len(), 2 * MAX_TITLE);
-        assert_eq!(ColorSpec::new(&"a".repeat(MAX_COLOR_SPEC + 1)), None);
+        assert_eq!(
+            Title::new(&"é".repeat(1000)).as_str().len(),
+            2 * MAX_TITLE_CHARS
+        );
+        assert_eq!(ColorSpec::new(&"a".repeat(MAX_COLOR_SPEC_BYTES + 1)), None);
     }
 }

@@ -3,27 +3,29 @@
 use std::iter;
 use std::ops::Range;
 
-// With no weak references, it tells that a row is unshared by a plain load, not a locked write.
+// `triomphe::Arc` has no weak count, so checking that a row is unshared is a plain load, not an
+// atomic write.
 use triomphe::Arc;
 
 use super::cell::{BLANK, Cell};
 
-/// A row of any width. Every wide cell is followed by its right half: an edit that would part
-/// them erases both. A blank row needs no memory.
+/// A copy-on-write row of any width. A blank row allocates nothing.
+///
+/// Every wide cell is followed by its right half. An edit that would separate them erases both.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Row(Option<Arc<Line>>);
+pub(super) struct Row(Option<Arc<RowData>>);
 
 #[derive(Clone, Debug, Default)]
-struct Line {
+struct RowData {
     /// All cells past these are blank.
     cells: Vec<Cell>,
     wrapped: bool,
 }
 
 impl Row {
-    /// The cells from the left edge on. Those past them are blank.
+    /// The stored cells, from the left edge. All cells beyond them are blank.
     pub fn cells(&self) -> &[Cell] {
-        self.0.as_ref().map_or(&[], |line| &line.cells)
+        self.0.as_ref().map_or(&[], |data| &data.cells)
     }
 
     pub fn cell(&self, column: u16) -> &Cell {
@@ -36,9 +38,9 @@ impl Row {
         last.map_or(0, |last| last as u16 + 1)
     }
 
-    /// Whether the text ran over the right edge and goes on in the next row.
+    /// Whether the text wrapped at the right edge and continues in the next row.
     pub fn is_wrapped(&self) -> bool {
-        self.0.as_ref().is_some_and(|line| line.wrapped)
+        self.0.as_ref().is_some_and(|data| data.wrapped)
     }
 
     pub fn set_wrapped(&mut self, wrapped: bool) {
@@ -55,18 +57,18 @@ impl Row {
         mut new: impl ExactSizeIterator<Item = Cell>,
         columns: u16,
     ) {
-        let line = self.edit();
+        let data = self.edit();
         let (start, end) = (usize::from(column), usize::from(column) + new.len());
-        line.reserve(end, columns);
-        if start < line.cells.len() {
-            line.split(start);
-            line.split(end);
-            let overwritten = line.cells[start..].iter_mut().zip(&mut new);
+        data.reserve(end, columns);
+        if start < data.cells.len() {
+            data.erase_wide_cell_across(start);
+            data.erase_wide_cell_across(end);
+            let overwritten = data.cells[start..].iter_mut().zip(&mut new);
             overwritten.for_each(|(cell, new)| *cell = new);
-        } else if start > line.cells.len() {
-            line.cells.resize(start, Cell::default());
+        } else if start > data.cells.len() {
+            data.cells.resize(start, Cell::default());
         }
-        line.cells.extend(new);
+        data.cells.extend(new);
     }
 
     /// Writes a narrow or wide cell.
@@ -80,7 +82,8 @@ impl Row {
         }
     }
 
-    /// Fills `span` with copies of a narrow cell. Reaching the right edge ends the line there.
+    /// Fills `span` with copies of a narrow cell. If `span` reaches the right edge, the row is no
+    /// longer wrapped.
     pub fn fill(&mut self, span: Range<u16>, with: &Cell, columns: u16) {
         if span.end == columns {
             self.truncate(span.start);
@@ -90,13 +93,13 @@ impl Row {
         }
     }
 
-    /// Blanks everything from `column` on, and ends the line there.
+    /// Blanks the cells from `column` on, and clears the wrapped flag.
     pub fn truncate(&mut self, column: u16) {
         let column = usize::from(column);
         if column == 0 {
-            // Keeping the buffer, where it is ours alone, lets a flood scroll without allocating.
+            // Reuse the buffer if it is unshared, so that scrolling does not allocate.
             match self.0.as_mut().and_then(Arc::get_mut) {
-                Some(line) => line.truncate(0),
+                Some(data) => data.truncate(0),
                 None => self.0 = None,
             }
         } else if column < self.cells().len() || self.is_wrapped() {
@@ -104,7 +107,8 @@ impl Row {
         }
     }
 
-    /// Copies `span` of `source` to `column`. Wide cells that `span` cuts arrive erased.
+    /// Copies `span` of `source` to `column`. A wide cell that is only half inside `span` is copied
+    /// as a blank.
     pub fn copy(&mut self, column: u16, source: &Row, span: Range<u16>, columns: u16) {
         let cells = span.clone().map(|from| match source.cell(from) {
             cell if cell.width() == 0 && from == span.start => cell.to_erased(),
@@ -117,7 +121,7 @@ impl Row {
     }
 
     #[inline]
-    fn edit(&mut self) -> &mut Line {
+    fn edit(&mut self) -> &mut RowData {
         Arc::make_mut(self.0.get_or_insert_default())
     }
 }
@@ -136,7 +140,7 @@ impl PartialEq for Row {
     }
 }
 
-impl Line {
+impl RowData {
     /// Grows by doubling, but never past the screen's width.
     fn reserve(&mut self, length: usize, columns: u16) {
         if length > self.cells.capacity() {
@@ -146,13 +150,13 @@ impl Line {
     }
 
     fn truncate(&mut self, column: usize) {
-        self.split(column);
+        self.erase_wide_cell_across(column);
         self.cells.truncate(column);
         self.wrapped = false;
     }
 
     /// Erases the wide cell, if any, whose right half is at `column`.
-    fn split(&mut self, column: usize) {
+    fn erase_wide_cell_across(&mut self, column: usize) {
         if self.cells.get(column).is_some_and(|cell| cell.width() == 0) {
             let erased = self.cells[column].to_erased();
             self.cells[column - 1..=column].fill(erased);

@@ -1,31 +1,33 @@
-//! The state that server and client keep in step.
+//! The screen state that is synchronised from the server to the client.
 
 use std::sync::Arc;
 
 use unicode_segmentation::UnicodeSegmentation;
 
 use super::cell::BLANK;
-use super::interpreter::{Interpreter, Pen, Source};
-use super::modes::{Modes, Switch};
+use super::interpreter::{InputKind, Interpreter, Pen};
+use super::modes::{ModeFlags, ScreenModes};
 use super::parser::Parser;
 use super::properties::Properties;
 use super::row::Row;
 use super::{Cell, Dialect, Position, Size, Style, render};
 
-/// All that the user sees, and all that their terminal must know. Clones share their rows, which
-/// makes them cheap to take, keep and compare. Between equal screens there is nothing to send.
+/// Everything that the user sees, and the modes that their terminal must follow. Clones share their
+/// rows, so snapshots are cheap to take, keep and compare. The diff between equal screens is empty.
 #[derive(Clone, Debug)]
 pub struct Screen {
     size: Size,
-    /// The last is never wrapped: it has no row to go on in.
+    /// The last row is never wrapped, since no row follows it.
     pub(super) rows: Vec<Row>,
     pub(super) cursor: Position,
-    pub(super) modes: Modes,
+    pub(super) modes: ScreenModes,
     pub(super) properties: Arc<Properties>,
-    /// Events are counted, since a state can only say that they have happened.
-    pub(super) bells: u64,
-    pub(super) copies: u64,
-    /// A stock server's diff goes on with the pen that the one before it left.
+    /// How many times the bell has rung. State sync carries states, not events, so events are
+    /// counted.
+    pub(super) bell_count: u64,
+    /// How many times the clipboard has been set.
+    pub(super) copy_count: u64,
+    /// The pen that the previous diff left. A stock server's next diff continues with it.
     stock_pen: Pen,
 }
 
@@ -36,10 +38,10 @@ impl Screen {
             size,
             rows: vec![Row::default(); size.rows().into()],
             cursor: Position::default(),
-            modes: Modes::default(),
+            modes: ScreenModes::default(),
             properties: Arc::default(),
-            bells: 0,
-            copies: 0,
+            bell_count: 0,
+            copy_count: 0,
             stock_pen: Pen::default(),
         }
     }
@@ -71,21 +73,21 @@ impl Screen {
         self.stock_pen.wrap_pending = false;
     }
 
-    /// Appends to `out` what turns `from` into this screen. If their sizes differ, the receiver
-    /// must [resize](Screen::resize) first, and all cells are repainted.
+    /// Appends to `out` the diff that turns `from` into this screen. If their sizes differ, the
+    /// receiver must [resize](Screen::resize) first, and all cells are repainted.
     pub fn diff(&self, from: &Screen, dialect: Dialect, out: &mut Vec<u8>) {
         render::diff(from, self, dialect, out);
     }
 
-    /// Appends to `out` what turns any screen of this size into this one.
+    /// Appends to `out` a diff that turns any screen of this size into this one.
     pub fn repaint(&self, dialect: Dialect, out: &mut Vec<u8>) {
         out.extend_from_slice(b"\x1bc");
         self.diff(&Screen::new(self.size), dialect, out);
     }
 
-    /// Applies a diff. Any bytes are safe: what makes no sense is skipped.
+    /// Applies a diff. Any bytes are safe: invalid sequences are skipped.
     pub fn apply(&mut self, diff: &[u8], dialect: Dialect) {
-        let mut interpreter = Interpreter::new(self.clone(), Source::Diff(dialect));
+        let mut interpreter = Interpreter::new(self.clone(), InputKind::Diff(dialect));
         if dialect == Dialect::Stock {
             interpreter.pen = self.stock_pen.clone();
         }
@@ -115,14 +117,14 @@ impl Screen {
         self.modes.cursor_hidden = !visible;
     }
 
-    /// The cell at `position`. Off the screen, all are blank.
+    /// The cell at `position`, or a blank cell if that is outside the screen.
     pub fn cell(&self, position: Position) -> &Cell {
         let row = self.rows.get(usize::from(position.row));
         row.map_or(&BLANK, |row| row.cell(position.column))
     }
 
-    /// Puts `cell` at `position`, if it fits. A wide cell brings its right half along, so a right
-    /// half on its own is ignored.
+    /// Puts `cell` at `position`, if it fits. A wide cell also writes its right half; a right half
+    /// on its own is ignored.
     pub fn set_cell(&mut self, position: Position, cell: Cell) {
         let columns = self.size.columns();
         if self.size.contains(position) && (1..=columns - position.column).contains(&cell.width()) {
@@ -146,19 +148,20 @@ impl Screen {
         position.column
     }
 
-    /// Whether the text of `row` ran over the right edge and goes on in the next.
+    /// Whether the text of `row` wrapped at the right edge and continues in the next row.
     pub fn is_wrapped(&self, row: u16) -> bool {
         self.rows.get(usize::from(row)).is_some_and(Row::is_wrapped)
     }
 
     /// Whether the application has switched to the alternate screen.
     pub fn is_alternate(&self) -> bool {
-        self.modes.is_on(Switch::AlternateScreen)
+        self.modes.flags.contains(ModeFlags::ALTERNATE_SCREEN)
     }
 
-    /// Has a display show this screen as it would a full-screen program's, away from the history.
-    pub fn set_aside(&mut self) {
-        self.modes.turn(Switch::AlternateScreen, true);
+    /// Marks this as the alternate screen, so that a display keeps it out of the terminal's
+    /// history.
+    pub fn mark_alternate(&mut self) {
+        self.modes.flags.set(ModeFlags::ALTERNATE_SCREEN, true);
     }
 
     /// The window title that the application set.
@@ -166,14 +169,14 @@ impl Screen {
         self.properties.title.as_str()
     }
 
-    /// The text of one row, less trailing spaces.
+    /// The text of one row, without trailing spaces.
     pub fn row_text(&self, row: u16) -> String {
         let cells = (0..self.size.columns()).map(|column| self.cell(Position { row, column }));
         let text: String = cells.map(Cell::text).collect();
         text.trim_end_matches(' ').into()
     }
 
-    /// The text of all rows, one to a line, less trailing empty lines.
+    /// The text of all rows, joined by line feeds, without trailing empty lines.
     #[cfg(any(test, feature = "internals"))]
     pub fn text(&self) -> String {
         let rows: Vec<String> = (0..self.size.rows())
@@ -206,7 +209,7 @@ impl Screen {
 impl PartialEq for Screen {
     fn eq(&self, other: &Screen) -> bool {
         (self.size, self.cursor, self.modes) == (other.size, other.cursor, other.modes)
-            && (self.bells, self.copies) == (other.bells, other.copies)
+            && (self.bell_count, self.copy_count) == (other.bell_count, other.copy_count)
             && self.properties == other.properties
             && self.rows == other.rows
     }
@@ -231,7 +234,7 @@ mod tests {
     }
 
     #[test]
-    fn resizing_crops_and_does_not_bring_back() {
+    fn growing_does_not_restore_cropped_cells() {
         let mut screen = Screen::new(Size::new(4, 2));
         screen.apply("ab漢cd".as_bytes(), Dialect::Stock);
         screen.resize(Size::new(3, 1));

@@ -1,27 +1,46 @@
-//! How text looks, and the SGR sequence that says so.
+//! Text styles, and parsing them from SGR (select graphic rendition) sequences.
 
-use std::ops::BitOr;
+use bitflags::bitflags;
 
 use super::{Color, Rgb};
 
-/// The look of a cell.
+/// The graphic rendition of a cell: its colours and attributes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Style {
     /// The colour of the text.
     pub foreground: Color,
-    /// The colour behind it.
+    /// The background colour.
     pub background: Color,
     /// Bold, italic and the like.
     pub attributes: Attributes,
-    /// The line under the text.
+    /// The kind of underline.
     pub underline: Underline,
-    /// That line's colour. By default it is the text's.
+    /// The underline's colour. The default is the text's colour.
     pub underline_color: Color,
 }
 
-/// A set of the styles that are either on or off. Combine them with `|`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Attributes(pub(super) u8);
+bitflags! {
+    /// The character attributes that are either on or off.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Attributes: u8 {
+        /// Bold.
+        const BOLD = 1;
+        /// Faint.
+        const DIM = 1 << 1;
+        /// Italic.
+        const ITALIC = 1 << 2;
+        /// Blinking.
+        const BLINK = 1 << 3;
+        /// Foreground and background swapped.
+        const INVERSE = 1 << 4;
+        /// Invisible.
+        const HIDDEN = 1 << 5;
+        /// Struck through.
+        const STRIKE = 1 << 6;
+        /// With a line above.
+        const OVERLINE = 1 << 7;
+    }
+}
 
 /// The kinds of underline, numbered as in `SGR 4:n`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,7 +61,7 @@ pub enum Underline {
 }
 
 impl Underline {
-    /// In the order of their numbers.
+    /// Every kind, indexed by its `SGR 4:n` number.
     pub(super) const ALL: [Self; 6] = [
         Self::None,
         Self::Single,
@@ -54,25 +73,6 @@ impl Underline {
 }
 
 impl Attributes {
-    /// The empty set.
-    pub const NONE: Self = Self(0);
-    /// Bold.
-    pub const BOLD: Self = Self(1);
-    /// Faint.
-    pub const DIM: Self = Self(1 << 1);
-    /// Italic.
-    pub const ITALIC: Self = Self(1 << 2);
-    /// Blinking.
-    pub const BLINK: Self = Self(1 << 3);
-    /// Foreground and background swapped.
-    pub const INVERSE: Self = Self(1 << 4);
-    /// Invisible.
-    pub const HIDDEN: Self = Self(1 << 5);
-    /// Struck through.
-    pub const STRIKE: Self = Self(1 << 6);
-    /// With a line above.
-    pub const OVERLINE: Self = Self(1 << 7);
-
     /// Each attribute, with the SGR codes that turn it on and off.
     pub(super) const CODES: [(Self, u16, u16); 8] = [
         (Self::BOLD, 1, 22),
@@ -85,42 +85,26 @@ impl Attributes {
         (Self::OVERLINE, 53, 55),
     ];
 
-    /// Whether all of `other` is in the set.
-    pub fn contains(self, other: Self) -> bool {
-        self.0 & other.0 == other.0
-    }
-
-    fn without(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
-    }
-
     fn apply_sgr(&mut self, code: u16) {
         for (attribute, on, off) in Self::CODES {
             if code == on {
-                *self = *self | attribute;
+                self.insert(attribute);
             } else if code == off {
-                *self = self.without(attribute);
+                self.remove(attribute);
             }
         }
     }
 }
 
-impl BitOr for Attributes {
-    type Output = Self;
-
-    fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-}
-
 impl Style {
-    /// Follows the parameters of an SGR sequence, each with its subparameters.
+    /// Applies the parameters of an SGR sequence. Each item is a parameter followed by its
+    /// subparameters.
     pub(super) fn apply_sgr<'a>(&mut self, mut params: impl Iterator<Item = &'a [u16]>) {
-        while let Some([code, details @ ..]) = params.next() {
-            let mut or_extended = |color| extended_color(details, &mut params).unwrap_or(color);
+        while let Some([code, subparams @ ..]) = params.next() {
+            let mut or_extended = |color| extended_color(subparams, &mut params).unwrap_or(color);
             match *code {
                 0 => *self = Style::default(),
-                4 => self.underline = underline(details).unwrap_or(self.underline),
+                4 => self.underline = underline(subparams).unwrap_or(self.underline),
                 6 => self.attributes.apply_sgr(5),
                 21 => self.underline = Underline::Double,
                 24 => self.underline = Underline::None,
@@ -143,7 +127,7 @@ impl Style {
     pub(super) fn for_stock(self) -> Style {
         let unknown = Attributes::DIM | Attributes::STRIKE | Attributes::OVERLINE;
         Style {
-            attributes: self.attributes.without(unknown),
+            attributes: self.attributes.difference(unknown),
             underline: match self.underline {
                 Underline::None => Underline::None,
                 _ => Underline::Single,
@@ -154,18 +138,18 @@ impl Style {
     }
 }
 
-fn underline(details: &[u16]) -> Option<Underline> {
-    let number = details.first().map_or(1, |&number| usize::from(number));
+fn underline(subparams: &[u16]) -> Option<Underline> {
+    let number = subparams.first().map_or(1, |&number| usize::from(number));
     Underline::ALL.get(number).copied()
 }
 
 /// Reads the colour after code 38, 48 or 58: from its subparameters, or else from `rest`.
-fn extended_color<'a>(details: &[u16], rest: impl Iterator<Item = &'a [u16]>) -> Option<Color> {
-    match *details {
+fn extended_color<'a>(subparams: &[u16], rest: impl Iterator<Item = &'a [u16]>) -> Option<Color> {
+    match *subparams {
         [] => color_from(rest.map(|param| param[0])),
-        // The standard form has a colour space, which nobody uses.
+        // The ITU-T T.416 form has a colour space ID, which is unused in practice.
         [2, _, red, green, blue, ..] => color_from([2, red, green, blue].into_iter()),
-        _ => color_from(details.iter().copied()),
+        _ => color_from(subparams.iter().copied()),
     }
 }
 
@@ -192,7 +176,7 @@ mod tests {
     }
 
     #[test]
-    fn true_colour_has_three_spellings() {
+    fn true_colour_is_parsed_in_all_three_forms() {
         let expected = Color::Rgb(Rgb::new(1, 2, 3));
         assert_eq!(style(&[&[38], &[2], &[1], &[2], &[3]]).foreground, expected);
         assert_eq!(style(&[&[48, 2, 1, 2, 3]]).background, expected);

@@ -21,9 +21,9 @@ pub fn char_width(c: char) -> Option<u16> {
     }
 }
 
-/// Whether `next`, which has a width of its own, still belongs to the emoji or flag `cluster`.
+/// Whether `next`, which has a nonzero width, still belongs to the emoji or flag in `cluster`.
 /// Other spacing characters keep their own cells, where applications expect them.
-pub(super) fn continues(cluster: &[u8], next: char) -> bool {
+pub(super) fn continues_cluster(cluster: &[u8], next: char) -> bool {
     let flag_or_skin_tone = matches!(next, '\u{1f1e6}'..='\u{1f1ff}' | '\u{1f3fb}'..='\u{1f3ff}');
     let joined = || format!("{}{next}", String::from_utf8_lossy(cluster));
     (flag_or_skin_tone || cluster.ends_with(ZERO_WIDTH_JOINER.as_bytes()))
@@ -41,23 +41,24 @@ pub(super) fn is_one_glyph(cluster: &str) -> bool {
     cluster.chars().skip(1).all(|c| char_width(c) == Some(0))
 }
 
-/// The most columns that any terminal might give `cluster`, or `None` if all give it `width`.
-pub(super) fn disputed_width(cluster: &str, width: u16) -> Option<u16> {
+/// The most columns that any terminal might give `cluster`, or `None` if all terminals agree that
+/// it takes `width`.
+pub(super) fn max_width_if_uncertain(cluster: &str, width: u16) -> Option<u16> {
     let widths = cluster.chars().filter_map(char_width);
-    let agreed = cluster.chars().all(has_settled_width)
+    let agreed = cluster.chars().all(has_stable_width)
         && widths.clone().next() == Some(width)
         && widths.clone().sum::<u16>() == width;
-    // Marks newer than the terminal's tables take a column each.
+    // A terminal whose Unicode tables predate a combining mark gives it a column.
     let most = cluster.chars().map(|c| match char_width(c) {
-        Some(0) if has_settled_width(c) => 0,
+        Some(0) if has_stable_width(c) => 0,
         Some(0) => 1,
         _ => 2,
     });
     (!agreed).then(|| most.sum::<u16>().max(width))
 }
 
-/// Old and common characters, whose width no version of Unicode has changed.
-fn has_settled_width(c: char) -> bool {
+/// Whether `c` is an old and common character, whose width no version of Unicode has changed.
+fn has_stable_width(c: char) -> bool {
     matches!(c,
         ' '..='\u{ac}'
         | '\u{ae}'..='\u{486}'      // Latin, its accents, Greek, Cyrillic
@@ -84,7 +85,7 @@ mod tests {
 
     #[test]
     fn emoji_and_flags_continue() {
-        let continues = |cluster: &str, next| continues(cluster.as_bytes(), next);
+        let continues = |cluster: &str, next| continues_cluster(cluster.as_bytes(), next);
         assert!(continues("👩\u{200d}", '💻'));
         assert!(continues("👍", '🏽'));
         assert!(continues("🇫", '🇷'));
@@ -94,11 +95,11 @@ mod tests {
     }
 
     #[test]
-    fn only_old_characters_are_beyond_dispute() {
-        assert_eq!(disputed_width("e\u{301}", 1), None);
-        assert_eq!(disputed_width("漢", 2), None);
-        assert_eq!(disputed_width("漢", 1), Some(2));
-        assert_eq!(disputed_width("\u{301}", 1), Some(1));
-        assert_eq!(disputed_width("👩\u{200d}💻", 2), Some(5));
+    fn only_old_characters_have_a_certain_width() {
+        assert_eq!(max_width_if_uncertain("e\u{301}", 1), None);
+        assert_eq!(max_width_if_uncertain("漢", 2), None);
+        assert_eq!(max_width_if_uncertain("漢", 1), Some(2));
+        assert_eq!(max_width_if_uncertain("\u{301}", 1), Some(1));
+        assert_eq!(max_width_if_uncertain("👩\u{200d}💻", 2), Some(5));
     }
 }

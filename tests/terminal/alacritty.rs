@@ -87,7 +87,7 @@ fn attributes(has: impl Fn(&(Flags, Attributes)) -> bool) -> Attributes {
     ATTRIBUTES
         .into_iter()
         .filter(has)
-        .fold(Attributes::NONE, |all, (_, one)| all | one)
+        .fold(Attributes::empty(), |all, (_, one)| all | one)
 }
 
 /// Our style, less blinking and overlining, which it lacks.

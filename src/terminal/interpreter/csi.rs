@@ -1,4 +1,4 @@
-//! Control sequences: `CSI params marks action`.
+//! Control sequences: `CSI parameters intermediates final`.
 
 use std::ops::Range;
 
@@ -10,42 +10,45 @@ use super::{Interpreter, TabStops};
 const MAX_SAVED_TITLES: usize = 10;
 
 impl Interpreter {
-    /// Runs a control sequence. `marks` are its private marker and intermediate bytes.
-    pub fn csi(&mut self, params: &Params, marks: &[u8], action: u8) {
+    /// Runs a control sequence. `intermediates` holds its private marker, if any, and its
+    /// intermediate bytes.
+    pub fn csi(&mut self, params: &Params, intermediates: &[u8], final_byte: u8) {
         let mut values = params.iter().map(|param| param[0]);
-        if self.flags.printer {
-            self.flags.printer = (marks, action, values.next()) != (&[], b'i', Some(4));
+        if self.modes.printer {
+            self.modes.printer = (intermediates, final_byte, values.next()) != (&[], b'i', Some(4));
             return;
         }
-        match (marks, action) {
+        match (intermediates, final_byte) {
             ([], b'm') => self.select_style(params.iter()),
-            ([], b'h' | b'l') => values.for_each(|mode| self.set_ansi_mode(mode, action == b'h')),
+            ([], b'h' | b'l') => {
+                values.for_each(|mode| self.set_ansi_mode(mode, final_byte == b'h'))
+            }
             ([b'?'], b'h' | b'l') => {
-                values.for_each(|mode| self.set_dec_mode(mode, action == b'h'))
+                values.for_each(|mode| self.set_dec_mode(mode, final_byte == b'h'))
             }
             _ => {
                 let [first, second] = [(); 2].map(|()| values.next().unwrap_or(0));
-                match marks {
-                    [] => self.plain_csi(action, first, second),
-                    _ => self.marked_csi(marks, action, first),
+                match intermediates {
+                    [] => self.csi_without_intermediates(final_byte, first, second),
+                    _ => self.csi_with_intermediates(intermediates, final_byte, first),
                 }
             }
         }
     }
 
-    /// SGR.
+    /// SGR: select graphic rendition.
     #[inline]
     pub fn select_style<'a>(&mut self, params: impl Iterator<Item = &'a [u16]>) {
-        if !self.flags.printer {
+        if !self.modes.printer {
             let mut style = self.pen.cell.style();
             style.apply_sgr(params);
             self.pen.cell.set_style(style);
         }
     }
 
-    fn plain_csi(&mut self, action: u8, first: u16, second: u16) {
+    fn csi_without_intermediates(&mut self, final_byte: u8, first: u16, second: u16) {
         let count = first.max(1);
-        match action {
+        match final_byte {
             b'@' => self.insert_characters(count),
             b'A' => self.move_up(count),
             b'B' | b'e' => self.move_down(count),
@@ -59,10 +62,10 @@ impl Interpreter {
                 self.move_up(count);
                 self.carriage_return();
             }
-            b'G' | b'`' => self.go_to_column(count - 1),
+            b'G' | b'`' => self.move_to_column(count - 1),
             b'H' | b'f' => {
-                self.go_to_row(count - 1);
-                self.go_to_column(second.saturating_sub(1));
+                self.move_to_row(count - 1);
+                self.move_to_column(second.saturating_sub(1));
             }
             b'I' => self.tab_forward(count),
             b'J' => self.erase_in_display(first),
@@ -71,20 +74,20 @@ impl Interpreter {
             b'M' => self.delete_lines(count),
             b'P' => self.delete_characters(count),
             b'S' => self.scroll_up(count),
-            // With more parameters, this starts highlight tracking.
+            // With more parameters, `CSI T` is xterm's highlight mouse tracking, not SD.
             b'T' if second == 0 => self.scroll_down(count),
             b'X' => self.erase_characters(count),
             b'Z' => self.tab_backward(count),
             b'b' => self.repeat(count),
-            b'c' if first == 0 => self.report_identity(),
-            b'd' => self.go_to_row(count - 1),
+            b'c' if first == 0 => self.report_device_attributes(),
+            b'd' => self.move_to_row(count - 1),
             b'g' if first == 0 => self.tab_stops.set(self.screen.cursor.column, false),
             b'g' if first == 3 => self.tab_stops.clear(),
-            b'i' => self.flags.printer = first == 5,
+            b'i' => self.modes.printer = first == 5,
             b'n' if first == 5 => self.replies.push(format_args!("\x1b[0n")),
             b'n' if first == 6 => self.report_cursor(""),
             b'r' => self.set_top_and_bottom(first, second),
-            b's' if self.flags.side_margins => self.set_left_and_right(first, second),
+            b's' if self.modes.side_margins => self.set_left_and_right(first, second),
             b's' => self.save_cursor(),
             b't' => self.window_operation(first, second),
             b'u' => self.restore_cursor(),
@@ -92,9 +95,9 @@ impl Interpreter {
         }
     }
 
-    fn marked_csi(&mut self, marks: &[u8], action: u8, first: u16) {
-        match (marks, action, first) {
-            // No cell is ever protected, so selective erasing is erasing.
+    fn csi_with_intermediates(&mut self, intermediates: &[u8], final_byte: u8, first: u16) {
+        match (intermediates, final_byte, first) {
+            // DECSED and DECSEL: no cell is ever protected, so they are the same as ED and EL.
             (b"?", b'J', _) => self.erase_in_display(first),
             (b"?", b'K', _) => self.erase_in_line(first),
             (b"?", b'W', 5) => self.tab_stops = TabStops::default(),
@@ -109,7 +112,7 @@ impl Interpreter {
         }
     }
 
-    /// DECSTBM.
+    /// DECSTBM: set top and bottom margins.
     fn set_top_and_bottom(&mut self, top: u16, bottom: u16) {
         if let Some(rows) = margins(top, bottom, self.rows()) {
             self.margins.rows = rows;
@@ -117,7 +120,7 @@ impl Interpreter {
         }
     }
 
-    /// DECSLRM.
+    /// DECSLRM: set left and right margins.
     fn set_left_and_right(&mut self, left: u16, right: u16) {
         if let Some(columns) = margins(left, right, self.columns()) {
             self.margins.columns = columns;
@@ -125,7 +128,8 @@ impl Interpreter {
         }
     }
 
-    /// XTWINOPS. Titles are never reported: that would let output type commands.
+    /// XTWINOPS: report the size, or push or pop the title. The title is never reported, because
+    /// output could then inject input into the shell.
     fn window_operation(&mut self, operation: u16, which: u16) {
         match operation {
             18 => {
@@ -136,9 +140,9 @@ impl Interpreter {
                 if self.title_stack.len() == MAX_SAVED_TITLES {
                     self.title_stack.remove(0);
                 }
-                let now = &self.screen.properties;
+                let current = &self.screen.properties;
                 self.title_stack
-                    .push((now.icon_name.clone(), now.title.clone()));
+                    .push((current.icon_name.clone(), current.title.clone()));
             }
             23 => {
                 let Some((icon_name, title)) = self.title_stack.pop() else {
@@ -156,7 +160,8 @@ impl Interpreter {
     }
 }
 
-/// The span from `first` to `last`, counted from 1 with 0 for the edge, if it has room to scroll.
+/// Converts margin parameters to a range. `first` and `last` count from 1, and 0 means the screen's
+/// edge. `None` if the range is too small to scroll, unless it is the whole screen.
 fn margins(first: u16, last: u16, edge: u16) -> Option<Range<u16>> {
     let span = first.saturating_sub(1)..if last == 0 { edge } else { last.min(edge) };
     (span.len() >= 2 || span == (0..edge)).then_some(span)

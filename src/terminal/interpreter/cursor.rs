@@ -15,7 +15,7 @@ pub(super) struct SavedCursor {
     origin: bool,
 }
 
-/// One bit for each column.
+/// The tab stops, as one bit for each column. The default is a stop every eight columns.
 pub(super) struct TabStops([u8; Size::MAX.columns().div_ceil(8) as usize]);
 
 impl Default for TabStops {
@@ -45,9 +45,9 @@ impl Interpreter {
         self.pen.wrap_pending = false;
     }
 
-    /// The top left corner of the coordinates that the application uses.
+    /// The home position: the top left margin in origin mode (DECOM), or else the screen's corner.
     pub(super) fn origin(&self) -> Position {
-        match self.flags.origin {
+        match self.modes.origin {
             true => Position {
                 row: self.margins.rows.start,
                 column: self.margins.columns.start,
@@ -60,18 +60,18 @@ impl Interpreter {
         self.place_cursor(self.origin());
     }
 
-    pub(super) fn go_to_row(&mut self, row: u16) {
-        self.set_row(if self.flags.origin {
-            within(&self.margins.rows, row)
+    pub(super) fn move_to_row(&mut self, row: u16) {
+        self.set_row(if self.modes.origin {
+            offset_within_margins(&self.margins.rows, row)
         } else {
             row
         });
     }
 
-    pub(super) fn go_to_column(&mut self, column: u16) {
+    pub(super) fn move_to_column(&mut self, column: u16) {
         let margins = &self.margins.columns;
-        self.set_column(if self.flags.origin {
-            within(margins, column)
+        self.set_column(if self.modes.origin {
+            offset_within_margins(margins, column)
         } else {
             column
         });
@@ -117,7 +117,7 @@ impl Interpreter {
 
     pub(super) fn backspace(&mut self) {
         let Position { row, column } = self.screen.cursor;
-        let reverse_wrap = self.flags.reverse_wrap && self.flags.autowrap;
+        let reverse_wrap = self.modes.reverse_wrap && self.modes.autowrap;
         if reverse_wrap && self.pen.wrap_pending {
             self.pen.wrap_pending = false;
         } else if reverse_wrap && column == 0 && row > 0 && self.screen.is_wrapped(row - 1) {
@@ -128,7 +128,7 @@ impl Interpreter {
         }
     }
 
-    /// Goes down a row, or scrolls at the bottom margin.
+    /// IND: moves down a row, or scrolls at the bottom margin.
     pub(super) fn index(&mut self) {
         if self.screen.cursor.row + 1 != self.margins.rows.end {
             self.move_down(1);
@@ -138,7 +138,7 @@ impl Interpreter {
         self.pen.wrap_pending = false;
     }
 
-    /// Goes up a row, or scrolls at the top margin.
+    /// RI: moves up a row, or scrolls at the top margin.
     pub(super) fn reverse_index(&mut self) {
         if self.screen.cursor.row != self.margins.rows.start {
             self.move_up(1);
@@ -153,7 +153,7 @@ impl Interpreter {
         self.carriage_return();
     }
 
-    /// Unlike other motions, this leaves a pending wrap pending.
+    /// HT and CHT. Unlike other cursor movements, they do not cancel a pending wrap.
     pub(super) fn tab_forward(&mut self, count: u16) {
         let end = self.line_end();
         let ahead = self.screen.cursor.column + 1..end;
@@ -177,22 +177,22 @@ impl Interpreter {
             position: self.screen.cursor,
             pen: self.pen.clone(),
             charsets: self.charsets,
-            origin: self.flags.origin,
+            origin: self.modes.origin,
         };
     }
 
     pub(super) fn restore_cursor(&mut self) {
         let saved = self.saved_cursor.clone();
         self.place_cursor(saved.position);
-        // A link is no part of the style: only OSC 8 opens and closes one.
+        // DECRC restores the style but not the hyperlink, which only OSC 8 opens and closes.
         self.pen.cell.set_style(saved.pen.cell.style());
         self.pen.wrap_pending =
             saved.pen.wrap_pending && saved.position.column + 1 == self.line_end();
         self.charsets = saved.charsets;
-        self.flags.origin = saved.origin;
+        self.modes.origin = saved.origin;
     }
 
-    /// The column after the last that the cursor can reach by going right.
+    /// The column after the last one that the cursor can reach by moving right.
     pub(super) fn line_end(&self) -> u16 {
         upper_limit(
             &self.margins.columns,
@@ -220,11 +220,11 @@ impl Interpreter {
     }
 }
 
-fn within(margins: &Range<u16>, offset: u16) -> u16 {
+fn offset_within_margins(margins: &Range<u16>, offset: u16) -> u16 {
     margins.start.saturating_add(offset).min(margins.end - 1)
 }
 
-// A margin stops only a cursor that has yet to cross it.
+// A margin limits the cursor only if the cursor is not already beyond it.
 
 fn lower_limit(margins: &Range<u16>, from: u16) -> u16 {
     if from >= margins.start {

@@ -7,14 +7,14 @@ use crate::terminal::Position;
 use crate::terminal::row::Row;
 
 impl Interpreter {
-    /// ED.
+    /// ED: erase in display.
     pub(super) fn erase_in_display(&mut self, part: u16) {
         let row = self.screen.cursor.row;
         let whole_rows = match part {
             0 => row + 1..self.rows(),
             1 => 0..row,
             2 => {
-                self.save_rows(self.screen.used_rows());
+                self.add_to_history(self.screen.used_rows());
                 0..self.rows()
             }
             3 => return self.erase_history(),
@@ -24,7 +24,7 @@ impl Interpreter {
         self.erase_in_line(part);
     }
 
-    /// EL.
+    /// EL: erase in line.
     pub(super) fn erase_in_line(&mut self, part: u16) {
         let column = self.screen.cursor.column;
         match part {
@@ -38,13 +38,13 @@ impl Interpreter {
         }
     }
 
-    /// ECH.
+    /// ECH: erase characters.
     pub(super) fn erase_characters(&mut self, count: u16) {
         let column = self.screen.cursor.column;
         self.erase_in_cursor_row(column..column.saturating_add(count).min(self.columns()));
     }
 
-    /// ICH.
+    /// ICH: insert blank characters.
     pub(super) fn insert_characters(&mut self, count: u16) {
         if let Some((Range { start, end }, count)) = self.rest_of_line(count) {
             self.move_cells(start..end - count, start + count);
@@ -52,7 +52,7 @@ impl Interpreter {
         }
     }
 
-    /// DCH.
+    /// DCH: delete characters.
     pub(super) fn delete_characters(&mut self, count: u16) {
         if let Some((Range { start, end }, count)) = self.rest_of_line(count) {
             self.move_cells(start + count..end, start);
@@ -60,7 +60,7 @@ impl Interpreter {
         }
     }
 
-    /// IL.
+    /// IL: insert lines.
     pub(super) fn insert_lines(&mut self, count: u16) {
         if let Some(rows) = self.rest_of_region() {
             self.shift_down(rows, count);
@@ -68,7 +68,7 @@ impl Interpreter {
         }
     }
 
-    /// DL.
+    /// DL: delete lines.
     pub(super) fn delete_lines(&mut self, count: u16) {
         if let Some(rows) = self.rest_of_region() {
             self.shift_up(rows, count);
@@ -78,7 +78,7 @@ impl Interpreter {
 
     pub(super) fn scroll_up(&mut self, count: u16) {
         if self.margins.rows.start == 0 && !self.has_side_margins() {
-            self.save_rows(count.min(self.margins.rows.end));
+            self.add_to_history(count.min(self.margins.rows.end));
         }
         self.shift_up(self.margins.rows.clone(), count);
     }
@@ -87,14 +87,14 @@ impl Interpreter {
         self.shift_down(self.margins.rows.clone(), count);
     }
 
-    /// Adds the top `count` rows, which are about to go, to the history.
-    pub(super) fn save_rows(&mut self, count: u16) {
+    /// Adds the top `count` rows to the history. Call it before they are scrolled off or erased.
+    pub(super) fn add_to_history(&mut self, count: u16) {
         if let Some(backlog) = &mut self.backlog
             && !self.screen.is_alternate()
         {
             let columns = self.screen.size().columns();
             backlog.push_rows(&self.screen.rows[..count.into()], columns);
-            self.count_rows(count);
+            self.count_touched_rows(count);
         }
     }
 
@@ -140,7 +140,7 @@ impl Interpreter {
         self.screen
             .row_mut(to)
             .copy(span.start, &source, span, columns);
-        self.count_rows(1);
+        self.count_touched_rows(1);
     }
 
     fn move_cells(&mut self, span: Range<u16>, to: u16) {
@@ -148,7 +148,8 @@ impl Interpreter {
         self.cursor_row().copy(to, &source, span, columns);
     }
 
-    /// The columns from the cursor to the right margin, and `count` limited to their number.
+    /// The columns from the cursor to the right margin, and `count` clamped to that width. `None`
+    /// if the cursor is outside the side margins.
     fn rest_of_line(&self, count: u16) -> Option<(Range<u16>, u16)> {
         let (column, margins) = (self.screen.cursor.column, &self.margins.columns);
         margins
@@ -156,7 +157,7 @@ impl Interpreter {
             .then(|| (column..margins.end, count.min(margins.end - column)))
     }
 
-    /// The rows from the cursor to the bottom margin.
+    /// The rows from the cursor to the bottom margin. `None` if the cursor is outside the margins.
     fn rest_of_region(&self) -> Option<Range<u16>> {
         let Position { row, column } = self.screen.cursor;
         let inside = self.margins.rows.contains(&row) && self.margins.columns.contains(&column);
@@ -179,7 +180,7 @@ impl Interpreter {
         } else {
             rows.iter_mut()
                 .for_each(|row| row.fill(span.clone(), &erased, columns));
-            self.effort += rows.len() * usize::from(columns);
+            self.cells_touched += rows.len() * usize::from(columns);
         }
     }
 }

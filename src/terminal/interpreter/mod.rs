@@ -1,72 +1,75 @@
-//! What each control and sequence does to a screen, with xterm as the reference.
+//! Applies control characters and sequences to a screen, with xterm as the reference.
 
 mod csi;
 mod cursor;
 mod edit;
+mod modes;
 mod osc;
 mod print;
 mod replies;
 mod settings;
-mod switches;
 
 use std::mem;
 use std::ops::Range;
 
 use self::cursor::{SavedCursor, TabStops};
+use self::modes::InternalModes;
 use self::print::{Charset, Charsets, Placement};
 use self::replies::Replies;
-use self::switches::Flags;
-use super::link::Links;
-use super::modes::Switch;
+use super::link::LinkAllocator;
+use super::modes::ModeFlags;
 use super::properties::Title;
 use super::row::Row;
 use super::{Backlog, Cell, Dialect, Position, Screen, Size, Style, native};
 
-/// Who wrote the bytes.
+/// What the interpreted bytes are. A few sequences behave differently in a diff.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Source {
-    /// An application, whose screen will be sent in this dialect.
+pub(super) enum InputKind {
+    /// An application's output. The resulting screen will be sent to the client in this dialect.
     Application(Dialect),
-    /// The other end of the session.
+    /// A screen diff from the server, in this dialect.
     Diff(Dialect),
 }
 
-const NATIVE_DIFF: Source = Source::Diff(Dialect::Native);
+const NATIVE_DIFF: InputKind = InputKind::Diff(Dialect::Native);
 
-/// A screen, and the state behind it that the user cannot see.
+/// A screen, with the terminal state that is not displayed: margins, tab stops, character sets and
+/// so on.
 pub(super) struct Interpreter {
     pub screen: Screen,
-    pub source: Source,
+    pub input_kind: InputKind,
     pub pen: Pen,
-    pub flags: Flags,
+    pub modes: InternalModes,
     pub replies: Replies,
     pub backlog: Option<Backlog>,
-    /// Roughly how many cells have been worked on in this turn.
-    pub effort: usize,
+    /// Roughly how many cells the current
+    /// [`advance_bounded`](super::parser::Parser::advance_bounded) call has touched.
+    pub cells_touched: usize,
     margins: Margins,
     tab_stops: TabStops,
     charsets: Charsets,
-    /// What a native diff has said of its next code point.
+    /// The placement of the next code point, as set by a native diff's `WIDE` or `JOIN` prefix.
     placement: Placement,
     /// What REP repeats, and its width.
     last_printed: Option<(char, u16)>,
     saved_cursor: SavedCursor,
-    /// The primary screen while the alternate one shows, and the other way round.
-    hidden: HiddenScreen,
+    /// The screen that is not displayed: the primary while the alternate shows, and vice versa.
+    inactive: InactiveScreen,
     title_stack: Vec<(Title, Title)>,
-    links: Links,
+    links: LinkAllocator,
 }
 
-/// How the next character will be printed.
+/// The state that applies to the next character printed.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Pen {
     /// A space in the current style and link.
     cell: Cell,
-    /// The cursor is still on the character that filled the line; the next one starts another.
+    /// DEC's "last column flag": the cursor is still on the character that filled the row, and the
+    /// next character wraps.
     pub wrap_pending: bool,
 }
 
-/// The part of the screen that scrolls.
+/// The scrolling region.
 struct Margins {
     rows: Range<u16>,
     columns: Range<u16>,
@@ -82,44 +85,44 @@ impl Margins {
 }
 
 #[derive(Default)]
-struct HiddenScreen {
-    /// Empty if blank.
+struct InactiveScreen {
+    /// Empty while this screen is blank, to save memory.
     rows: Vec<Row>,
     saved_cursor: SavedCursor,
 }
 
 impl Interpreter {
-    pub fn new(screen: Screen, source: Source) -> Interpreter {
+    pub fn new(screen: Screen, input_kind: InputKind) -> Interpreter {
         Interpreter {
             margins: Margins::whole(screen.size()),
             screen,
-            source,
+            input_kind,
             pen: Pen::default(),
-            flags: Flags::default(),
+            modes: InternalModes::default(),
             replies: Replies::default(),
             backlog: None,
-            effort: 0,
+            cells_touched: 0,
             tab_stops: TabStops::default(),
             charsets: Charsets::default(),
             placement: Placement::default(),
             last_printed: None,
             saved_cursor: SavedCursor::default(),
-            hidden: HiddenScreen::default(),
+            inactive: InactiveScreen::default(),
             title_stack: Vec::new(),
-            links: Links::default(),
+            links: LinkAllocator::default(),
         }
     }
 
     /// Runs a C0 control.
     pub fn control(&mut self, byte: u8) {
         match byte {
-            _ if self.flags.printer => {}
-            native::WIDE if self.source == NATIVE_DIFF => self.placement = Placement::Wide,
-            native::JOIN if self.source == NATIVE_DIFF => self.placement = Placement::Joined,
-            0x07 => self.screen.bells = self.screen.bells.wrapping_add(1),
+            _ if self.modes.printer => {}
+            native::WIDE if self.input_kind == NATIVE_DIFF => self.placement = Placement::Wide,
+            native::JOIN if self.input_kind == NATIVE_DIFF => self.placement = Placement::Joined,
+            0x07 => self.screen.bell_count = self.screen.bell_count.wrapping_add(1),
             0x08 => self.backspace(),
             b'\t' => self.tab_forward(1),
-            b'\n' | 0x0b | 0x0c if self.flags.newline => self.next_line(),
+            b'\n' | 0x0b | 0x0c if self.modes.newline => self.next_line(),
             b'\n' | 0x0b | 0x0c => self.index(),
             b'\r' => self.carriage_return(),
             0x0e => self.charsets.active = 1,
@@ -128,24 +131,25 @@ impl Interpreter {
         }
     }
 
-    /// Runs `ESC marks action`.
-    pub fn escape(&mut self, marks: &[u8], action: u8) {
-        match (marks, action) {
+    /// Runs the escape sequence `ESC intermediates final`.
+    pub fn escape(&mut self, intermediates: &[u8], final_byte: u8) {
+        match (intermediates, final_byte) {
             ([], b'c') => self.full_reset(),
-            _ if self.flags.printer => {}
+            _ if self.modes.printer => {}
             ([], b'7') => self.save_cursor(),
             ([], b'8') => self.restore_cursor(),
             ([], b'=' | b'>') => self
                 .screen
                 .modes
-                .turn(Switch::ApplicationKeypad, action == b'='),
+                .flags
+                .set(ModeFlags::APPLICATION_KEYPAD, final_byte == b'='),
             ([], b'D') => self.index(),
             ([], b'E') => self.next_line(),
             ([], b'H') => self.tab_stops.set(self.screen.cursor.column, true),
             ([], b'M') => self.reverse_index(),
             ([], b'N') => self.charsets.single_shift = Some(2),
             ([], b'O') => self.charsets.single_shift = Some(3),
-            ([], b'Z') => self.report_identity(),
+            ([], b'Z') => self.report_device_attributes(),
             // Memory lock and unlock: the rows above the cursor stop scrolling.
             ([], b'l') => {
                 self.margins.rows.start = self.screen.cursor.row.min(self.margins.rows.end - 1)
@@ -155,7 +159,8 @@ impl Interpreter {
             ([], b'o') => self.charsets.active = 3,
             ([b'#'], b'8') => self.alignment_test(),
             (&[slot @ b'('..=b'+'], _) => {
-                self.charsets.slots[usize::from(slot - b'(')] = Charset::named(action);
+                self.charsets.slots[usize::from(slot - b'(')] =
+                    Charset::from_final_byte(final_byte);
             }
             _ => {}
         }
@@ -166,41 +171,41 @@ impl Interpreter {
         if size == old {
             return;
         }
-        if !self.hidden.rows.is_empty() {
-            self.resize_hidden(size);
+        if !self.inactive.rows.is_empty() {
+            self.resize_inactive(size);
         }
-        self.resize_shown(size);
+        self.resize_active(size);
         if size.columns() > old.columns() && self.pen.wrap_pending {
             self.move_right(1);
         }
     }
 
     pub fn hidden_primary(&self) -> Option<Screen> {
-        let HiddenScreen { rows, saved_cursor } = &self.hidden;
+        let InactiveScreen { rows, saved_cursor } = &self.inactive;
         let size = self.screen.size();
         (self.screen.is_alternate()).then(|| Screen::with_rows(size, rows, saved_cursor.position))
     }
 
-    fn resize_hidden(&mut self, size: Size) {
+    fn resize_inactive(&mut self, size: Size) {
         let shown = (self.screen.clone(), self.saved_cursor.clone());
         self.swap_screens();
-        // Its cursor is the one that was saved on leaving it.
+        // The hidden screen's cursor is the one that was saved when it was hidden.
         self.screen.set_cursor(self.saved_cursor.position);
-        self.resize_shown(size);
-        self.hidden = HiddenScreen {
+        self.resize_active(size);
+        self.inactive = InactiveScreen {
             rows: mem::replace(&mut self.screen, shown.0).rows,
             saved_cursor: mem::replace(&mut self.saved_cursor, shown.1),
         };
     }
 
-    fn resize_shown(&mut self, size: Size) {
+    fn resize_active(&mut self, size: Size) {
         let excess = match &self.backlog {
-            Some(backlog) if !self.screen.is_alternate() => {
-                self.screen.rows_leaving(size, backlog.ends_wrapped())
-            }
+            Some(backlog) if !self.screen.is_alternate() => self
+                .screen
+                .rows_leaving_on_resize(size, backlog.ends_wrapped()),
             _ => (self.screen.cursor.row + 1).saturating_sub(size.rows()),
         };
-        self.save_rows(excess);
+        self.add_to_history(excess);
         self.screen.drop_top(excess);
         let saved = &mut self.saved_cursor.position;
         saved.row = saved.row.saturating_sub(excess);
@@ -208,48 +213,52 @@ impl Interpreter {
         self.margins = Margins::whole(size);
     }
 
-    /// Goes from the primary screen to the alternate one, or back.
+    /// Switches between the primary screen and the alternate screen.
     fn swap_screens(&mut self) {
-        self.hidden
+        self.inactive
             .rows
             .resize(self.screen.rows.len(), Row::default());
-        mem::swap(&mut self.screen.rows, &mut self.hidden.rows);
-        mem::swap(&mut self.saved_cursor, &mut self.hidden.saved_cursor);
+        mem::swap(&mut self.screen.rows, &mut self.inactive.rows);
+        mem::swap(&mut self.saved_cursor, &mut self.inactive.saved_cursor);
         let alternate = self.screen.is_alternate();
-        self.screen.modes.turn(Switch::AlternateScreen, !alternate);
+        self.screen
+            .modes
+            .flags
+            .set(ModeFlags::ALTERNATE_SCREEN, !alternate);
     }
 
-    /// RIS.
+    /// RIS: reset to initial state.
     fn full_reset(&mut self) {
-        self.save_rows(self.screen.used_rows());
+        self.add_to_history(self.screen.used_rows());
         let blank = Screen::new(self.screen.size());
-        let old = mem::replace(self, Interpreter::new(blank, self.source));
-        self.effort = old.effort;
-        if let Source::Application(_) = self.source {
-            // The title stays, as in xterm, and what has happened cannot be undone.
+        let old = mem::replace(self, Interpreter::new(blank, self.input_kind));
+        self.cells_touched = old.cells_touched;
+        if let InputKind::Application(_) = self.input_kind {
+            // The title survives, as in xterm. So do past events, pending replies and the history.
             self.screen.properties = old.screen.properties;
             self.screen.properties_mut().colors.clear();
-            (self.screen.bells, self.screen.copies) = (old.screen.bells, old.screen.copies);
+            (self.screen.bell_count, self.screen.copy_count) =
+                (old.screen.bell_count, old.screen.copy_count);
             self.replies = old.replies;
             self.backlog = old.backlog;
             self.links = old.links;
         }
     }
 
-    /// DECSTR.
+    /// DECSTR: soft terminal reset.
     fn soft_reset(&mut self) {
         self.pen.cell = Cell::default();
-        self.flags = Flags::default();
+        self.modes = InternalModes::default();
         self.margins = Margins::whole(self.screen.size());
         self.charsets = Charsets::default();
         self.saved_cursor = SavedCursor::default();
         let modes = &mut self.screen.modes;
         modes.cursor_hidden = false;
         modes.cursor_shape = 0;
-        modes.turn(Switch::ApplicationKeypad, false);
+        modes.flags.set(ModeFlags::APPLICATION_KEYPAD, false);
     }
 
-    /// DECALN.
+    /// DECALN: fill the screen with `E`, for the screen alignment test.
     fn alignment_test(&mut self) {
         let (mut row, columns) = (Row::default(), self.columns());
         row.fill(0..columns, &Cell::new("E", Style::default()), columns);
@@ -258,9 +267,9 @@ impl Interpreter {
         self.place_cursor(Position::default());
     }
 
-    /// Counts the effort of going through every cell of so many rows.
-    fn count_rows(&mut self, rows: u16) {
-        self.effort += usize::from(rows) * usize::from(self.columns());
+    /// Adds every cell of `rows` rows to `cells_touched`.
+    fn count_touched_rows(&mut self, rows: u16) {
+        self.cells_touched += usize::from(rows) * usize::from(self.columns());
     }
 
     fn columns(&self) -> u16 {

@@ -1,9 +1,9 @@
-//! Operating system commands: titles, links, colours and the clipboard.
+//! Operating system commands (OSC): titles, hyperlinks, colours and the clipboard.
 
 use std::str::{self, FromStr};
 use std::sync::Arc;
 
-use super::{Interpreter, NATIVE_DIFF, Source};
+use super::{InputKind, Interpreter, NATIVE_DIFF};
 use crate::terminal::native;
 use crate::terminal::parser::Terminator;
 use crate::terminal::properties::{Clipboard, ColorSlot, ColorSpec, Title};
@@ -17,7 +17,7 @@ impl Interpreter {
         };
         let text = &*String::from_utf8_lossy(rest);
         match command {
-            _ if self.flags.printer => {}
+            _ if self.modes.printer => {}
             0..=2 => self.set_title(command, Title::new(text)),
             4 => {
                 let mut arguments = text.split(';');
@@ -27,24 +27,24 @@ impl Interpreter {
                 }
             }
             8 => self.set_link(rest),
-            // Each further argument is for the next command.
+            // As in xterm, each further argument sets the colour of the next command number.
             10..=12 => {
                 for (slot, spec) in (command..)
-                    .map_while(ColorSlot::of_command)
+                    .map_while(ColorSlot::from_osc_command)
                     .zip(text.split(';'))
                 {
                     self.set_color(slot, spec, terminator);
                 }
             }
-            52 => self.copy(text),
+            52 => self.set_clipboard(text),
             104 if text.is_empty() => self.reset_colors((0..=u8::MAX).map(ColorSlot::Palette)),
             104 => self.reset_colors(text.split(';').flat_map(str::parse).map(ColorSlot::Palette)),
-            110..=112 => self.reset_colors(ColorSlot::of_command(command - 100).into_iter()),
-            native::BELLS if self.source == NATIVE_DIFF => {
-                self.screen.bells = number(rest).unwrap_or(self.screen.bells);
+            110..=112 => self.reset_colors(ColorSlot::from_osc_command(command - 100).into_iter()),
+            native::BELL_COUNT if self.input_kind == NATIVE_DIFF => {
+                self.screen.bell_count = number(rest).unwrap_or(self.screen.bell_count);
             }
-            native::COPIES if self.source == NATIVE_DIFF => {
-                self.screen.copies = number(rest).unwrap_or(self.screen.copies);
+            native::COPY_COUNT if self.input_kind == NATIVE_DIFF => {
+                self.screen.copy_count = number(rest).unwrap_or(self.screen.copy_count);
             }
             _ => {}
         }
@@ -62,8 +62,10 @@ impl Interpreter {
 
     fn set_link(&mut self, arguments: &[u8]) {
         let (options, uri) = split_argument(arguments);
-        // A diff may name one link many times, and its own size is the limit on that.
-        let refused = matches!(self.source, Source::Application(_)) && self.links.are_exhausted();
+        // A diff is exempt from the limit: it may repeat one link many times, and its own length
+        // bounds the number of links.
+        let refused =
+            matches!(self.input_kind, InputKind::Application(_)) && self.links.is_exhausted();
         let link = self.links.parse(options, uri).filter(|_| !refused);
         self.pen.cell.set_link(link);
     }
@@ -83,18 +85,18 @@ impl Interpreter {
         }
     }
 
-    fn copy(&mut self, arguments: &str) {
+    fn set_clipboard(&mut self, arguments: &str) {
         let Some((selections, base64)) = arguments.split_once(';') else {
             return;
         };
         if let Some(clipboard) = Clipboard::new(selections, base64) {
             self.screen.properties_mut().clipboard = Some(Arc::new(clipboard));
-            self.screen.copies = self.screen.copies.wrapping_add(1);
+            self.screen.copy_count = self.screen.copy_count.wrapping_add(1);
         }
     }
 }
 
-/// The first argument, and all the others.
+/// Splits `string` at its first `;`.
 fn split_argument(string: &[u8]) -> (&[u8], &[u8]) {
     match string.iter().position(|&byte| byte == b';') {
         Some(index) => (&string[..index], &string[index + 1..]),

@@ -2,25 +2,25 @@
 
 use std::mem;
 
-use super::{Interpreter, NATIVE_DIFF, Source};
+use super::{InputKind, Interpreter, NATIVE_DIFF};
 use crate::terminal::{Cell, Dialect, Position, Size, char_width, unicode};
 
 /// The largest repeat count: enough to fill any row.
 const MAX_REPEAT: u16 = Size::MAX.columns();
 
-/// DEC's line-drawing set, which replaces the characters from `_` on.
+/// The DEC Special Graphics set, which replaces the characters from `_` to `~`.
 const LINE_DRAWING: [char; 32] = [
     ' ', '◆', '▒', '␉', '␌', '␍', '␊', '°', '±', '␤', '␋', '┘', '┐', '┌', '└', '┼', '⎺', '⎻', '─',
     '⎼', '⎽', '├', '┤', '┴', '┬', '│', '≤', '≥', 'π', '≠', '£', '·',
 ];
 
-/// Where a code point goes.
+/// How a code point is laid out: in a new cell of one or two columns, or in the previous cell.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Placement {
     #[default]
     Narrow,
     Wide,
-    /// Into the cell before the cursor.
+    /// Appended to the cluster in the cell before the cursor.
     Joined,
 }
 
@@ -33,8 +33,8 @@ pub(super) enum Charset {
 }
 
 impl Charset {
-    pub fn named(name: u8) -> Charset {
-        match name {
+    pub fn from_final_byte(final_byte: u8) -> Charset {
+        match final_byte {
             b'0' => Charset::LineDrawing,
             b'A' => Charset::British,
             _ => Charset::Ascii,
@@ -47,12 +47,12 @@ impl Charset {
 pub(super) struct Charsets {
     pub slots: [Charset; 4],
     pub active: usize,
-    /// The slot for the next character alone.
+    /// The slot that SS2 or SS3 selected for the next character only.
     pub single_shift: Option<usize>,
 }
 
 impl Charsets {
-    fn is_plain(&self) -> bool {
+    fn is_ascii(&self) -> bool {
         self.slots[self.active] == Charset::Ascii && self.single_shift.is_none()
     }
 
@@ -71,16 +71,16 @@ impl Charsets {
 impl Interpreter {
     /// Prints a run of printable ASCII.
     pub fn print_ascii(&mut self, run: &[u8]) {
-        if self.flags.printer || self.placement != Placement::Narrow || !self.charsets.is_plain() {
+        if self.modes.printer || self.placement != Placement::Narrow || !self.charsets.is_ascii() {
             return run.iter().for_each(|&byte| self.print(byte.into()));
         }
         self.last_printed = run.last().map(|&byte| (byte.into(), 1));
         self.lay_out(run.len(), 1, |pen, offset| pen.with_ascii(run[offset]));
     }
 
-    /// Prints any code point. Controls, C1 among them, are dropped.
+    /// Prints any code point. Control characters, including C1, are dropped.
     pub fn print(&mut self, c: char) {
-        if c.is_control() || self.flags.printer {
+        if c.is_control() || self.modes.printer {
             return;
         }
         let c = self.charsets.translate(c);
@@ -93,13 +93,13 @@ impl Interpreter {
         self.repeat(1);
     }
 
-    /// REP.
+    /// REP: repeat the last character printed.
     pub(super) fn repeat(&mut self, count: u16) {
         let Some((c, width)) = self.last_printed else {
             return;
         };
         let total = usize::from(count.min(MAX_REPEAT) * width);
-        self.effort += total;
+        self.cells_touched += total;
         self.lay_out(total, width, |pen, offset| {
             match width == 2 && offset % 2 == 1 {
                 true => pen.right_half(),
@@ -109,11 +109,12 @@ impl Interpreter {
     }
 
     fn placement_of(&mut self, c: char) -> Placement {
-        // A native diff says where everything goes, so that our Unicode tables do not matter.
-        if self.source == NATIVE_DIFF {
+        // A native diff states each placement, so the two ends' Unicode tables need not agree.
+        if self.input_kind == NATIVE_DIFF {
             return mem::take(&mut self.placement);
         }
-        let continues = |previous| unicode::continues(self.screen.cell(previous).bytes(), c);
+        let continues =
+            |previous| unicode::continues_cluster(self.screen.cell(previous).bytes(), c);
         match char_width(c) {
             Some(0) => Placement::Joined,
             _ if self.measures_clusters() && self.previous_cell().is_some_and(continues) => {
@@ -124,9 +125,10 @@ impl Interpreter {
         }
     }
 
-    /// Stock Mosh measures each code point instead.
+    /// Whether widths are measured by grapheme cluster. Stock Mosh measures each code point
+    /// instead.
     fn measures_clusters(&self) -> bool {
-        self.source == Source::Application(Dialect::Native)
+        self.input_kind == InputKind::Application(Dialect::Native)
     }
 
     /// Prints `total` columns of characters that are each `width` wide, a row at a time. `cell`
@@ -137,18 +139,19 @@ impl Interpreter {
         let mut done = 0;
         while done < total {
             let full = self.pen.wrap_pending || room(self) == 0;
-            if full && self.flags.autowrap {
+            if full && self.modes.autowrap {
                 self.wrap();
             } else if full {
-                // Each would only overwrite the one before.
+                // Without autowrap each character overwrites the one before, so skip to the last.
                 done = total - usize::from(width);
             }
             let mut count = (total - done).min(room(self).into());
             if count == 0 {
                 return;
             }
-            if self.flags.insert {
-                // Inserting begins only at the left margin, which the run may be about to cross.
+            if self.modes.insert {
+                // Insert mode applies only from the left margin on, so print one character at a
+                // time until the cursor gets there.
                 if self.screen.cursor.column < self.margins.columns.start {
                     count = width.into();
                 }
@@ -171,7 +174,7 @@ impl Interpreter {
         // A cluster that turns out to be wide takes the cursor's cell too, if the row has one left.
         let can_grow = cell.width() == 1 && !self.pen.wrap_pending && self.measures_clusters();
         if can_grow && unicode::is_wide(cell.text()) {
-            if self.flags.insert {
+            if self.modes.insert {
                 self.insert_characters(1);
             }
             cell.widen();
@@ -180,7 +183,7 @@ impl Interpreter {
         self.screen.set_cell(position, cell);
     }
 
-    /// The cell that was printed last, had the cursor got here by printing.
+    /// The position of the character before the cursor, which a combining character would join.
     fn previous_cell(&self) -> Option<Position> {
         let mut position = self.screen.cursor;
         if !self.pen.wrap_pending {

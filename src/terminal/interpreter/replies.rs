@@ -1,4 +1,5 @@
-//! Answers to the application's queries. None repeats text that the application chose.
+//! Replies to the application's queries. No reply echoes text that the application chose, so output
+//! cannot inject input.
 
 use std::io::Write;
 use std::{fmt, mem};
@@ -8,15 +9,16 @@ use crate::terminal::parser::Terminator;
 use crate::terminal::properties::ColorSlot;
 use crate::terminal::{Colors, Rgb};
 
-/// Once this many bytes wait to be taken, further answers are dropped.
-const MAX_REPLIES: usize = 16 << 10;
+/// While this many bytes of replies are waiting to be taken, further replies are dropped.
+const MAX_REPLY_BYTES: usize = 16 << 10;
 
 #[derive(Default)]
 pub(in crate::terminal) struct Replies {
     bytes: Vec<u8>,
     local_colors: Colors,
-    /// A program that the session starts with may ask for colours before the client has told them.
-    waiting: Vec<(ColorSlot, Terminator)>,
+    /// Colour queries that cannot be answered yet. The session's first program may ask before the
+    /// client has reported its terminal's colours.
+    deferred_queries: Vec<(ColorSlot, Terminator)>,
 }
 
 impl Replies {
@@ -24,14 +26,15 @@ impl Replies {
         mem::take(&mut self.bytes)
     }
 
-    /// Gives up on unanswered queries: after other input, an answer would be taken for typing.
-    pub fn stop_waiting(&mut self) {
-        self.waiting.clear();
+    /// Drops the unanswered colour queries. After other input, the application would mistake a late
+    /// reply for typing.
+    pub fn drop_deferred_queries(&mut self) {
+        self.deferred_queries.clear();
     }
 
     pub fn push(&mut self, reply: fmt::Arguments) {
-        self.stop_waiting();
-        if self.bytes.len() < MAX_REPLIES {
+        self.drop_deferred_queries();
+        if self.bytes.len() < MAX_REPLY_BYTES {
             let _ = self.bytes.write_fmt(reply);
         }
     }
@@ -40,20 +43,22 @@ impl Replies {
 impl Interpreter {
     pub fn set_local_colors(&mut self, colors: Colors) {
         self.replies.local_colors = colors;
-        let waiting = mem::take(&mut self.replies.waiting);
-        let (known, unknown): (Vec<_>, _) = waiting
+        let deferred_queries = mem::take(&mut self.replies.deferred_queries);
+        let (known, unknown): (Vec<_>, _) = deferred_queries
             .into_iter()
             .partition(|&(slot, _)| self.color(slot).is_some());
         for (slot, terminator) in known {
             self.report_color(slot, terminator);
         }
-        self.replies.waiting = unknown;
+        self.replies.deferred_queries = unknown;
     }
 
     pub(super) fn report_color(&mut self, slot: ColorSlot, terminator: Terminator) {
         let Some(color) = self.color(slot) else {
-            self.replies.waiting.retain(|&(other, _)| other != slot);
-            return self.replies.waiting.push((slot, terminator));
+            self.replies
+                .deferred_queries
+                .retain(|&(other, _)| other != slot);
+            return self.replies.deferred_queries.push((slot, terminator));
         };
         let end = match terminator {
             Terminator::Bell => "\x07",
@@ -63,19 +68,19 @@ impl Interpreter {
             .push(format_args!("\x1b]{};{color}{end}", slot.command()));
     }
 
-    /// DA1: a VT220 with colour, and OSC 52.
-    pub(super) fn report_identity(&mut self) {
+    /// DA1, primary device attributes: a VT220 with colour and OSC 52.
+    pub(super) fn report_device_attributes(&mut self) {
         self.replies.push(format_args!("\x1b[?62;22;52c"));
     }
 
-    /// XTVERSION.
+    /// XTVERSION: the terminal's name and version.
     pub(super) fn report_version(&mut self) {
         let version = env!("CARGO_PKG_VERSION");
         self.replies
             .push(format_args!("\x1bP>|mpmosh({version})\x1b\\"));
     }
 
-    /// CPR.
+    /// CPR: cursor position report.
     pub(super) fn report_cursor(&mut self, marker: &str) {
         let (cursor, origin) = (self.screen.cursor, self.origin());
         let row = cursor.row.saturating_sub(origin.row) + 1;
@@ -84,7 +89,7 @@ impl Interpreter {
             .push(format_args!("\x1b[{marker}{row};{column}R"));
     }
 
-    /// DECRPM.
+    /// DECRPM: report a mode as set, reset or, for `None`, not recognised.
     pub(super) fn report_mode(&mut self, marker: &str, mode: u16, state: Option<bool>) {
         let state = state.map_or(0, |on| if on { 1 } else { 2 });
         self.replies
@@ -96,7 +101,7 @@ impl Interpreter {
             return Rgb::parse(spec.as_str());
         }
         match slot {
-            ColorSlot::Palette(index) => Rgb::of_palette(index),
+            ColorSlot::Palette(index) => Rgb::from_palette(index),
             ColorSlot::Foreground | ColorSlot::Cursor => self.replies.local_colors.foreground,
             ColorSlot::Background => self.replies.local_colors.background,
         }

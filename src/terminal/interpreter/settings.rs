@@ -1,33 +1,35 @@
-//! Spells out what an application has set, for another emulator to take up.
+//! Encodes the state that an application has set, so that another emulator can restore it.
 
 use super::Interpreter;
-use crate::terminal::render::{Head, Packer, Reader, Writer};
+use crate::terminal::render::{CursorState, Packer, RenderTarget, Writer};
 use crate::terminal::row::Row;
 
 /// The DEC modes that a full-screen program sets once, and does not set again when it redraws.
-const PROGRAM_MODES: [u16; 15] = [
+const FULL_SCREEN_MODES: [u16; 15] = [
     1049, 1, 9, 66, 1000, 1001, 1002, 1003, 1004, 1005, 1006, 1007, 1015, 1016, 2004,
 ];
 
 impl Interpreter {
     pub fn program_modes(&self) -> impl Iterator<Item = u16> {
-        let runs = self.screen.is_alternate();
-        let modes = PROGRAM_MODES.into_iter().take_while(move |_| runs);
+        let is_full_screen = self.screen.is_alternate();
+        let modes = FULL_SCREEN_MODES
+            .into_iter()
+            .take_while(move |_| is_full_screen);
         modes.filter(|&mode| self.dec_mode(mode) == Some(true))
     }
 
-    /// Only a cursor at the end of its line can be about to wrap.
+    /// Sets the pending-wrap flag, which is valid only while the cursor is in the last column.
     pub fn set_wrap_pending(&mut self, pending: bool) {
         self.pen.wrap_pending = pending && self.screen.cursor.column + 1 == self.line_end();
     }
 
     pub fn settings(&self) -> Vec<u8> {
-        // A cell printed with the pen leaves that pen behind.
+        // Packing a cell of the current style and hyperlink gives the sequences that select them.
         let mut sample = Row::default();
         sample.put(0, self.pen.cell.clone(), 1);
         let mut out = Packer::default().pack(&sample).to_vec();
 
-        let mut writer = Writer::new(Reader::Terminal, Head::default(), &mut out);
+        let mut writer = Writer::new(RenderTarget::Terminal, CursorState::default(), &mut out);
         for mode in [1, 6, 7, 45, 69] {
             writer.dec_mode(mode, self.dec_mode(mode) == Some(true));
         }
@@ -38,7 +40,7 @@ impl Interpreter {
         }
         let (rows, columns) = (&self.margins.rows, &self.margins.columns);
         write!(writer, "\x1b[{};{}r", rows.start + 1, rows.end);
-        if self.flags.side_margins {
+        if self.modes.side_margins {
             write!(writer, "\x1b[{};{}s", columns.start + 1, columns.end);
         }
         out

@@ -1,27 +1,28 @@
-//! Paints the cells that differ.
+//! Paints the cells that differ between two screens.
 //!
-//! No sequence marks a row as wrapped, so the painter makes it so as an application would: it
-//! prints the row's last cell and the next row's first with no motion between. Clearing a row is
-//! the one sure way to unmark it.
+//! No control sequence marks a row as wrapped. So the painter does what an application would: it
+//! prints the row's last cell and then the next row's first, with no cursor movement between them.
+//! Erasing a row is the only reliable way to remove the mark.
 
 use super::scroll::Scroll;
-use super::writer::{Place, Writer};
+use super::writer::{CursorPosition, Writer};
 use super::{NATIVE, STOCK};
 use crate::terminal::row::Row;
 use crate::terminal::{Cell, Position, Screen, char_width, native, unicode};
 
-/// From this many blanks on, erasing them and moving past is shorter than printing them.
-const LONG_BLANK: u16 = 10;
-/// The longest cluster that stock Mosh keeps, in bytes.
-const MAX_STOCK_CLUSTER: usize = 32;
+/// For at least this many blank cells, ECH and a cursor movement take fewer bytes than spaces.
+const MIN_ERASED_RUN: u16 = 10;
+/// The longest cluster that stock Mosh keeps.
+const MAX_STOCK_CLUSTER_BYTES: usize = 32;
 
-/// A picture that takes more bytes than this loses its styles from there on, and then its rows.
-/// With the clipboard, which counts here, and a slice of history, it still fits in a message.
-const MAX_STYLED: usize = 2400 << 10;
-const MAX_PAINTED: usize = 3200 << 10;
+/// Once a frame has reached this size, its remaining cells are painted without style or hyperlink.
+const MAX_STYLED_BYTES: usize = 2400 << 10;
+/// Once a frame has reached this size, its remaining rows are left out. The clipboard counts
+/// towards both limits, so that a frame and a slice of history always fit in one message.
+const MAX_FRAME_BYTES: usize = 3200 << 10;
 
 impl Writer<'_> {
-    /// Brings the reader's cells and cursor from `old`, of the same size, to those of `new`.
+    /// Updates the target's cells and cursor from `old` to `new`, which must have the same size.
     pub fn paint(&mut self, old: &[Row], new: &Screen) {
         let scroll = Scroll::find(old, &new.rows);
         if let Some(scroll) = &scroll {
@@ -30,12 +31,13 @@ impl Writer<'_> {
         self.paint_rows(old, scroll, new);
     }
 
-    /// The same without scrolling, which a terminal may take for lines to add to its history.
+    /// Like [`paint`](Self::paint), but never scrolls, because scrolling can add lines to a
+    /// terminal's history.
     pub fn paint_in_place(&mut self, old: &[Row], new: &Screen) {
         self.paint_rows(old, None, new);
     }
 
-    pub(super) fn native_cell(&mut self, cell: &Cell) {
+    pub(super) fn write_native_cell(&mut self, cell: &Cell) {
         if cell.width() == 2 {
             self.bytes(&[native::WIDE]);
         }
@@ -62,17 +64,18 @@ impl Writer<'_> {
             .for_each(|row| self.clear_row(row));
 
         let clipboard = new.properties.clipboard.as_ref();
-        let taken = clipboard.map_or(0, |copy| copy.base64().len());
+        let clipboard_bytes = clipboard.map_or(0, |copy| copy.base64().len());
         let start = self.out.len();
-        let end = start + MAX_PAINTED - taken;
-        self.plain_from = start + MAX_STYLED - taken;
+        let end = start + MAX_FRAME_BYTES - clipboard_bytes;
+        self.unstyled_from = start + MAX_STYLED_BYTES - clipboard_bytes;
         for row in rows {
             if self.out.len() >= end {
                 break;
             }
             let old = if unwraps(row) { &blank } else { scrolled(row) };
-            let wrap_into =
-                row > 0 && self.head.place == Place::PastEnd(row - 1) && new.is_wrapped(row - 1);
+            let wrap_into = row > 0
+                && self.cursor.position == CursorPosition::WrapPending(row - 1)
+                && new.is_wrapped(row - 1);
             if wrap_into || old != new.row(row) {
                 let painter = RowPainter {
                     writer: self,
@@ -85,8 +88,8 @@ impl Writer<'_> {
                 painter.paint(wrap_into);
             }
         }
-        self.plain_from = usize::MAX;
-        self.move_along(new.row(new.cursor.row), new.cursor);
+        self.unstyled_from = usize::MAX;
+        self.move_or_reprint(new.row(new.cursor.row), new.cursor);
     }
 }
 
@@ -96,7 +99,7 @@ struct RowPainter<'a, 'out> {
     new: &'a Row,
     row: u16,
     columns: u16,
-    /// Left of this column, the reader's cells may no longer be those of `old`.
+    /// Left of this column, the target's cells may no longer match `old`.
     damaged_until: u16,
 }
 
@@ -118,21 +121,22 @@ impl RowPainter<'_, '_> {
         }
     }
 
-    /// Goes on from the end of the row above, and returns the column reached.
+    /// Completes the pending wrap from the row above by printing in the first column. Returns the
+    /// next column to paint.
     fn wrap_into(&mut self) -> u16 {
         let cell = self.new.cell(0);
-        self.writer.head.floating_row = self.writer.head.floating_row.and(Some(self.row));
-        if self.disputed_width(cell).is_none() {
-            self.writer.head.place = Place::At(self.at(0));
+        self.writer.cursor.relative_row = self.writer.cursor.relative_row.and(Some(self.row));
+        if self.max_width_if_uncertain(cell).is_none() {
+            self.writer.cursor.position = CursorPosition::At(self.at(0));
             return self.print(0);
         }
         self.writer.bytes(b" ");
-        self.writer.head.place = Place::Unknown;
+        self.writer.cursor.position = CursorPosition::Unknown;
         self.damaged_until = 1;
         0
     }
 
-    /// The column from which erasing to the end of the row gives the right cells.
+    /// The column from which the rest of the row can be painted with one EL.
     fn erasable_tail(&self) -> u16 {
         let last = self.new.cell(self.columns - 1);
         if self.new.is_wrapped() || !last.is_erased() {
@@ -150,14 +154,14 @@ impl RowPainter<'_, '_> {
             || column + cell.width() == self.columns && must_wrap()
     }
 
-    /// Paints a cell or a run of blanks, and returns its width.
+    /// Paints one cell or a run of blanks, and returns its width in columns.
     fn paint_from(&mut self, column: u16) -> u16 {
         let cell = self.new.cell(column);
         if cell.is_erased() {
-            // The last cell is left to be printed, in case the row wraps.
+            // Leave out the last column: it must be printed, not erased, if the row wraps.
             let same = (column..self.columns - 1).take_while(|&next| self.new.cell(next) == cell);
             let count = same.count() as u16;
-            if count >= LONG_BLANK {
+            if count >= MIN_ERASED_RUN {
                 self.prepare(column);
                 write!(self.writer, "\x1b[{count}X");
                 return count;
@@ -169,25 +173,26 @@ impl RowPainter<'_, '_> {
     fn print(&mut self, column: u16) -> u16 {
         let cell = self.new.cell(column);
         let after = column + cell.width();
-        if let Some(most) = self.disputed_width(cell) {
-            return self.print_disputed(column, column + most);
+        if let Some(max_width) = self.max_width_if_uncertain(cell) {
+            return self.print_uncertain_width(column, column + max_width);
         }
         self.prepare(column);
-        match self.writer.reader {
-            NATIVE if !cell.is_ascii() => self.writer.native_cell(cell),
+        match self.writer.target {
+            NATIVE if !cell.is_ascii() => self.writer.write_native_cell(cell),
             _ => self.print_text(cell),
         }
-        self.writer.head.place = match after == self.columns {
-            true => Place::PastEnd(self.row),
-            false => Place::At(self.at(after)),
+        self.writer.cursor.position = match after == self.columns {
+            true => CursorPosition::WrapPending(self.row),
+            false => CursorPosition::At(self.at(after)),
         };
         cell.width()
     }
 
-    /// Prints a cluster that the reader may think narrower than we do, or wide enough to reach
-    /// column `reach`. So all that it may cover is erased first and painted again afterwards, and
-    /// it may not wrap. Returns the columns done.
-    fn print_disputed(&mut self, column: u16, reach: u16) -> u16 {
+    /// Prints a cluster whose width the target may measure differently: narrower than we do, or
+    /// wide enough to extend to column `reach`. Every cell that it might cover is erased first and
+    /// repainted afterwards, and autowrap is off if it might wrap. Returns the number of columns
+    /// painted.
+    fn print_uncertain_width(&mut self, column: u16, reach: u16) -> u16 {
         let cell = self.new.cell(column);
         self.damaged_until = self.damaged_until.max(reach).min(self.columns);
         // Some terminals go wrong if only half of a wide character is erased.
@@ -195,7 +200,8 @@ impl RowPainter<'_, '_> {
         self.prepare(column);
         write!(self.writer, "\x1b[{}X", self.damaged_until - column);
 
-        // Painted afterwards, a space would wipe out a symbol that had spread over it.
+        // Paint a following space first. Painted afterwards, it would erase a glyph that the target
+        // draws two columns wide.
         let mut done = cell.width();
         let before_space = column + 2 < self.columns && self.new.cell(column + 1).bytes() == b" ";
         if before_space && unicode::is_one_glyph(cell.text()) {
@@ -211,28 +217,28 @@ impl RowPainter<'_, '_> {
         if may_wrap {
             self.writer.dec_mode(7, true);
         }
-        self.writer.head.place = Place::Unknown;
+        self.writer.cursor.position = CursorPosition::Unknown;
         done
     }
 
     fn print_text(&mut self, cell: &Cell) {
-        match self.writer.reader {
+        match self.writer.target {
             STOCK if !cell.is_ascii() => self.writer.bytes(stock_text(cell).as_bytes()),
             _ => self.writer.bytes(cell.bytes()),
         }
     }
 
-    fn disputed_width(&self, cell: &Cell) -> Option<u16> {
-        if cell.is_ascii() || self.writer.reader == NATIVE {
+    fn max_width_if_uncertain(&self, cell: &Cell) -> Option<u16> {
+        if cell.is_ascii() || self.writer.target == NATIVE {
             return None;
         }
-        unicode::disputed_width(cell.text(), cell.width())
+        unicode::max_width_if_uncertain(cell.text(), cell.width())
     }
 
-    /// Gets the cursor and the pen ready for the cell at `column`.
+    /// Moves the cursor to `column`, and selects that cell's style and hyperlink.
     fn prepare(&mut self, column: u16) {
-        self.writer.move_along(self.new, self.at(column));
-        self.writer.take_pen_of(self.new.cell(column));
+        self.writer.move_or_reprint(self.new, self.at(column));
+        self.writer.select_pen_of(self.new.cell(column));
     }
 
     fn at(&self, column: u16) -> Position {
@@ -243,12 +249,13 @@ impl RowPainter<'_, '_> {
     }
 }
 
-/// As much of a cluster as fits in its cell when each code point is measured alone.
+/// The prefix of a cluster that fits in its cell when each code point is measured alone, as stock
+/// Mosh does.
 fn stock_text(cell: &Cell) -> &str {
     let (text, mut columns) = (cell.text(), 0);
     let excess = text.char_indices().find(|&(index, c)| {
         columns += char_width(c).unwrap_or(0);
-        columns > cell.width() || index + c.len_utf8() > MAX_STOCK_CLUSTER
+        columns > cell.width() || index + c.len_utf8() > MAX_STOCK_CLUSTER_BYTES
     });
     excess.map_or(text, |(index, _)| {
         text[..index].trim_end_matches(unicode::ZERO_WIDTH_JOINER)

@@ -1,34 +1,38 @@
 //! Writes the sequences that turn one screen into another.
 
 mod cells;
-mod flow;
+mod line_printer;
 mod pack;
 mod scroll;
 mod settings;
 mod writer;
 
-pub(super) use self::flow::Flow;
+pub(super) use self::line_printer::LinePrinter;
 pub(super) use self::pack::Packer;
 pub(super) use self::settings::{write_colors, write_events, write_modes, write_titles};
-pub(super) use self::writer::{Head, Writer};
+pub(super) use self::writer::{CursorState, Writer};
 use super::row::Row;
 use super::{Dialect, Screen};
 
-/// Who will read the sequences.
+/// What the rendered sequences are written for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Reader {
-    /// The other end of the session.
+pub(super) enum RenderTarget {
+    /// The client, which applies them as a diff in this dialect.
     Peer(Dialect),
     /// The user's terminal.
     Terminal,
 }
 
-const STOCK: Reader = Reader::Peer(Dialect::Stock);
-const NATIVE: Reader = Reader::Peer(Dialect::Native);
+const STOCK: RenderTarget = RenderTarget::Peer(Dialect::Stock);
+const NATIVE: RenderTarget = RenderTarget::Peer(Dialect::Native);
 
-/// Writes a diff for the wire. Each starts and ends with the default pen.
+/// Writes a diff for the wire. Every diff starts and ends with the default style and no hyperlink.
 pub(super) fn diff(old: &Screen, new: &Screen, dialect: Dialect, out: &mut Vec<u8>) {
-    let mut writer = Writer::new(Reader::Peer(dialect), Head::at(old.cursor), out);
+    let mut writer = Writer::new(
+        RenderTarget::Peer(dialect),
+        CursorState::at(old.cursor),
+        out,
+    );
     if old.size() == new.size() {
         writer.paint(&old.rows, new);
     } else {

@@ -1,36 +1,37 @@
-//! Finds rows that have moved, so that the reader can scroll them instead of being sent them.
+//! Finds rows that have moved, so that they can be scrolled instead of repainted.
 
 use std::ops::Range;
 
-use super::writer::{Place, Writer};
+use super::writer::{CursorPosition, Writer};
 use crate::terminal::Position;
 use crate::terminal::row::Row;
 
-/// How many changed rows are looked for in the old screen. This keeps the search linear in rows.
-const MAX_PROBES: usize = 6;
+/// How many changed rows are searched for in the old screen. The limit keeps the search linear in
+/// the number of rows.
+const MAX_SEARCHED_ROWS: usize = 6;
 /// Roughly the bytes that it takes to scroll.
-const SCROLL_COST: usize = 12;
+const SCROLL_COST_BYTES: usize = 12;
 
-/// The rows of `region` move by `distance`, and blank ones come in behind them.
+/// A scroll: the rows of `region` move by `distance`, and blank rows fill the vacated space.
 #[derive(Debug, PartialEq)]
 pub(super) struct Scroll {
     region: Range<usize>,
-    /// Positive is up.
+    /// In rows. Positive is up.
     distance: isize,
 }
 
 impl Scroll {
     /// The scroll that saves the most painting, if any is worth it.
     pub fn find(old: &[Row], new: &[Row]) -> Option<Scroll> {
-        // A scroll changes two rows at least, and an echoed key only one.
+        // A scroll changes at least two rows, so the echo of a key returns here.
         let changed = |&row: &usize| old[row] != new[row];
         let mut rows = 0..new.len();
         let span = rows.find(changed)?..rows.rfind(changed)? + 1;
         let filled = span.clone().filter(|&row| new[row].end() > 0);
         let candidates: Vec<usize> = filled.filter(changed).collect();
-        let stride = candidates.len().div_ceil(MAX_PROBES).max(1);
+        let stride = candidates.len().div_ceil(MAX_SEARCHED_ROWS).max(1);
 
-        let (mut best, mut best_saving) = (None::<Scroll>, SCROLL_COST);
+        let (mut best, mut best_saving) = (None::<Scroll>, SCROLL_COST_BYTES);
         for row in candidates.into_iter().step_by(stride) {
             let fits = |&source: &usize| old[source] == new[row];
             if best
@@ -54,16 +55,17 @@ impl Scroll {
         best
     }
 
-    /// The scroll that brings `source` to `row`, with all the neighbours that it may take along.
+    /// The scroll that moves `source` to `row`. Its region extends over neighbouring rows until it
+    /// meets one that is already correct and that scrolling would spoil.
     fn around(row: usize, source: usize, old: &[Row], new: &[Row]) -> Scroll {
         let distance = source as isize - row as isize;
         let matching_source = |row: usize| {
             let source = row.checked_add_signed(distance)?;
             (*old.get(source)? == new[row]).then_some(source)
         };
-        let unharmed = |&row: &usize| matching_source(row).is_some() || old[row] != new[row];
-        let start = row - (0..row).rev().take_while(unharmed).count();
-        let end = row + (row..new.len()).take_while(unharmed).count();
+        let can_scroll = |&row: &usize| matching_source(row).is_some() || old[row] != new[row];
+        let start = row - (0..row).rev().take_while(can_scroll).count();
+        let end = row + (row..new.len()).take_while(can_scroll).count();
         let sources = (start..end).filter_map(matching_source);
         let region = sources.fold(start..end, |region, source| {
             region.start.min(source)..region.end.max(source + 1)
@@ -71,7 +73,7 @@ impl Scroll {
         Scroll { region, distance }
     }
 
-    /// Roughly how many cells fewer there are to paint afterwards.
+    /// Roughly how many fewer cells need painting after this scroll.
     fn saving(&self, old: &[Row], new: &[Row]) -> usize {
         let (mut before, mut after) = (0, 0);
         for row in self.region.clone() {
@@ -83,7 +85,7 @@ impl Scroll {
         before.saturating_sub(after)
     }
 
-    /// The row that ends up at `row`, or `None` for a blank one.
+    /// The old row that this scroll moves to `row`, or `None` if `row` becomes blank.
     pub fn source(&self, row: usize) -> Option<usize> {
         if !self.region.contains(&row) {
             return Some(row);
@@ -92,14 +94,15 @@ impl Scroll {
             .filter(|source| self.region.contains(source))
     }
 
-    /// Uses line feeds and reverse line feeds, which every terminal has.
+    /// Writes the scroll with LF or RI, which every terminal supports. `rows` is the screen's
+    /// height.
     pub fn write(&self, writer: &mut Writer, rows: usize) {
         let Range { start, end } = self.region;
         let partial = self.region != (0..rows);
         writer.reset_pen();
         if partial {
             write!(writer, "\x1b[{};{end}r", start + 1);
-            writer.head.place = Place::Unknown;
+            writer.cursor.position = CursorPosition::Unknown;
         }
         let (edge, step) = if self.distance > 0 {
             (end - 1, "\n")
@@ -113,7 +116,7 @@ impl Scroll {
         (0..self.distance.abs()).for_each(|_| writer.bytes(step.as_bytes()));
         if partial {
             writer.bytes(b"\x1b[r");
-            writer.head.place = Place::Unknown;
+            writer.cursor.position = CursorPosition::Unknown;
         }
     }
 }
@@ -146,7 +149,7 @@ mod tests {
     }
 
     #[test]
-    fn does_not_scroll_in_vain() {
+    fn finds_no_scroll_unless_it_saves_painting() {
         assert_eq!(find("abcdef", "abcdeX"), None);
         assert_eq!(find("abcdef", "uvwxyz"), None);
         assert_eq!(find("abcdef", "fbcdeX"), None);

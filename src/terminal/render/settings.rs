@@ -1,54 +1,61 @@
 //! Writes the changes that are not cells: modes, titles, colours, the bell and the clipboard.
 
-use super::{NATIVE, Reader, STOCK, Writer};
-use crate::terminal::modes::{Modes, Switch};
+use super::{NATIVE, RenderTarget, STOCK, Writer};
+use crate::terminal::modes::{ModeFlags, ScreenModes};
 use crate::terminal::properties::{Clipboard, Properties};
 use crate::terminal::{Screen, native};
 
-/// The longest title that stock Mosh keeps, in characters.
-const MAX_STOCK_TITLE: usize = 254;
-/// The longest clipboard that it keeps, in base64. It would cut a longer one short.
-const MAX_STOCK_CLIPBOARD: usize = 16379;
-/// The mouse encoding that it lacks.
+/// The longest title that stock Mosh keeps.
+const MAX_STOCK_TITLE_CHARS: usize = 254;
+/// The longest clipboard that stock Mosh keeps, in base64. It would truncate a longer one, so none
+/// is sent.
+const MAX_STOCK_CLIPBOARD_BYTES: usize = 16379;
+/// SGR-Pixels, the mouse encoding that stock Mosh lacks.
 const PIXEL_MOUSE: u16 = 1016;
 
-pub(in crate::terminal) fn write_modes(writer: &mut Writer, old: &Modes, new: &Modes) {
+pub(in crate::terminal) fn write_modes(writer: &mut Writer, old: &ScreenModes, new: &ScreenModes) {
     if old == new {
         return;
     }
-    let reader = writer.reader;
+    let target = writer.target;
     if old.cursor_hidden != new.cursor_hidden {
         writer.dec_mode(25, !new.cursor_hidden);
     }
-    for switch in Switch::ALL
-        .into_iter()
-        .filter(|&switch| old.is_on(switch) != new.is_on(switch))
-    {
-        let on = new.is_on(switch);
-        match (reader, switch) {
-            (_, Switch::ReverseVideo | Switch::FocusEvents | Switch::BracketedPaste) => {
-                writer.dec_mode(switch as u16, on);
+    let changed = old.flags ^ new.flags;
+    for (flag, number) in ModeFlags::NUMBERS {
+        if !changed.contains(flag) {
+            continue;
+        }
+        let on = new.flags.contains(flag);
+        match (target, flag) {
+            (
+                _,
+                ModeFlags::REVERSE_VIDEO | ModeFlags::FOCUS_EVENTS | ModeFlags::BRACKETED_PASTE,
+            ) => {
+                writer.dec_mode(number, on);
             }
             // A `Display` switches screens itself, before it paints.
-            (STOCK, _) | (Reader::Terminal, Switch::AlternateScreen) => {}
-            (_, Switch::ApplicationKeypad) => writer.bytes(if on { b"\x1b=" } else { b"\x1b>" }),
-            _ => writer.dec_mode(switch as u16, on),
+            (STOCK, _) | (RenderTarget::Terminal, ModeFlags::ALTERNATE_SCREEN) => {}
+            (_, ModeFlags::APPLICATION_KEYPAD) => {
+                writer.bytes(if on { b"\x1b=" } else { b"\x1b>" })
+            }
+            _ => writer.dec_mode(number, on),
         }
     }
-    if old.cursor_shape != new.cursor_shape && reader != STOCK {
+    if old.cursor_shape != new.cursor_shape && target != STOCK {
         write!(writer, "\x1b[{} q", new.cursor_shape);
     }
-    let encoding = |modes: &Modes| {
+    let encoding = |modes: &ScreenModes| {
         modes
             .mouse_encoding
-            .filter(|&mode| (reader, mode) != (STOCK, PIXEL_MOUSE))
+            .filter(|&mode| (target, mode) != (STOCK, PIXEL_MOUSE))
     };
-    write_choice(writer, encoding(old), encoding(new));
-    write_choice(writer, old.mouse_tracking, new.mouse_tracking);
+    write_exclusive_mode(writer, encoding(old), encoding(new));
+    write_exclusive_mode(writer, old.mouse_tracking, new.mouse_tracking);
 }
 
-/// Goes from one mode to another, in a group where at most one is on.
-fn write_choice(writer: &mut Writer, old: Option<u16>, new: Option<u16>) {
+/// Switches from one mode to another in a group of mutually exclusive modes.
+fn write_exclusive_mode(writer: &mut Writer, old: Option<u16>, new: Option<u16>) {
     if old != new {
         old.into_iter()
             .for_each(|mode| writer.dec_mode(mode, false));
@@ -56,15 +63,15 @@ fn write_choice(writer: &mut Writer, old: Option<u16>, new: Option<u16>) {
     }
 }
 
-/// With no `old`, both titles are written.
+/// Writes the icon name and the window title where they have changed, or both if `old` is `None`.
 pub(in crate::terminal) fn write_titles(
     writer: &mut Writer,
     old: Option<&Properties>,
     new: &Properties,
     prefix: &str,
 ) {
-    let limit = if writer.reader == STOCK {
-        MAX_STOCK_TITLE
+    let limit = if writer.target == STOCK {
+        MAX_STOCK_TITLE_CHARS
     } else {
         usize::MAX
     };
@@ -81,7 +88,7 @@ pub(in crate::terminal) fn write_titles(
 }
 
 pub(in crate::terminal) fn write_colors(writer: &mut Writer, old: &Properties, new: &Properties) {
-    if writer.reader == STOCK {
+    if writer.target == STOCK {
         return;
     }
     for slot in old
@@ -98,38 +105,38 @@ pub(in crate::terminal) fn write_colors(writer: &mut Writer, old: &Properties, n
     }
 }
 
-/// Rings and copies, if `new` has done so since `old`.
+/// Writes the bell and the clipboard, if they were used between `old` and `new`.
 pub(in crate::terminal) fn write_events(writer: &mut Writer, old: &Screen, new: &Screen) {
     let clipboard = &new.properties.clipboard;
     let changed = *clipboard != old.properties.clipboard;
-    if writer.reader == NATIVE {
+    if writer.target == NATIVE {
         clipboard
             .iter()
             .filter(|_| changed)
             .for_each(|copy| write_clipboard(writer, copy));
-        if changed || new.copies != old.copies {
-            write!(writer, "\x1b]{};{}\x07", native::COPIES, new.copies);
+        if changed || new.copy_count != old.copy_count {
+            write!(writer, "\x1b]{};{}\x07", native::COPY_COUNT, new.copy_count);
         }
-        if new.bells != old.bells {
-            write!(writer, "\x1b]{};{}\x07", native::BELLS, new.bells);
+        if new.bell_count != old.bell_count {
+            write!(writer, "\x1b]{};{}\x07", native::BELL_COUNT, new.bell_count);
         }
         return;
     }
-    // A stock diff counts many events as one, so a newer screen may have the lower count.
+    // A stock diff merges several events into one, so a newer screen may have the lower count.
     if let Some(copy) = clipboard
         .as_ref()
-        .filter(|_| changed || new.copies > old.copies)
+        .filter(|_| changed || new.copy_count > old.copy_count)
     {
         write_clipboard(writer, copy);
     }
-    if new.bells > old.bells {
+    if new.bell_count > old.bell_count {
         writer.bytes(b"\x07");
     }
 }
 
 fn write_clipboard(writer: &mut Writer, copy: &Clipboard) {
-    let selections = match writer.reader {
-        STOCK if copy.base64().len() > MAX_STOCK_CLIPBOARD => return,
+    let selections = match writer.target {
+        STOCK if copy.base64().len() > MAX_STOCK_CLIPBOARD_BYTES => return,
         STOCK => "c",
         _ => copy.selections(),
     };

@@ -1,59 +1,64 @@
-//! Spells sequences, and tracks the reader's cursor and pen so as to leave out the needless ones.
+//! Writes control sequences, and tracks the target's cursor and style in order to omit redundant
+//! ones.
 
 use std::fmt;
 use std::io::Write;
 use std::sync::Arc;
 
-use super::{Reader, STOCK};
+use super::{RenderTarget, STOCK};
 use crate::terminal::cell::BLANK;
 use crate::terminal::row::Row;
 use crate::terminal::{Attributes, Cell, Color, Link, Position, Style, Underline};
 
-/// Up to this many cells are crossed more cheaply by one byte each than by a sequence.
-const SHORT_MOVE: u16 = 3;
+/// A move of up to this many columns is shorter as backspaces or reprinted cells than as a control
+/// sequence.
+const SHORT_MOVE_COLUMNS: u16 = 3;
 
 pub(in crate::terminal) struct Writer<'a> {
-    pub(super) reader: Reader,
-    pub head: Head,
+    pub(super) target: RenderTarget,
+    pub cursor: CursorState,
     pub(super) out: &'a mut Vec<u8>,
-    /// From this length of `out` on, cells are painted without their style and link.
-    pub(super) plain_from: usize,
+    /// Once `out` has reached this length, cells are painted without their style and hyperlink.
+    pub(super) unstyled_from: usize,
 }
 
-/// What is known of the reader's cursor and pen.
+/// What is known about the target's cursor: its position, and the style and hyperlink that it
+/// prints with.
 #[derive(Clone, Default)]
-pub(in crate::terminal) struct Head {
-    pub(super) place: Place,
+pub(in crate::terminal) struct CursorState {
+    pub(super) position: CursorPosition,
     pen: Cell,
-    /// The cursor's row, if row 0 may be anywhere in the window, so that moves must be relative.
-    pub floating_row: Option<u16>,
+    /// The cursor's row, set only while the window position of row 0 is unknown. Vertical movements
+    /// are then relative.
+    pub relative_row: Option<u16>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum CursorPosition {
     #[default]
     Unknown,
     At(Position),
-    /// This row has just been filled. Terminals agree only on what printing more does from here.
-    PastEnd(u16),
+    /// This row has just been filled. Terminals agree that more text wraps, but not on what any
+    /// other operation does from here.
+    WrapPending(u16),
 }
 
-impl Head {
-    pub fn at(position: Position) -> Head {
-        Head {
-            place: Place::At(position),
-            ..Head::default()
+impl CursorState {
+    pub fn at(position: Position) -> CursorState {
+        CursorState {
+            position: CursorPosition::At(position),
+            ..CursorState::default()
         }
     }
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(reader: Reader, head: Head, out: &'a mut Vec<u8>) -> Writer<'a> {
+    pub fn new(target: RenderTarget, cursor: CursorState, out: &'a mut Vec<u8>) -> Writer<'a> {
         Writer {
-            reader,
-            head,
+            target,
+            cursor,
             out,
-            plain_from: usize::MAX,
+            unstyled_from: usize::MAX,
         }
     }
 
@@ -73,7 +78,7 @@ impl<'a> Writer<'a> {
     pub fn clear_screen(&mut self) {
         self.reset_pen();
         self.bytes(b"\x1b[H\x1b[2J");
-        self.head.place = Place::At(Position::default());
+        self.cursor.position = CursorPosition::At(Position::default());
     }
 
     pub fn clear_row(&mut self, row: u16) {
@@ -83,60 +88,66 @@ impl<'a> Writer<'a> {
     }
 
     pub fn move_to(&mut self, to: Position) {
-        if let Some(row) = self.head.floating_row.filter(|&row| row != to.row) {
+        if let Some(row) = self.cursor.relative_row.filter(|&row| row != to.row) {
             let direction = if to.row < row { 'A' } else { 'B' };
             write!(self, "\r\x1b[{}{direction}", row.abs_diff(to.row));
-            self.head.floating_row = Some(to.row);
-            self.head.place = Place::At(Position { column: 0, ..to });
+            self.cursor.relative_row = Some(to.row);
+            self.cursor.position = CursorPosition::At(Position { column: 0, ..to });
         }
-        match self.head.place {
-            Place::At(from) if from == to => {}
-            Place::At(from) if from.row == to.row => match from.column.checked_sub(to.column) {
-                Some(back @ ..=SHORT_MOVE) => (0..back).for_each(|_| self.out.push(0x08)),
+        match self.cursor.position {
+            CursorPosition::At(from) if from == to => {}
+            CursorPosition::At(from) if from.row == to.row => match from
+                .column
+                .checked_sub(to.column)
+            {
+                Some(back @ ..=SHORT_MOVE_COLUMNS) => (0..back).for_each(|_| self.out.push(0x08)),
                 Some(_) if to.column == 0 => self.bytes(b"\r"),
                 _ => write!(self, "\x1b[{}G", to.column + 1),
             },
-            Place::At(from) if from.row + 1 == to.row && to.column == 0 => self.bytes(b"\r\n"),
-            _ if self.head.floating_row.is_some() => write!(self, "\x1b[{}G", to.column + 1),
+            CursorPosition::At(from) if from.row + 1 == to.row && to.column == 0 => {
+                self.bytes(b"\r\n")
+            }
+            _ if self.cursor.relative_row.is_some() => write!(self, "\x1b[{}G", to.column + 1),
             _ if to.column == 0 => write!(self, "\x1b[{}H", to.row + 1),
             _ => write!(self, "\x1b[{};{}H", to.row + 1, to.column + 1),
         }
-        self.head.place = Place::At(to);
+        self.cursor.position = CursorPosition::At(to);
     }
 
-    /// Moves to a place in `row`, whose cells to the left of it the reader already has. Printing
-    /// a few of them again can be the shortest way.
-    pub(super) fn move_along(&mut self, row: &Row, to: Position) {
-        if let Place::At(from) = self.head.place
+    /// Moves to `to`, reprinting the cells on the way if that is shorter. The target must already
+    /// show the cells of `row` that are left of `to`.
+    pub(super) fn move_or_reprint(&mut self, row: &Row, to: Position) {
+        if let CursorPosition::At(from) = self.cursor.position
             && from.row == to.row
-            && (1..=SHORT_MOVE).contains(&to.column.saturating_sub(from.column))
+            && (1..=SHORT_MOVE_COLUMNS).contains(&to.column.saturating_sub(from.column))
         {
             let crossed = (from.column..to.column).map(|column| row.cell(column));
             if crossed
                 .clone()
-                .all(|cell| cell.is_ascii() && self.head.pen.has_same_pen(cell))
+                .all(|cell| cell.is_ascii() && self.cursor.pen.has_same_pen(cell))
             {
                 crossed.for_each(|cell| self.bytes(cell.bytes()));
-                self.head.place = Place::At(to);
+                self.cursor.position = CursorPosition::At(to);
             }
         }
         self.move_to(to);
     }
 
     pub fn reset_pen(&mut self) {
-        self.take_pen_of(&BLANK);
+        self.select_pen_of(&BLANK);
     }
 
-    pub(super) fn take_pen_of(&mut self, cell: &Cell) {
-        let cell = if self.out.len() < self.plain_from {
+    /// Selects the style and hyperlink of `cell`, writing only what differs.
+    pub(super) fn select_pen_of(&mut self, cell: &Cell) {
+        let cell = if self.out.len() < self.unstyled_from {
             cell
         } else {
             &BLANK
         };
-        if self.head.pen.has_same_pen(cell) {
+        if self.cursor.pen.has_same_pen(cell) {
             return;
         }
-        if self.reader == STOCK {
+        if self.target == STOCK {
             return self.set_style(cell.style().for_stock());
         }
         self.set_style(cell.style());
@@ -144,7 +155,7 @@ impl<'a> Writer<'a> {
     }
 
     pub fn set_link(&mut self, link: Option<&Arc<Link>>) {
-        if self.head.pen.link() == link {
+        if self.cursor.pen.link() == link {
             return;
         }
         match link.map(|link| (link.id(), link.uri())) {
@@ -152,19 +163,19 @@ impl<'a> Writer<'a> {
             Some(("", uri)) => write!(self, "\x1b]8;;{uri}\x1b\\"),
             Some((id, uri)) => write!(self, "\x1b]8;id={id};{uri}\x1b\\"),
         }
-        self.head.pen.set_link(link.cloned());
+        self.cursor.pen.set_link(link.cloned());
     }
 
     fn set_style(&mut self, style: Style) {
-        if self.head.pen.style() == style {
+        if self.cursor.pen.style() == style {
             return;
         }
-        self.head.pen.set_style(style);
-        self.spell_style(style);
+        self.cursor.pen.set_style(style);
+        self.write_sgr(style);
     }
 
-    /// Writes what sets `style`, whatever the pen was.
-    pub(super) fn spell_style(&mut self, style: Style) {
+    /// Writes an SGR sequence that selects `style`, whatever the current style is.
+    pub(super) fn write_sgr(&mut self, style: Style) {
         self.bytes(b"\x1b[0");
         for (attribute, code, _) in Attributes::CODES {
             if style.attributes.contains(attribute) {
@@ -187,7 +198,8 @@ impl<'a> Writer<'a> {
         self.bytes(b"m");
     }
 
-    /// `black` is the first of the layer's SGR codes.
+    /// Appends the SGR parameters for `color`. `black` is 30 for the foreground and 40 for the
+    /// background.
     fn color(&mut self, black: u8, color: Color) {
         let extended = black + 8;
         match color {
@@ -199,7 +211,8 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// Every style of a flood is spelled for the history, and `write!` is slow.
+    /// Appends `;value` for each value. Packing history makes this a hot path, and `write!` is
+    /// slow.
     fn parameters(&mut self, values: &[u8]) {
         for &value in values {
             self.out.push(b';');

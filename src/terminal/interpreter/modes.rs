@@ -1,28 +1,33 @@
-//! Setting and reading modes.
+//! Setting and querying ANSI modes (SM, RM) and DEC private modes (DECSET, DECRST).
 
-use super::{Interpreter, Margins, Source};
+use super::{InputKind, Interpreter, Margins};
 use crate::terminal::Dialect;
 
-/// The modes that the user's terminal need not know.
-pub(in crate::terminal) struct Flags {
+/// The modes that affect only the emulator, and so are not sent to the user's terminal.
+pub(in crate::terminal) struct InternalModes {
+    /// DECCKM: cursor keys send `SS3` sequences instead of `CSI` ones.
     pub application_cursor_keys: bool,
+    /// Mode 2026: the application is in the middle of a synchronised update.
     pub synchronized: bool,
+    /// DECAWM: printing past the right margin continues on the next row.
     pub autowrap: bool,
+    /// Mode 45: backspace at the left edge moves to the end of the row that wrapped.
     pub reverse_wrap: bool,
+    /// IRM: printing shifts the rest of the row to the right.
     pub insert: bool,
-    /// A line feed also returns the carriage.
+    /// LNM: a line feed also does a carriage return.
     pub newline: bool,
-    /// Positions count from the margins.
+    /// DECOM: cursor positions are relative to the margins.
     pub origin: bool,
-    /// `CSI s` sets left and right margins.
+    /// DECLRMM: `CSI s` sets the left and right margins instead of saving the cursor.
     pub side_margins: bool,
-    /// Output is meant for a printer, of which there is none, and not for the screen.
+    /// Printer controller mode (`CSI 5 i`). There is no printer, so output is discarded.
     pub printer: bool,
 }
 
-impl Default for Flags {
-    fn default() -> Flags {
-        Flags {
+impl Default for InternalModes {
+    fn default() -> InternalModes {
+        InternalModes {
             application_cursor_keys: false,
             synchronized: false,
             autowrap: true,
@@ -39,58 +44,58 @@ impl Default for Flags {
 impl Interpreter {
     pub(super) fn ansi_mode(&self, mode: u16) -> Option<bool> {
         match mode {
-            4 => Some(self.flags.insert),
-            20 => Some(self.flags.newline),
+            4 => Some(self.modes.insert),
+            20 => Some(self.modes.newline),
             _ => None,
         }
     }
 
     pub(super) fn set_ansi_mode(&mut self, mode: u16, on: bool) {
         match mode {
-            4 => self.flags.insert = on,
-            20 => self.flags.newline = on,
+            4 => self.modes.insert = on,
+            20 => self.modes.newline = on,
             _ => {}
         }
     }
 
     pub(super) fn dec_mode(&self, mode: u16) -> Option<bool> {
         match mode {
-            1 => Some(self.flags.application_cursor_keys),
-            6 => Some(self.flags.origin),
-            7 => Some(self.flags.autowrap),
-            45 => Some(self.flags.reverse_wrap),
+            1 => Some(self.modes.application_cursor_keys),
+            6 => Some(self.modes.origin),
+            7 => Some(self.modes.autowrap),
+            45 => Some(self.modes.reverse_wrap),
             47 | 1047 => Some(self.screen.is_alternate()),
-            69 => Some(self.flags.side_margins),
-            2026 => Some(self.flags.synchronized),
-            2027 => Some(self.source == Source::Application(Dialect::Native)),
+            69 => Some(self.modes.side_margins),
+            2026 => Some(self.modes.synchronized),
+            2027 => Some(self.input_kind == InputKind::Application(Dialect::Native)),
             _ => self.screen.modes.get(mode),
         }
     }
 
     pub(super) fn set_dec_mode(&mut self, mode: u16, on: bool) {
         match mode {
-            1 => self.flags.application_cursor_keys = on,
-            // The width is the user's to choose, so only the side effects of 132 columns remain.
+            1 => self.modes.application_cursor_keys = on,
+            // DECCOLM: the user's window sets the width, so only the side effects apply.
             3 => {
                 self.margins = Margins::whole(self.screen.size());
                 self.home();
                 self.erase_in_display(2);
             }
             6 => {
-                self.flags.origin = on;
+                self.modes.origin = on;
                 self.home();
             }
-            7 => self.flags.autowrap = on,
-            45 => self.flags.reverse_wrap = on,
-            // A diff brings the cells of whichever screen shows, and this only says which.
-            47 | 1047 | 1049 if matches!(self.source, Source::Diff(_)) => {
+            7 => self.modes.autowrap = on,
+            45 => self.modes.reverse_wrap = on,
+            // A diff carries the cells of whichever screen shows, so only the mode changes.
+            47 | 1047 | 1049 if matches!(self.input_kind, InputKind::Diff(_)) => {
                 self.screen.modes.set(mode, on);
             }
             47 => self.show_alternate(on),
-            // No server's diff has side margins, between which one byte can move every cell.
-            69 if matches!(self.source, Source::Diff(_)) => {}
+            // No server's diff uses side margins, and with them one byte can move every cell.
+            69 if matches!(self.input_kind, InputKind::Diff(_)) => {}
             69 => {
-                self.flags.side_margins = on;
+                self.modes.side_margins = on;
                 if !on {
                     self.margins.columns = 0..self.columns();
                 }
@@ -108,7 +113,7 @@ impl Interpreter {
                 self.discard_alternate();
                 self.restore_cursor();
             }
-            2026 => self.flags.synchronized = on,
+            2026 => self.modes.synchronized = on,
             _ => self.screen.modes.set(mode, on),
         }
     }
@@ -121,6 +126,6 @@ impl Interpreter {
 
     fn discard_alternate(&mut self) {
         self.show_alternate(false);
-        self.hidden.rows = Vec::new();
+        self.inactive.rows = Vec::new();
     }
 }
