@@ -1,12 +1,13 @@
-//! The emulator under a flood, and what one frame costs at each step from pty to terminal.
+//! The emulator's throughput, and the cost of one frame at each step: snapshot, diff, apply and
+//! draw.
 
 use std::hint::black_box;
 
 use criterion::{Criterion, Throughput};
 use mpmosh::internals::terminal::{Dialect, Display, DisplayOptions, Emulator, Screen, Size};
 
-/// As much as one read from a pty returns.
-const READ: usize = 4096;
+/// The most that one read from a pty returns.
+const PTY_READ_BYTES: usize = 4096;
 
 pub(crate) fn log_line(n: usize) -> String {
     let (level, color) = [("INFO", 32), ("WARN", 33), ("DEBUG", 34)][n % 3];
@@ -42,7 +43,7 @@ fn flood(c: &mut Criterion) {
         for (suffix, history) in [("bare", None), ("history", Some(10_000))] {
             let mut emulator = busy_terminal();
             emulator.keep_history(history);
-            let reads = output.as_bytes().chunks(READ);
+            let reads = output.as_bytes().chunks(PTY_READ_BYTES);
             group.bench_function(format!("{name}/{suffix}"), |b| {
                 b.iter(|| reads.clone().for_each(|read| emulator.write(read)));
             });

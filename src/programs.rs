@@ -26,11 +26,12 @@ pub fn mpmosh_client() -> ExitCode {
 
 /// `mpmosh-server`.
 pub fn mpmosh_server() -> ExitCode {
-    let outcome = server::run_helper().unwrap_or_else(|| with_arguments(server::main));
-    report(SERVER_NAME, outcome)
+    let result = server::run_helper().unwrap_or_else(|| with_arguments(server::main));
+    report(SERVER_NAME, result)
 }
 
-/// Runs `main` on the command line. A usage error exits with 1, as in stock Mosh, not clap's 2.
+/// Parses the command line and runs `main`. A usage error exits with 1, as in stock Mosh, instead
+/// of clap's 2.
 fn with_arguments<A: Parser>(main: fn(A) -> anyhow::Result<ExitCode>) -> anyhow::Result<ExitCode> {
     match A::try_parse() {
         Ok(arguments) => main(arguments),
@@ -41,9 +42,10 @@ fn with_arguments<A: Parser>(main: fn(A) -> anyhow::Result<ExitCode>) -> anyhow:
     }
 }
 
-/// Prints an error. By convention its first line is the cause, and the rest is the remedy.
-fn report(program: &str, outcome: anyhow::Result<ExitCode>) -> ExitCode {
-    outcome.unwrap_or_else(|error| {
+/// Returns the exit code, after printing the error if there is one. By convention an error's first
+/// line is the cause, and the rest is the remedy.
+fn report(program: &str, result: anyhow::Result<ExitCode>) -> ExitCode {
+    result.unwrap_or_else(|error| {
         for line in format!("{program}: {error:#}").lines() {
             // The terminal may be gone, which would make `eprintln!` panic.
             let _ = writeln!(io::stderr(), "{}", strip_controls(line));

@@ -1,8 +1,10 @@
-//! Text for people: other people's words made safe for a terminal, and quantities.
+//! Formatting for people: untrusted text made safe for a terminal, quantities and tables.
 
+use std::ops::RangeBounds;
 use std::time::Duration;
 
-/// `text` with whatever could steer a terminal spelled out, for a reader who should see it all.
+/// `text` with control and other invisible characters written as escapes, such as `\u{1b}`. Use it
+/// where the reader should see that they were there, as in a log.
 pub fn spell_controls(text: &str) -> String {
     let spell = |c: char| match c {
         '\'' | '"' | '\\' => c.to_string(),
@@ -11,11 +13,12 @@ pub fn spell_controls(text: &str) -> String {
     text.chars().map(spell).collect()
 }
 
-/// `line` without its control characters and sequences, tabs apart, as for a coloured banner.
+/// `line` without its control sequences and control characters, except tabs. Use it where they are
+/// only decoration, as in a coloured banner.
 pub fn strip_controls(line: &str) -> String {
-    struct Text(String);
+    struct PrintableText(String);
 
-    impl vte::Perform for Text {
+    impl vte::Perform for PrintableText {
         fn print(&mut self, c: char) {
             self.0.extend((!c.is_control()).then_some(c));
         }
@@ -25,7 +28,7 @@ pub fn strip_controls(line: &str) -> String {
         }
     }
 
-    let mut text = Text(String::new());
+    let mut text = PrintableText(String::new());
     vte::Parser::new().advance(&mut text, line.as_bytes());
     text.0
 }
@@ -50,6 +53,30 @@ pub fn elapsed(duration: Duration) -> String {
     }
 }
 
+/// Formats `rows` as a table, with two spaces between columns and none at the end of a line.
+///
+/// The columns whose index is in `right_aligned` are padded on the left, and the others on the
+/// right. A column that is empty in every row is left out.
+pub fn align_columns<const N: usize>(
+    rows: &[[String; N]],
+    right_aligned: impl RangeBounds<usize>,
+) -> Vec<String> {
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        let lengths = rows.iter().map(|row| row[column].chars().count());
+        lengths.max().unwrap_or(0)
+    });
+    let pad = |(column, text): (usize, &String)| match widths[column] {
+        0 => None,
+        width if right_aligned.contains(&column) => Some(format!("{text:>width$}")),
+        width => Some(format!("{text:width$}")),
+    };
+    let line = |row: &[String; N]| {
+        let cells = Vec::from_iter(row.iter().enumerate().filter_map(pad));
+        cells.join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -61,7 +88,17 @@ mod tests {
     }
 
     #[test]
-    fn no_control_gets_through() {
+    fn columns_are_aligned_and_empty_ones_dropped() {
+        let rows =
+            [["é", "", "1", "long"], ["abc", "", "200", "x"]].map(|row| row.map(String::from));
+        assert_eq!(
+            align_columns(&rows, 2..3),
+            ["é      1  long", "abc  200  x"]
+        );
+    }
+
+    #[test]
+    fn no_control_character_gets_through() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..500 {
             let line = String::from_iter((0..rng.u8(..32)).map(|_| char::from(rng.u8(..))));

@@ -12,7 +12,7 @@ use mpmosh_sys::Family;
 use zeroize::Zeroizing;
 
 use super::Resources;
-use super::options::{KEY, Options};
+use super::options::{KEY_VARIABLE, Options};
 use super::target::{Target, numeric_address};
 use super::tty::{require_terminal, terminal_colors};
 use crate::login::{Terms, Wire};
@@ -30,7 +30,7 @@ pub struct Args {
     #[arg(required_unless_present = "colors")]
     port: Option<NonZeroU16>,
 
-    /// Speak the multipath wire, on the terms of the server's MPMOSH TERMS line
+    /// Use the multipath protocol, with the TERMS from the server's MPMOSH TERMS line
     #[arg(long)]
     terms: Option<Terms>,
 
@@ -86,13 +86,13 @@ pub fn main(args: Args) -> Result<ExitCode> {
 }
 
 fn take_key() -> Result<Key> {
-    let value = mpmosh_sys::take_secret_variable(KEY).context(
+    let value = mpmosh_sys::take_secret_variable(KEY_VARIABLE).context(
         "MOSH_KEY is not set\n\
          Set it to the key on the server's MOSH CONNECT line, or let `mpmosh HOST` log in for you.",
     )?;
     let bytes = Zeroizing::new(value.into_encoded_bytes());
     let text = String::from_utf8_lossy(&bytes);
-    text.parse().context("MOSH_KEY is not a key")
+    text.parse().context("MOSH_KEY is not a valid key")
 }
 
 #[cfg(test)]
@@ -121,7 +121,7 @@ mod tests {
     }
 
     #[test]
-    fn our_client_program_gets_every_path_setting() {
+    fn every_path_option_is_passed_to_mpmosh_client() {
         let args = parse(
             "client --terms=wire=1,session=2a --also=2001:db8::1 -6 --scheduler=paper \
              --only=w* --only=e? --exclude=wg0 --backup=wwan0 --log=-x -vv fe80::1%3 7",
@@ -145,7 +145,7 @@ mod tests {
     }
 
     #[test]
-    fn a_name_is_no_address() {
+    fn a_host_name_is_rejected() {
         assert!(Args::try_parse_from(["client", "localhost", "7"]).is_err());
     }
 }

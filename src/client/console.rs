@@ -1,11 +1,12 @@
-//! What the user sees and types, without I/O: the server's screen with the client's own overlays.
+//! The client's user interface, without I/O: the server's screen, with predictions, the status bar
+//! and the path panel drawn over it.
 
 use super::Settings;
-use super::bar::{self, Trouble};
 use super::escape::{Command, EscapeParser};
-use super::panel::Panel;
+use super::panel::PathPanel;
 use super::prediction::Predictor;
 use super::session::Session;
+use super::status_bar::{self, ConnectionWarning};
 use crate::login::Capability;
 use crate::multipath::{Path, PathEvent, Time};
 use crate::terminal::{AlternateScreen, Attributes, ColorQuery, Display, DisplayOptions};
@@ -13,7 +14,8 @@ use crate::terminal::{Screen, Size, Style};
 
 const TITLE_PREFIX: &str = "[mpmosh] ";
 
-/// Turns a session into bytes for the user's terminal, and the terminal's bytes into its input.
+/// Renders a session for the user's terminal, and turns the terminal's input into keys for the
+/// session and commands for the client.
 pub struct Console {
     display: Display,
     alternate_screen: AlternateScreen,
@@ -21,13 +23,13 @@ pub struct Console {
     color_query: ColorQuery,
     escape: EscapeParser,
     predictor: Predictor,
-    panel: Panel,
+    panel: PathPanel,
     shows_panel: bool,
     server_port: u16,
 }
 
 impl Console {
-    /// For a window of `size`.
+    /// A console for a window of `size`.
     pub fn new(settings: &Settings, size: Size) -> Self {
         let alternate_screen = match settings.init_terminal {
             true if settings.scrollback => AlternateScreen::WithApplication,
@@ -49,20 +51,21 @@ impl Console {
             color_query: ColorQuery::default(),
             escape: EscapeParser::new(settings.escape_key, settings.wire.has(Capability::Reattach)),
             predictor: Predictor::new(settings.prediction, settings.overwrite),
-            panel: Panel::default(),
+            panel: PathPanel::default(),
             shows_panel: false,
             server_port: settings.servers[0].port(),
         }
     }
 
-    /// Takes the terminal over.
+    /// Sets the terminal up for drawing. Call it at the start, and to resume after
+    /// [`close`](Self::close).
     pub fn open(&mut self, out: &mut Vec<u8>) {
         self.display.open(out);
     }
 
-    /// Gives the terminal back, with none of our overlays left on it.
+    /// Removes the overlays and restores the terminal's settings, as before suspending.
     pub fn close(&mut self, session: &Session, out: &mut Vec<u8>) {
-        let last = match self.is_drawn_over(session) {
+        let last = match self.is_full_screen_on_primary(session) {
             true => session.screen(),
             false => session.primary(),
         };
@@ -72,20 +75,23 @@ impl Console {
         self.display.close(out);
     }
 
-    /// The same, for good.
+    /// Prints all remaining history, and then [closes](Self::close). Call it when the session ends.
     pub fn finish(&mut self, session: &mut Session, out: &mut Vec<u8>) {
         self.display.add_history(session.take_last_history());
         self.close(session, out);
     }
 
-    /// After [`finish`](Self::finish), shows a command's last output, if it went with the session.
+    /// Prints the session's `last` screen at the cursor, if it was drawn on the alternate screen
+    /// and so vanished on closing. Call it after [`finish`](Self::finish), when the remote command
+    /// has ended.
     pub fn leave_behind(&self, last: &Screen, out: &mut Vec<u8>) {
         if self.alternate_screen == AlternateScreen::WholeSession {
             Display::print(last, self.size, out);
         }
     }
 
-    /// Takes what the terminal sent. Returns a command that needs the process, not just us.
+    /// Handles input from the terminal. Returns the first command that the caller must carry out:
+    /// quit, detach or suspend.
     pub fn handle_input(
         &mut self,
         now: Time,
@@ -97,27 +103,27 @@ impl Console {
             session.set_colors(now, colors);
         }
         let mut keys = Vec::new();
-        let mut for_process = None;
+        let mut for_caller = None;
         for byte in typed {
             match self.escape.feed(byte, &mut keys) {
                 Some(Command::TogglePaths) => self.shows_panel = !self.shows_panel,
                 Some(Command::Repaint) => self.invalidate(),
-                command => for_process = for_process.or(command),
+                command => for_caller = for_caller.or(command),
             }
         }
         if !keys.is_empty() {
             self.predictor.handle_keys(now, &keys, session.into());
             session.send_keys(now, &keys);
         }
-        for_process
+        for_caller
     }
 
-    /// Notes what the panel will show.
+    /// Records a path event for the path panel.
     pub fn handle_path_event(&mut self, event: &PathEvent) {
         self.panel.record(event);
     }
 
-    /// Follows the window, if `size` is a change.
+    /// Handles a new window size. Does nothing if `size` is unchanged.
     pub fn resize(&mut self, now: Time, size: Size, session: &mut Session) {
         if std::mem::replace(&mut self.size, size) != size {
             self.predictor.handle_resize(now, session.into());
@@ -132,7 +138,7 @@ impl Console {
         self.display.invalidate();
     }
 
-    /// Appends what brings the terminal up to date, which is nothing if nothing has changed.
+    /// Appends the sequences that bring the terminal up to date, or nothing if it already is.
     pub fn draw<'a>(
         &mut self,
         now: Time,
@@ -140,11 +146,15 @@ impl Console {
         interface_name: impl Fn(Path) -> Option<&'a str>,
         out: &mut Vec<u8>,
     ) {
-        // tmux cuts a line that lies across the top whenever it goes back to the alternate screen.
-        let can_join = !self.shows_panel && !self.is_drawn_over(session);
+        // On each switch to the alternate screen, tmux splits a line that wraps from its history
+        // into the top row. So leave no such line while a switch may come.
+        let can_join = !self.shows_panel && !self.is_full_screen_on_primary(session);
         self.display.add_history(session.take_history(can_join));
         let predicted = self.predictor.predict(now, session.into());
-        let mut lines = Vec::from_iter(self.notice(now, session).map(|text| (text, bar::style())));
+        let mut lines = Vec::from_iter(
+            self.status_text(now, session)
+                .map(|text| (text, status_bar::style())),
+        );
         let latest = predicted.as_ref().unwrap_or(session.screen());
         let mut screen = self.display.fit(latest, self.size, lines.len() as u16);
         if self.shows_panel {
@@ -152,12 +162,14 @@ impl Console {
             let table = self.panel.lines(paths, interface_name, width);
             let plain = Style {
                 attributes: Attributes::empty(),
-                ..bar::style()
+                ..status_bar::style()
             };
             lines.extend(
-                table
-                    .into_iter()
-                    .zip([bar::style()].into_iter().chain(std::iter::repeat(plain))),
+                table.into_iter().zip(
+                    [status_bar::style()]
+                        .into_iter()
+                        .chain(std::iter::repeat(plain)),
+                ),
             );
         }
         self.overlay(&mut screen, &lines);
@@ -167,27 +179,31 @@ impl Console {
         self.display.draw(&screen, out);
     }
 
-    /// When the picture changes by itself.
+    /// When the display next changes without any new input.
     pub fn next_deadline(&self, now: Time, session: &Session) -> Option<Time> {
-        let bar = Trouble::next_change(now, &session.contact());
-        bar.into_iter()
+        let status_bar = ConnectionWarning::next_change(now, &session.contact());
+        status_bar
+            .into_iter()
             .chain(self.predictor.next_deadline(now))
             .min()
     }
 
-    fn notice(&self, now: Time, session: &Session) -> Option<String> {
+    /// The text of the status bar, if it is to be shown.
+    fn status_text(&self, now: Time, session: &Session) -> Option<String> {
         let text = self.escape.help().or_else(|| {
-            let trouble = Trouble::at(now, &session.contact())?.text(now, self.server_port);
+            let warning =
+                ConnectionWarning::at(now, &session.contact())?.text(now, self.server_port);
             Some(match self.escape.quit_keys() {
-                _ if session.is_quitting() => format!("{trouble} Quitting."),
-                Some(keys) => format!("{trouble} To quit: {keys}"),
-                None => trouble,
+                _ if session.is_quitting() => format!("{warning} Quitting."),
+                Some(keys) => format!("{warning} To quit: {keys}"),
+                None => warning,
             })
         })?;
         Some(format!("mpmosh: {text}"))
     }
 
-    /// Puts `lines` where a window that shrinks cannot push them into its history.
+    /// Draws `lines` over `screen`, where a shrinking window cannot push them into the terminal's
+    /// history.
     fn overlay(&self, screen: &mut Screen, lines: &[(String, Style)]) {
         if lines.is_empty() {
             return;
@@ -200,12 +216,13 @@ impl Console {
             screen.mark_alternate();
         }
         for (row, (text, style)) in (first.unwrap_or(0)..self.size.rows()).zip(lines) {
-            bar::cover(screen, row, text, *style);
+            status_bar::draw_row(screen, row, text, *style);
         }
     }
 
-    /// Whether a full-screen program is drawn in the primary screen's place.
-    fn is_drawn_over(&self, session: &Session) -> bool {
+    /// Whether a full-screen program is being drawn on the local primary screen, as with
+    /// `--no-init`.
+    fn is_full_screen_on_primary(&self, session: &Session) -> bool {
         self.alternate_screen == AlternateScreen::Never && session.screen().is_alternate()
     }
 }

@@ -1,4 +1,4 @@
-//! Picks the user's commands to the client out of the keys meant for the server.
+//! The escape key: separates the user's commands to the client from the keys meant for the server.
 
 use super::EscapeKey;
 
@@ -7,30 +7,31 @@ const CTRL_Z: u8 = 0x1a;
 const PASTE_START: &[u8; 6] = b"\x1b[200~";
 const PASTE_END: &[u8; 6] = b"\x1b[201~";
 
-/// What the user can ask of the client itself.
+/// A command to the client itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     /// End the session.
     Quit,
-    /// Go, and leave the session running.
+    /// Exit, and leave the session running.
     Detach,
-    /// Stop, for the local shell's job control.
+    /// Suspend the client, and return to the local shell.
     Suspend,
-    /// Show or hide the panel of paths.
+    /// Show or hide the path panel.
     TogglePaths,
     /// Draw the whole screen again.
     Repaint,
 }
 
-/// Follows the keyboard, one byte at a time.
+/// Finds escape commands in keyboard input, one byte at a time.
 #[derive(Debug)]
 pub struct EscapeParser {
     key: Option<u8>,
     can_detach: bool,
-    /// The latest bytes, newest last.
+    /// The most recent bytes, newest last, for recognising a line start and the paste brackets.
     recent: [u8; 6],
-    armed: bool,
-    /// Pasted text is never a command.
+    /// The previous byte was the escape key, so the next one selects a command.
+    awaits_command: bool,
+    /// Inside a bracketed paste, where the escape key has no special meaning.
     in_paste: bool,
 }
 
@@ -41,49 +42,53 @@ impl EscapeParser {
             key,
             can_detach,
             recent: [b'\n'; 6],
-            armed: false,
+            awaits_command: false,
             in_paste: false,
         }
     }
 
-    /// Appends to `keys` what `byte` sends to the server, and returns the command that it ends.
+    /// Handles one byte. Appends to `keys` any bytes for the server, and returns the command that
+    /// `byte` completes, if any.
     pub fn feed(&mut self, byte: u8, keys: &mut Vec<u8>) -> Option<Command> {
         let at_line_start = matches!(self.recent, [.., b'\r' | b'\n']);
         self.recent.rotate_left(1);
         self.recent[5] = byte;
         self.in_paste = &self.recent == PASTE_START || self.in_paste && &self.recent != PASTE_END;
 
-        if let Some(key) = self.key.filter(|_| std::mem::take(&mut self.armed)) {
+        if let Some(key) = self
+            .key
+            .filter(|_| std::mem::take(&mut self.awaits_command))
+        {
             match byte {
                 b'.' => return Some(Command::Quit),
                 CTRL_Z => return Some(Command::Suspend),
-                _ if is_plain_form(byte, key) => keys.push(key),
+                _ if sends_escape_key(byte, key) => keys.push(key),
                 b'p' => return Some(Command::TogglePaths),
                 b'd' if self.can_detach => return Some(Command::Detach),
                 _ => keys.extend([key, byte]),
             }
             return None;
         }
-        // A printable key would be in the way everywhere else.
+        // Like ssh's `~`, a printable escape key is recognised only at the start of a line.
         if self.key == Some(byte) && (byte.is_ascii_control() || at_line_start) && !self.in_paste {
-            self.armed = true;
+            self.awaits_command = true;
             return None;
         }
         keys.push(byte);
         (byte == CTRL_L).then_some(Command::Repaint)
     }
 
-    /// The list of commands, while the escape key waits for one.
+    /// The help text that lists the commands, while the parser is waiting for one.
     pub fn help(&self) -> Option<String> {
-        let key = self.key.filter(|_| self.armed)?;
-        let (plain, name) = (char::from(plain_form(key)), name(key));
+        let key = self.key.filter(|_| self.awaits_command)?;
+        let (plain, name) = (char::from(without_ctrl(key)), name(key));
         let detach = if self.can_detach { " d detaches," } else { "" };
         Some(format!(
             ". quits,{detach} p shows paths, Ctrl-Z suspends, {plain} sends {name}"
         ))
     }
 
-    /// The keys that quit, if there are any.
+    /// The key sequence that quits, as text for the user. `None` if there is no escape key.
     pub fn quit_keys(&self) -> Option<String> {
         let key = self.key?;
         let prelude = if key.is_ascii_control() { "" } else { "Enter " };
@@ -92,7 +97,7 @@ impl EscapeParser {
 }
 
 /// The character that is typed with Ctrl to get `key`, or `key` itself if it is printable.
-fn plain_form(key: u8) -> u8 {
+fn without_ctrl(key: u8) -> u8 {
     if key.is_ascii_control() {
         key ^ 0x40
     } else {
@@ -100,15 +105,15 @@ fn plain_form(key: u8) -> u8 {
     }
 }
 
-fn is_plain_form(byte: u8, key: u8) -> bool {
+fn sends_escape_key(byte: u8, key: u8) -> bool {
     // With Ctrl-P for the escape key, "P" sends it and "p" is still a command.
     let any_case = key.is_ascii_control() && !b"pd".contains(&byte);
-    byte == plain_form(key) || any_case && byte.eq_ignore_ascii_case(&plain_form(key))
+    byte == without_ctrl(key) || any_case && byte.eq_ignore_ascii_case(&without_ctrl(key))
 }
 
 fn name(key: u8) -> String {
     let prefix = if key.is_ascii_control() { "Ctrl-" } else { "" };
-    format!("{prefix}{}", char::from(plain_form(key)))
+    format!("{prefix}{}", char::from(without_ctrl(key)))
 }
 
 #[cfg(test)]
@@ -127,7 +132,7 @@ mod tests {
     }
 
     #[test]
-    fn the_byte_after_the_key_decides() {
+    fn the_byte_after_the_escape_key_selects_the_command() {
         for (input, keys, commands) in [
             ("a\x1e.", "a", vec![Quit]),
             ("\x1e\x1ab", "b", vec![Suspend]),

@@ -1,7 +1,6 @@
 //! The client: the local terminal's end of a session.
 
 pub mod args;
-mod bar;
 pub mod console;
 mod escape;
 mod event_loop;
@@ -12,6 +11,7 @@ mod path_log;
 mod prediction;
 pub mod session;
 mod settings;
+mod status_bar;
 pub mod target;
 pub mod tty;
 
@@ -28,7 +28,7 @@ use path_log::PathLog;
 use session::{CONNECT_TIMEOUT, DisconnectReason, SessionEnd};
 pub use settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 
-/// What a client needs that may fail to open, and that is known before there is a session.
+/// What a client opens before logging in, so that a failure does not leave a session behind.
 pub struct Resources {
     backend: Box<dyn Backend>,
     log: Option<PathLog>,
@@ -43,10 +43,11 @@ impl Resources {
     }
 }
 
-/// Runs a session on this process's terminal until it ends. `host` is for the advice at the end.
+/// Runs a session on this process's terminal until it ends. `host` appears in the message that says
+/// how to reattach.
 pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitCode> {
     mpmosh_sys::process::forbid_core_dumps()?;
-    // Standard error is the screen too, so nothing is said there unasked.
+    // Standard error is the session's terminal, so log only if the user passed `-v`.
     if settings.verbosity > 0 {
         crate::logger::init("mpmosh", 1 + usize::from(settings.verbosity));
     }
@@ -62,13 +63,13 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
                 Some(Identity { id, .. }) => format!("--attach {id}"),
                 None => "--list".into(),
             };
-            let remedy = format!("`mpmosh {flag} {host}` brings it back.");
+            let remedy = format!("Reattach with `mpmosh {flag} {host}`.");
             match disconnect {
                 DisconnectReason::TakenOver => {
                     bail!("another client has taken the session over\n{remedy}")
                 }
                 DisconnectReason::Released => {
-                    bail!("the server has stopped, but the shell lives\n{remedy}")
+                    bail!("the server has stopped, but the shell is still running\n{remedy}")
                 }
                 DisconnectReason::Detached => {
                     drop(writeln!(io::stderr(), "mpmosh: detached. {remedy}"))
@@ -82,17 +83,17 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
              On that host, `mpmosh-server list` shows it and `mpmosh-server kill ID` ends it."
         ),
         SessionEnd::KeyExhausted => {
-            bail!("the session's key has protected as much data as is safe\nStart a new session.")
+            bail!("the session's key has reached its limit on encrypted data\nStart a new session.")
         }
         SessionEnd::NeverConnected => {
             let (ip, port, seconds) = (server.ip(), server.port(), CONNECT_TIMEOUT.as_secs());
-            let refusal = event_loop.network().last_error();
-            let refusal = refusal.map(|error| format!(" (a send failed: {error})"));
+            let send_error = event_loop.network().last_error();
+            let send_error = send_error.map(|error| format!(" (a send failed: {error})"));
             bail!(
                 "no reply from UDP port {port} of {ip} in {seconds} seconds{}\n\
                  A firewall or NAT is probably blocking UDP. Let that port through to the server \
                  (sessions use 60000 to 60999), or name an open port with -p.",
-                refusal.unwrap_or_default()
+                send_error.unwrap_or_default()
             )
         }
     }

@@ -1,4 +1,5 @@
-//! The options that `mpmosh` and `mpmosh-client` share, and the variables behind them.
+//! The options that `mpmosh` and `mpmosh-client` share, and the environment variables that give
+//! their defaults.
 
 use std::env;
 use std::ffi::OsString;
@@ -14,12 +15,12 @@ use super::{Resources, network};
 use crate::login::{Capability, Wire};
 use crate::multipath::Scheduler;
 
-pub(super) const KEY: &str = "MOSH_KEY";
-const PREDICTION: &str = "MOSH_PREDICTION_DISPLAY";
-const OVERWRITE: &str = "MOSH_PREDICTION_OVERWRITE";
-const NO_INIT: &str = "MOSH_NO_TERM_INIT";
-const NO_PREFIX: &str = "MOSH_TITLE_NOPREFIX";
-const ESCAPE_KEY: &str = "MOSH_ESCAPE_KEY";
+pub(super) const KEY_VARIABLE: &str = "MOSH_KEY";
+const PREDICTION_VARIABLE: &str = "MOSH_PREDICTION_DISPLAY";
+const OVERWRITE_VARIABLE: &str = "MOSH_PREDICTION_OVERWRITE";
+const NO_INIT_VARIABLE: &str = "MOSH_NO_TERM_INIT";
+const NO_PREFIX_VARIABLE: &str = "MOSH_TITLE_NOPREFIX";
+const ESCAPE_KEY_VARIABLE: &str = "MOSH_ESCAPE_KEY";
 
 /// The user's preferences for a client.
 #[derive(clap::Args, Debug)]
@@ -57,7 +58,7 @@ pub struct Options {
     #[arg(long)]
     no_scrollback: bool,
 
-    /// Report more; repeat for yet more
+    /// Log more detail; may be repeated
     #[arg(short, long, action = ArgAction::Count)]
     verbose: u8,
 
@@ -86,35 +87,36 @@ impl Options {
             family: target.family,
             prediction: self.prediction()?,
             overwrite: self.overwrite(),
-            escape_key: env::var_os(ESCAPE_KEY)
+            escape_key: env::var_os(ESCAPE_KEY_VARIABLE)
                 .map_or_else(EscapeKey::default, |value| EscapeKey::from_variable(&value)),
             init_terminal: self.init_terminal(),
-            prefix_title: env::var_os(NO_PREFIX).is_none(),
+            prefix_title: env::var_os(NO_PREFIX_VARIABLE).is_none(),
             scheduler: self.scheduler.map(Scheduler::from).unwrap_or_default(),
             interfaces: self.interfaces,
             verbosity: self.verbose,
         })
     }
 
-    /// Opens what a client needs, and fails where one would. Call it before a login starts a
-    /// session or takes one over.
+    /// Validates the options and opens the client's resources. Call it before logging in, so that a
+    /// bad option does not start a session or take one over.
     pub fn prepare(&self) -> Result<Resources> {
         self.prediction()?;
         network::check_rules(&self.interfaces)?;
         Resources::open(self.log.as_deref())
     }
 
-    /// Whether the user would have `capability` used.
+    /// Whether the options allow `capability` to be used.
     pub fn wants(&self, capability: Capability) -> bool {
         !(capability == Capability::Scrollback && self.no_scrollback)
     }
 
     /// Whether an option was given that a stock client could not honour.
-    pub fn need_our_client(&self) -> bool {
+    pub fn require_mpmosh_client(&self) -> bool {
         self.scheduler.is_some() || self.log.is_some() || !self.interfaces.is_empty()
     }
 
-    /// Gives a client program the flags that only ours takes. Call before [`Self::pass_stock`].
+    /// Adds to `client` the flags that only `mpmosh-client` accepts. Call it before
+    /// [`Self::pass_stock`].
     pub fn pass_extensions(&self, target: &Target, client: &mut Command) {
         if let Wire::Multipath(terms) = &target.wire {
             client.arg(format!("--terms={terms}"));
@@ -137,13 +139,16 @@ impl Options {
         }
     }
 
-    /// Gives a client program the variables and last arguments that stock Mosh would.
+    /// Adds to `client` the environment variables and final arguments that stock Mosh's launcher
+    /// passes.
     pub fn pass_stock(&self, target: &Target, client: &mut Command) -> Result<()> {
-        client.env(KEY, target.key.reveal().as_str());
-        client.env(PREDICTION, name(self.prediction()?));
-        client.env_remove(OVERWRITE).env_remove(NO_INIT);
-        client.envs(self.overwrite().then_some((OVERWRITE, "yes")));
-        client.envs((!self.init_terminal()).then_some((NO_INIT, "1")));
+        client.env(KEY_VARIABLE, target.key.reveal().as_str());
+        client.env(PREDICTION_VARIABLE, name(self.prediction()?));
+        client
+            .env_remove(OVERWRITE_VARIABLE)
+            .env_remove(NO_INIT_VARIABLE);
+        client.envs(self.overwrite().then_some((OVERWRITE_VARIABLE, "yes")));
+        client.envs((!self.init_terminal()).then_some((NO_INIT_VARIABLE, "1")));
         client.args((0..self.verbose).map(|_| "-v"));
         client.arg(numeric_host(target.server));
         client.arg(target.server.port().to_string());
@@ -151,13 +156,15 @@ impl Options {
     }
 
     fn prediction(&self) -> Result<Prediction> {
-        let variable = env::var(PREDICTION).ok().filter(|value| !value.is_empty());
+        let variable = env::var(PREDICTION_VARIABLE)
+            .ok()
+            .filter(|value| !value.is_empty());
         match (self.always, self.never, self.predict, variable) {
             (true, ..) => Ok(Prediction::Always),
             (_, true, ..) => Ok(Prediction::Never),
             (.., None, Some(value)) => Prediction::from_str(&value, false).map_err(|_| {
                 anyhow!(
-                    "{PREDICTION} is {value:?}\nSet it to adaptive, always, never or experimental."
+                    "{PREDICTION_VARIABLE} is {value:?}\nSet it to adaptive, always, never or experimental."
                 )
             }),
             (.., flag, _) => Ok(flag.unwrap_or_default()),
@@ -165,12 +172,12 @@ impl Options {
     }
 
     fn overwrite(&self) -> bool {
-        let by_default = env::var_os(OVERWRITE).is_some_and(|value| value == "yes");
+        let by_default = env::var_os(OVERWRITE_VARIABLE).is_some_and(|value| value == "yes");
         self.predict_overwrite || (by_default && !self.no_predict_overwrite)
     }
 
     fn init_terminal(&self) -> bool {
-        self.init || (!self.no_init && env::var_os(NO_INIT).is_none())
+        self.init || (!self.no_init && env::var_os(NO_INIT_VARIABLE).is_none())
     }
 }
 
@@ -203,14 +210,14 @@ mod tests {
     use super::*;
 
     #[derive(Parser)]
-    struct Line {
+    struct CommandLine {
         #[command(flatten)]
         options: Options,
     }
 
     #[test]
     fn the_last_of_two_opposed_flags_wins() {
-        let options = |flags| Line::parse_from(format!("client {flags}").split(' ')).options;
+        let options = |flags| CommandLine::parse_from(format!("client {flags}").split(' ')).options;
         assert_eq!(options("-a -n").prediction().unwrap(), Prediction::Never);
         assert_eq!(options("-n -a").prediction().unwrap(), Prediction::Always);
         assert_eq!(

@@ -1,31 +1,33 @@
-//! The live table of paths.
+//! The path panel: a live table of the session's network paths.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::path_log::health_name;
 use crate::multipath::{Change, FlowId, Health, Path, PathEvent, PathStats, Role};
-use crate::text::byte_count;
+use crate::text::{align_columns, byte_count};
 
 const SPARKS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
-const HISTORY: usize = 12;
+/// How many round-trip samples each flow's sparkline shows.
+const SPARKLINE_SAMPLES: usize = 12;
 
-/// The columns from here on hold numbers, and are set flush right.
-const FIRST_NUMBER: usize = 5;
+/// The columns from this index on hold numbers, and are right-aligned.
+const FIRST_NUMERIC_COLUMN: usize = 5;
 
-/// Keeps each flow's recent round trips, so that the table has a past to show when it is opened.
+/// Builds the panel's table. It records each flow's round-trip times even while hidden, so that the
+/// sparklines are full when it opens.
 #[derive(Debug, Default)]
-pub struct Panel {
-    /// `None` is a probe that got no answer.
+pub struct PathPanel {
+    /// Each flow's smoothed round-trip times, oldest first. `None` is an unanswered probe.
     history: BTreeMap<FlowId, VecDeque<Option<Duration>>>,
 }
 
-impl Panel {
+impl PathPanel {
     pub fn record(&mut self, event: &PathEvent) {
         match event.change {
             Change::Measured { srtt, idle } => {
                 let history = self.history.entry(event.flow).or_default();
-                if history.len() == HISTORY {
+                if history.len() == SPARKLINE_SAMPLES {
                     history.pop_front();
                 }
                 history.push_back(idle.is_zero().then_some(srtt));
@@ -35,7 +37,8 @@ impl Panel {
         }
     }
 
-    /// The table's lines, heading first. In a narrow window the addresses get a line of their own.
+    /// The table's lines, heading first. If they are wider than `width` columns, each path's
+    /// addresses move to a line of their own.
     pub fn lines<'a>(
         &self,
         mut paths: Vec<PathStats>,
@@ -61,14 +64,16 @@ impl Panel {
         let mut rows: Vec<_> = std::iter::once(heading.map(String::from))
             .chain(rows)
             .collect();
-        let mut lines = align(&rows);
+        let mut lines = align_columns(&rows, FIRST_NUMERIC_COLUMN..);
         if lines[0].chars().count() > width {
             let take =
                 |row: &mut [String; 9]| [2, 3].map(|column| std::mem::take(&mut row[column]));
             let addresses: Vec<_> = rows.iter_mut().map(take).collect();
             lines = Vec::new();
-            for (index, (line, [local, remote])) in
-                align(&rows).into_iter().zip(addresses).enumerate()
+            for (index, (line, [local, remote])) in align_columns(&rows, FIRST_NUMERIC_COLUMN..)
+                .into_iter()
+                .zip(addresses)
+                .enumerate()
             {
                 lines.push(line);
                 lines.extend((index > 0).then(|| format!("  {local} to {remote}")));
@@ -110,18 +115,8 @@ impl Panel {
     }
 }
 
-fn align(rows: &[[String; 9]]) -> Vec<String> {
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
-    let cell = |(column, text): (usize, &String)| match width(column).filter(|&width| width > 0)? {
-        width if column < FIRST_NUMBER => Some(format!("{text:width$}")),
-        width => Some(format!("{text:>width$}")),
-    };
-    let line =
-        |row: &[String; 9]| Vec::from_iter(row.iter().enumerate().filter_map(cell)).join("  ");
-    rows.iter().map(line).collect()
-}
-
-/// Scaled to twice the lowest round trip or more, so that a steady flow looks steady.
+/// Draws `history`, with `x` for an unanswered probe. The scale reaches at least twice the lowest
+/// sample, so that small jitter does not look large.
 fn sparkline(history: &VecDeque<Option<Duration>>) -> String {
     let samples = || history.iter().flatten().map(Duration::as_secs_f32);
     let lowest = samples().reduce(f32::min).unwrap_or(0.0);
@@ -143,7 +138,7 @@ mod tests {
             local: "10.0.0.2".parse().unwrap(),
             ..Path::to("198.51.100.1:60001".parse().unwrap())
         };
-        let mut panel = Panel::default();
+        let mut panel = PathPanel::default();
         for (srtt, idle) in [(20, 0), (20, 50), (80, 0)] {
             let [srtt, idle] = [srtt, idle].map(Duration::from_millis);
             let change = Change::Measured { srtt, idle };
@@ -170,7 +165,7 @@ mod tests {
     }
 
     #[test]
-    fn a_wide_window_has_a_line_a_path() {
+    fn a_wide_window_has_one_line_for_each_path() {
         assert_eq!(
             lines(80),
             [

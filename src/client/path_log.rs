@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::multipath::{Change, Health, PathEvent, Role, Time};
 
-/// An open log.
+/// The open `--log` file.
 #[derive(Debug)]
 pub struct PathLog {
     file: File,
@@ -23,14 +23,12 @@ impl PathLog {
             .create(true)
             .append(true)
             .open(path)
-            .with_context(|| {
-                format!("cannot open the log {path:?}; give --log a file that you may write")
-            })?;
+            .with_context(|| format!("cannot open the log {path:?}; give --log a writable file"))?;
         Ok(Self { file })
     }
 
-    /// Writes one line, whose time counts from `started`. `interface` is the name of the one that
-    /// the flow leaves by.
+    /// Writes `event` as one line. Its `time_ms` counts from `started`, and `interface` names the
+    /// flow's outgoing interface.
     pub fn write(
         &mut self,
         started: Time,
@@ -55,7 +53,7 @@ impl PathLog {
     }
 }
 
-/// The word for a health, in the log and on the panel.
+/// The name of a flow's health, as the log and the path panel show it.
 pub fn health_name(health: Health) -> &'static str {
     match health {
         Health::Up => "up",

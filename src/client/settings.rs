@@ -1,4 +1,4 @@
-//! All that a client needs to know before it starts.
+//! The settings that a client starts with.
 
 use std::ffi::OsStr;
 use std::net::SocketAddr;
@@ -10,15 +10,15 @@ use mpmosh_sys::{Family, InterfaceId};
 use crate::login::Wire;
 use crate::multipath::{Key, Scheduler, Usage};
 
-/// A session to join, and how the user wants it run.
+/// The session to connect to, and the user's preferences for it.
 #[derive(Debug)]
 pub struct Settings {
     /// The session's key.
     pub key: Key,
-    /// The wire that the key is for.
+    /// The wire protocol that was negotiated with this key.
     pub wire: Wire,
-    /// Where the server may be: the login address, then the other addresses of its name. Never
-    /// empty, and without IPv6 scopes.
+    /// The server's candidate addresses: the one that the login reached, then the others that its
+    /// host name resolves to. Never empty, and without IPv6 scopes.
     pub servers: Vec<SocketAddr>,
     /// The interface that leads to the login address, if that is link-local.
     pub interface: Option<InterfaceId>,
@@ -82,7 +82,7 @@ impl Default for EscapeKey {
     }
 }
 
-/// The user's say on which local interfaces carry the session.
+/// The user's rules for which local interfaces may carry the session.
 #[derive(Args, Clone, Debug, Default, PartialEq, Eq)]
 pub struct InterfaceRules {
     /// Use no interfaces but these (a glob; repeatable). Pinning flows to interfaces can route
@@ -100,8 +100,8 @@ pub struct InterfaceRules {
 }
 
 impl InterfaceRules {
-    /// What the interface called `name` is for, if anything. The strictest rule wins, so `--backup` never lets
-    /// in an interface that `--only` keeps out.
+    /// How the interface called `name` may be used, or `None` if it may not. The strictest rule
+    /// wins, so `--backup` never admits an interface that `--only` excludes.
     pub fn usage(&self, name: &str) -> Option<Usage> {
         let listed = |globs: &[Pattern]| globs.iter().any(|glob| glob.matches(name));
         if listed(&self.exclude) || !(self.only.is_empty() || listed(&self.only)) {

@@ -1,4 +1,4 @@
-//! The session that a client is to join.
+//! The address and credentials of the session that a client connects to.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroU32;
@@ -9,14 +9,15 @@ use mpmosh_sys::{Family, InterfaceId};
 use crate::login::Wire;
 use crate::multipath::Key;
 
-/// Where a session is, and what it takes to talk to it.
+/// What a client needs in order to connect to a session.
 #[derive(Debug)]
 pub struct Target {
     /// The session's key.
     pub key: Key,
-    /// The wire that the key is for.
+    /// The wire protocol that was negotiated with this key.
     pub wire: Wire,
-    /// The login address, with its IPv6 scope if it has one, and the session's port.
+    /// The address that the login reached, with its IPv6 scope if it has one, and the session's
+    /// port.
     pub server: SocketAddr,
     /// Other addresses that the server may have.
     pub also: Vec<IpAddr>,
@@ -25,7 +26,8 @@ pub struct Target {
 }
 
 impl Target {
-    /// The login address, then the others that the family allows; each once, and without a scope.
+    /// The server's candidate addresses: the login address, then the others that `family` allows,
+    /// without duplicates or IPv6 scopes.
     pub fn servers(&self) -> Result<Vec<SocketAddr>> {
         let allowed = |ip| self.family.is_none_or(|only| only == Family::of(ip));
         let login = self.server.ip().to_canonical();
@@ -58,7 +60,7 @@ pub fn numeric_address(text: &str) -> Result<SocketAddr> {
         .to_socket_addrs()
         .ok()
         .and_then(|mut all| all.next());
-    address.context("its zone names no interface")
+    address.context("its zone is not the name of an interface")
 }
 
 /// The inverse of [`numeric_address`].
@@ -69,7 +71,7 @@ pub fn numeric_host(address: SocketAddr) -> String {
     }
 }
 
-/// The flag by which both ssh and our client are held to `family`.
+/// The flag that restricts ssh or `mpmosh-client` to `family`.
 pub fn family_flag(family: Family) -> &'static str {
     match family {
         Family::V4 => "-4",
@@ -101,7 +103,7 @@ mod tests {
     }
 
     #[test]
-    fn each_allowed_address_is_a_server_once() {
+    fn servers_are_filtered_by_family_and_deduplicated() {
         assert_eq!(
             servers(None).unwrap(),
             "[127.0.0.1:7, [::1]:7, 127.0.0.2:7]"

@@ -8,8 +8,8 @@ use std::str::FromStr;
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueHint};
 
-use super::host::{Destination, FamilyChoice};
-use super::route::Discovery;
+use super::addresses::RemoteIpMethod;
+use super::destination::{Destination, FamilyChoice};
 use crate::client::options::Options;
 use crate::client::target::numeric_address;
 use crate::login::{BacklogSize, PortRange, SessionName, Wanted};
@@ -35,9 +35,9 @@ pub struct Args {
     #[arg(value_hint = ValueHint::CommandName)]
     command: Vec<OsString>,
 
-    /// All that follows `--`, which may start with the destination.
+    /// The arguments after `--`, which may start with the destination.
     #[arg(last = true, hide = true)]
-    escaped: Vec<OsString>,
+    after_separator: Vec<OsString>,
 
     /// The command to log in with, split into words as by a shell
     #[arg(long, value_name = "COMMAND", default_value = "ssh")]
@@ -55,7 +55,7 @@ pub struct Args {
     #[arg(short, long, value_name = "PORT[:PORT2]")]
     pub port: Option<PortRange>,
 
-    /// Where the server listens [default: everywhere, but a stock server where ssh came in]
+    /// The address that the server listens on [default: any, but ssh for a stock server]
     #[arg(long, value_name = "ssh|any|IP")]
     pub bind_server: Option<Bind>,
 
@@ -73,7 +73,7 @@ pub struct Args {
 
     /// How to learn the address to send UDP to
     #[arg(long, value_name = "HOW", value_enum, default_value_t)]
-    pub experimental_remote_ip: Discovery,
+    pub experimental_remote_ip: RemoteIpMethod,
 
     /// Have ssh allocate a terminal for the login (the default)
     #[arg(long, overrides_with = "no_ssh_pty")]
@@ -118,7 +118,7 @@ impl Args {
     /// The destination, and the command to run there.
     pub fn operands(&self) -> Result<(Destination, Vec<OsString>)> {
         let all = self.destination.iter().chain(&self.command);
-        let mut words = all.chain(&self.escaped).cloned().peekable();
+        let mut words = all.chain(&self.after_separator).cloned().peekable();
         // `--local -- vim` names no host, but stock Mosh's `--local -- 127.0.0.1 vim` does.
         let is_host = |word: &OsString| {
             !self.local
@@ -134,7 +134,7 @@ impl Args {
         Ok((destination?, words.collect()))
     }
 
-    /// The session that the user asked for, if not simply a new one.
+    /// The session that `--session` or `--attach` selects, if either was given.
     pub fn wanted(&self) -> Option<Wanted> {
         self.session
             .clone()
@@ -142,7 +142,7 @@ impl Args {
             .or(self.attach.map(Wanted::Id))
     }
 
-    /// What `--family`, `-4` and `-6` come to.
+    /// The combined effect of `--family`, `-4` and `-6`.
     pub fn family(&self) -> FamilyChoice {
         match (self.ipv4, self.ipv6) {
             (true, _) => FamilyChoice::Inet,
@@ -152,14 +152,14 @@ impl Args {
     }
 }
 
-/// Where the server is to listen.
+/// Which address the server binds its UDP socket to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Bind {
-    /// At the address where ssh came in.
+    /// The address at which sshd accepted the login.
     Ssh,
-    /// At all its addresses.
+    /// All of its addresses.
     Any,
-    /// At this address. It stays text, since its zone would name an interface of the server.
+    /// This address. It stays as text, because its IPv6 zone would name an interface of the server.
     Address(String),
 }
 
@@ -189,7 +189,7 @@ mod tests {
     }
 
     #[test]
-    fn the_host_is_told_from_the_command() {
+    fn the_host_is_separated_from_the_command() {
         for (line, host, command) in [
             ("host", "host", ""),
             ("host top -p 7", "host", "top"),
@@ -209,7 +209,7 @@ mod tests {
 
     #[test]
     fn the_last_scrollback_flag_wins() {
-        let wish = |line| {
+        let scrollback = |line| {
             let args = parse(line);
             let lines = args.scrollback.map(BacklogSize::lines);
             (
@@ -217,8 +217,14 @@ mod tests {
                 lines,
             )
         };
-        assert_eq!(wish("--no-scrollback --scrollback=500"), (true, Some(500)));
-        assert_eq!(wish("--scrollback 500 --no-scrollback"), (false, None));
+        assert_eq!(
+            scrollback("--no-scrollback --scrollback=500"),
+            (true, Some(500))
+        );
+        assert_eq!(
+            scrollback("--scrollback 500 --no-scrollback"),
+            (false, None)
+        );
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The client that the launcher ends up running.
+//! Choosing and running the client, as `--client` directs.
 
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -11,18 +11,18 @@ use crate::client::options::Options;
 use crate::client::target::Target;
 use crate::client::tty::{ask_colors, terminal_colors};
 
-/// A client, checked before the login so that no server is started in vain.
+/// The client to run. It is checked before the login, so that a bad `--client` starts no server.
 #[derive(Debug)]
-pub enum Client {
-    /// The one in this process.
+pub enum ClientProgram {
+    /// The client that is built into this program.
     BuiltIn,
-    /// `mpmosh-client`, by whatever name.
-    Ours(PathBuf),
+    /// An `mpmosh-client` executable, whatever its file name.
+    Mpmosh(PathBuf),
     /// Any other program; it is run as stock Mosh would run it.
     Stock(PathBuf),
 }
 
-impl Client {
+impl ClientProgram {
     /// The client that `--client` names, if it can honour `options`.
     pub fn find(program: Option<&Path>, options: &Options) -> Result<Self> {
         let Some(program) = program else {
@@ -31,10 +31,10 @@ impl Client {
         let version = Command::new(program).arg("--version").output();
         let version = version.map_err(|error| cannot_run(program, error))?;
         if version.stdout.starts_with(b"mpmosh-client ") {
-            return Ok(Self::Ours(program.into()));
+            return Ok(Self::Mpmosh(program.into()));
         }
         ensure!(
-            !options.need_our_client(),
+            !options.require_mpmosh_client(),
             "{} has no --scheduler, --only, --exclude, --backup or --log\n\
              Drop those options, or drop --client.",
             program.display()
@@ -42,14 +42,14 @@ impl Client {
         Ok(Self::Stock(program.into()))
     }
 
-    /// Whether it speaks the multipath wire.
-    pub fn is_ours(&self) -> bool {
+    /// Whether the client is mpmosh's own, and so supports the multipath wire.
+    pub fn is_mpmosh(&self) -> bool {
         !matches!(self, Self::Stock(_))
     }
 
-    /// How many colours it says the terminal has.
+    /// The number of colours that the client reports for the terminal.
     pub fn colors(&self) -> Result<u16> {
-        let (Self::Ours(program) | Self::Stock(program)) = self else {
+        let (Self::Mpmosh(program) | Self::Stock(program)) = self else {
             return Ok(terminal_colors());
         };
         ask_colors(Command::new(program).arg("-c")).with_context(|| {
@@ -61,8 +61,8 @@ impl Client {
         })
     }
 
-    /// Runs the session on `host`, as the user named it. A client program takes this process's
-    /// place, and opens `resources` for itself.
+    /// Runs the session. `host` is the destination as the user typed it. An external client
+    /// replaces this process, and opens its own resources.
     pub fn run(
         &self,
         options: Options,
@@ -70,12 +70,12 @@ impl Client {
         target: Target,
         host: &str,
     ) -> Result<ExitCode> {
-        let (Self::Ours(program) | Self::Stock(program)) = self else {
+        let (Self::Mpmosh(program) | Self::Stock(program)) = self else {
             return crate::client::run(options.settings(target)?, resources, host);
         };
         let mut client = Command::new(program);
-        client.arg(comment());
-        if self.is_ours() {
+        client.arg(ps_comment());
+        if self.is_mpmosh() {
             options.pass_extensions(&target, &mut client);
         } else if !locale_is_utf8() {
             // A stock client would refuse to start.
@@ -86,13 +86,13 @@ impl Client {
     }
 }
 
-/// The argument by which `ps` shows what a client was launched with.
-fn comment() -> String {
+/// The `-#` argument, which a client ignores. It makes `ps` show the launcher's arguments.
+fn ps_comment() -> String {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
     format!("-# {} |", arguments.join(" ".as_ref()).display())
 }
 
-/// Whether the locale is wholly installed and is UTF-8; assumed so where `locale` cannot tell.
+/// Whether the locale is fully installed and is UTF-8. True if the `locale` command fails.
 fn locale_is_utf8() -> bool {
     let answer = Command::new("locale").arg("charmap").output().ok();
     let answer = answer.filter(|it| it.status.success());

@@ -1,4 +1,5 @@
-//! ssh's `ProxyCommand`: makes its TCP connection, and tells the launcher where to.
+//! The relay, which ssh runs as its `ProxyCommand`. It makes ssh's TCP connection, and reports the
+//! address that it reached to the launcher.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -20,7 +21,8 @@ pub fn command(addresses: &[SocketAddr], port: u16) -> Result<String> {
     Ok(shlex::try_join([&*program.to_string_lossy(), &flag])?)
 }
 
-/// Joins standard input and output to the first of `addresses` that answers, until it hangs up.
+/// Connects standard input and output to the first of `addresses` that accepts, until the server
+/// closes the connection.
 pub fn run(addresses: &[SocketAddr]) -> Result<()> {
     let server = TcpStream::connect(addresses).map_err(|error| {
         let list: Vec<_> = addresses.iter().map(SocketAddr::to_string).collect();
@@ -31,11 +33,11 @@ pub fn run(addresses: &[SocketAddr]) -> Result<()> {
 
     let upstream = server.try_clone()?;
     thread::spawn(move || {
-        pump(io::stdin(), &upstream);
+        copy_unbuffered(io::stdin(), &upstream);
         upstream.shutdown(Shutdown::Write)
     });
-    // `Stdout` would hold back all that follows the last line feed.
-    pump(
+    // `Stdout` is line-buffered, so write to the descriptor directly.
+    copy_unbuffered(
         &server,
         File::from(io::stdout().as_fd().try_clone_to_owned()?),
     );
@@ -44,7 +46,7 @@ pub fn run(addresses: &[SocketAddr]) -> Result<()> {
 
 /// Copies until either side ends; ssh reports a broken connection itself. `io::copy` would splice,
 /// which on Linux can hold a pipe's lock while it waits for the socket, and so stall ssh.
-fn pump(mut from: impl Read, mut to: impl Write) {
+fn copy_unbuffered(mut from: impl Read, mut to: impl Write) {
     let mut buffer = [0; 16 * 1024];
     while let Ok(length @ 1..) = from.read(&mut buffer) {
         if to.write_all(&buffer[..length]).is_err() {

@@ -1,4 +1,4 @@
-//! The user's ssh: what it is configured to do, and the command that logs in with it.
+//! Reads the user's ssh configuration, and builds the ssh command that logs in.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -7,10 +7,10 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use mpmosh_sys::Family;
 
-use super::host::Destination;
+use super::destination::Destination;
 use crate::client::target::{family_flag, numeric_host};
 
-/// An ssh command in the making.
+/// A builder for the ssh command.
 #[derive(Debug)]
 pub struct Ssh {
     /// The program and its options; never empty.
@@ -21,7 +21,8 @@ pub struct Ssh {
 }
 
 impl Ssh {
-    /// Splits the `--ssh` command, and asks it how it would reach `destination`.
+    /// Splits the `--ssh` command into words, and reads its configuration for `destination` with
+    /// `-G`.
     pub fn new(command: &str, destination: Destination) -> Result<Self> {
         let words = shlex::split(command).filter(|words| !words.is_empty());
         let mut ssh = Self {
@@ -40,7 +41,7 @@ impl Ssh {
         Ok(ssh)
     }
 
-    /// The name or address that the destination stands for.
+    /// The real host name or address, after ssh_config's aliases are applied.
     pub fn host_name(&self) -> &str {
         self.setting("hostname").unwrap_or(self.destination.host())
     }
@@ -54,20 +55,20 @@ impl Ssh {
         }
     }
 
-    /// The TCP port that ssh would connect to, if a relay can do that just as well. It cannot where
-    /// the user has said how to connect.
+    /// The TCP port that ssh would connect to, if the relay may make the connection instead. `None`
+    /// if the user's configuration says how to connect.
     pub fn relayable_port(&self) -> Option<u16> {
-        let own_way = ["proxyjump", "proxycommand", "bindaddress", "bindinterface"]
+        let has_custom_route = ["proxyjump", "proxycommand", "bindaddress", "bindinterface"]
             .iter()
             .any(|keyword| self.setting(keyword).is_some());
         // A ProxyCommand turns canonicalisation off, and with it part of the configuration.
-        if own_way || self.setting("canonicalizehostname") == Some("true") {
+        if has_custom_route || self.setting("canonicalizehostname") == Some("true") {
             return None;
         }
         self.setting("port")?.parse().ok()
     }
 
-    /// Makes ssh talk through `relay`, a shell command.
+    /// Makes ssh use the shell command `relay` as its `ProxyCommand`.
     pub fn connect_through(&mut self, relay: &str) {
         // A shared connection would bypass the relay.
         self.words.extend(["-S".into(), "none".into()]);
@@ -89,7 +90,7 @@ impl Ssh {
         self.set("HostName", &numeric_host(address).replace('%', "%%"));
     }
 
-    /// Holds ssh to `family`.
+    /// Restricts ssh to `family`.
     pub fn restrict(&mut self, family: Family) {
         self.words.push(family_flag(family).into());
     }

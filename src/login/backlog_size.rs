@@ -1,20 +1,20 @@
-//! How much scrollback a user may ask a server to hold.
+//! The size of the scrollback backlog, as `--scrollback` sets it.
 
 use std::fmt;
 use std::str::FromStr;
 
-/// A number of lines, within what a daemon can afford each session.
+/// A number of scrollback lines, within the range that a daemon can afford for each session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BacklogSize(usize);
 
 impl BacklogSize {
     const MIN: Self = Self(100);
-    /// What a session has unless its user asks.
+    /// The size used when the user gives none.
     pub const DEFAULT: Self = Self(10_000);
     /// The most that a user may ask for.
     pub const MAX: Self = Self(100_000);
 
-    /// The number.
+    /// The size in lines.
     pub const fn lines(self) -> usize {
         self.0
     }

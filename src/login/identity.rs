@@ -1,16 +1,16 @@
-//! How a user refers to a session, in order to come back to it.
+//! Session names and IDs, by which a user reattaches.
 
 use std::fmt;
 use std::str::FromStr;
 
 use crate::multipath::SessionId;
 
-/// Tells the programs in a session its ID.
+/// The environment variable that gives the programs in a session its ID.
 pub const SESSION_VARIABLE: &str = "MPMOSH_SESSION";
 
-const MAX_NAME: usize = 64;
+const MAX_NAME_BYTES: usize = 64;
 
-/// A name that is safe as it stands in a command line, an offer, a log and a terminal.
+/// A session name. It needs no quoting in a command line, an offer, a log or a terminal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SessionName(String);
 
@@ -19,7 +19,7 @@ impl FromStr for SessionName {
 
     fn from_str(text: &str) -> Result<Self, InvalidName> {
         let allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
-        let fits = (1..=MAX_NAME).contains(&text.len()) && !text.starts_with('-');
+        let fits = (1..=MAX_NAME_BYTES).contains(&text.len()) && !text.starts_with('-');
         (fits && text.chars().all(allowed))
             .then(|| Self(text.into()))
             .ok_or(InvalidName)
@@ -32,33 +32,33 @@ impl fmt::Display for SessionName {
     }
 }
 
-/// The text was not a session's name.
+/// The text is not a valid session name.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "a name is up to {MAX_NAME} ASCII letters, digits, `.`, `_` and `-`, and starts with no `-`"
+    "a name is up to {MAX_NAME_BYTES} ASCII letters, digits, `.`, `_` and `-`, and may not start with `-`"
 )]
 pub struct InvalidName;
 
-/// What a session is known by for as long as its shell lives.
+/// A session's ID and name, which stay the same for as long as its shell runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     /// Unique on its host.
     pub id: SessionId,
-    /// Given by the user at the start, if at all.
+    /// The name that the user gave when creating the session, if any.
     pub name: Option<SessionName>,
 }
 
-/// The session that a login is for, if not simply a new one.
+/// Selects the session that a login attaches to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Wanted {
-    /// The one with this name, which is created if need be.
+    /// The session with this name. It is created if it does not exist.
     Named(SessionName),
-    /// The one with this ID, which must exist.
+    /// The session with this ID, which must exist.
     Id(SessionId),
 }
 
 impl Wanted {
-    /// Whether that is this session.
+    /// Whether this selects `session`.
     pub fn is(&self, session: &Identity) -> bool {
         match self {
             Self::Named(name) => session.name.as_ref() == Some(name),

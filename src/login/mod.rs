@@ -1,8 +1,9 @@
-//! How the two ends agree on a wire inside the ssh login; `docs/login.md` is the specification.
+//! How the two ends negotiate the wire protocol during the ssh login. `docs/login.md` is the
+//! specification.
 //!
 //! The launcher passes an [`Offer`] as the server's `-@` argument, which a stock server discards.
-//! Our server picks a [`Wire`] with [`agree`] and reports it with [`announce`]. The launcher reads
-//! the report, among whatever else the login prints, with [`read_reply`].
+//! `mpmosh-server` picks a [`Wire`] with [`agree`] and prints it with [`announce`]. The launcher
+//! finds that reply in the login's output with [`read_reply`].
 
 mod backlog_size;
 mod identity;
@@ -16,5 +17,5 @@ pub use port_range::PortRange;
 pub use reply::{Reply, announce, read_reply};
 pub use terms::{Capability, Offer, Terms, Wire, agree};
 
-/// What a login runs. Under this name, `mpmosh` too is the server.
+/// The name of the server program. `mpmosh` acts as the server when it is run under this name.
 pub const SERVER_NAME: &str = "mpmosh-server";

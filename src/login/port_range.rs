@@ -1,4 +1,4 @@
-//! The UDP ports that a user lets a server take.
+//! The UDP ports that a server may bind, as `-p` sets them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -13,7 +13,7 @@ pub struct PortRange {
 }
 
 impl PortRange {
-    /// Whether `port` is as good as any.
+    /// Whether `port` is in the range. A range of port 0 allows any port.
     pub fn allows(self, port: u16) -> bool {
         self.first == 0 || (self.first..=self.last).contains(&port)
     }
@@ -55,7 +55,7 @@ impl fmt::Display for PortRange {
     }
 }
 
-/// The text was not a range of ports.
+/// The text is not a port or a range of ports.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("give a port from 0 to 65535, or a rising range such as 60001:60999")]
 pub struct InvalidPortRange;

@@ -1,4 +1,4 @@
-//! The lines by which a server tells the launcher where and how to reach it.
+//! The server's reply to a login: the lines that give the launcher the port, the key and the wire.
 
 use std::io::{self, BufRead, Read, Write};
 use std::net::IpAddr;
@@ -8,27 +8,27 @@ use zeroize::Zeroizing;
 use super::terms::{InvalidTerms, Wire};
 use crate::multipath::Key;
 
-const RELAY: &str = "MOSH IP ";
-const SSH_CONNECTION: &str = "MOSH SSH_CONNECTION ";
-const TERMS: &str = "MPMOSH TERMS ";
-const CONNECT: &str = "MOSH CONNECT ";
+const RELAY_PREFIX: &str = "MOSH IP ";
+const SSH_CONNECTION_PREFIX: &str = "MOSH SSH_CONNECTION ";
+const TERMS_PREFIX: &str = "MPMOSH TERMS ";
+const CONNECT_PREFIX: &str = "MOSH CONNECT ";
 
-/// A longer line is passed on as text, in pieces of this many bytes.
-const MAX_LINE: usize = 4096;
+/// A longer line is shown to the user in pieces of this size.
+const MAX_LINE_BYTES: usize = 4096;
 
-/// Writes the server's lines and flushes them. A stock launcher never sees terms, since the
-/// multipath wire is only agreed on request.
+/// Writes the reply and flushes it. A stock launcher never sees the `MPMOSH TERMS_PREFIX` line, because it
+/// makes no offer.
 pub fn announce(out: &mut impl Write, wire: &Wire, port: u16, key: &Key) -> io::Result<()> {
     // A shell's start-up file may have left its last line unfinished.
     writeln!(out)?;
     if let Wire::Multipath(terms) = wire {
-        writeln!(out, "{TERMS}{terms}")?;
+        writeln!(out, "{TERMS_PREFIX}{terms}")?;
     }
-    writeln!(out, "{CONNECT}{port} {}", key.reveal().as_str())?;
+    writeln!(out, "{CONNECT_PREFIX}{port} {}", key.reveal().as_str())?;
     out.flush()
 }
 
-/// What a login said about the session that it started.
+/// What the login's output says about the session that it started.
 #[derive(Debug)]
 pub struct Reply {
     /// The server's UDP port.
@@ -39,14 +39,15 @@ pub struct Reply {
     pub wire: Wire,
     /// The address that the launcher's relay connected ssh to, if it ran.
     pub relay_address: Option<IpAddr>,
-    /// The address at which sshd took the login, if the login told.
+    /// The server address in `$SSH_CONNECTION_PREFIX`, if the login printed it.
     pub ssh_address: Option<IpAddr>,
 }
 
-/// Reads a login's output up to its `MOSH CONNECT` line, or returns `None` if it ends first.
+/// Reads a login's output up to its `MOSH CONNECT_PREFIX` line, or returns `None` if the output ends
+/// first.
 ///
-/// Lines meant for people go to `show` as they came, less the line ending; blank ones only where
-/// they stand between others.
+/// All other text, such as banners, goes to `show` line by line, without line endings. Blank lines
+/// are shown only between other lines.
 pub fn read_reply(
     mut input: impl BufRead,
     mut show: impl FnMut(&str),
@@ -54,12 +55,12 @@ pub fn read_reply(
     let mut wire = Wire::Stock;
     let mut relay_address = None;
     let mut ssh_address = None;
-    let mut buffer = Zeroizing::new(Vec::with_capacity(MAX_LINE));
+    let mut buffer = Zeroizing::new(Vec::with_capacity(MAX_LINE_BYTES));
     let mut at_line_start = true;
     let mut blank_lines = None;
     loop {
         buffer.clear();
-        let mut piece = input.by_ref().take(MAX_LINE as u64);
+        let mut piece = input.by_ref().take(MAX_LINE_BYTES as u64);
         if piece.read_until(b'\n', &mut buffer)? == 0 {
             return Ok(None);
         }
@@ -67,7 +68,7 @@ pub fn read_reply(
         let line = text.trim_end_matches(['\r', '\n']);
         let after = |prefix| line.strip_prefix(prefix).filter(|_| at_line_start);
 
-        if let Some(words) = after(CONNECT) {
+        if let Some(words) = after(CONNECT_PREFIX) {
             let (port, key) = port_and_key(words).ok_or(ReplyError::Connect)?;
             return Ok(Some(Reply {
                 port,
@@ -76,12 +77,13 @@ pub fn read_reply(
                 relay_address,
                 ssh_address,
             }));
-        } else if let Some(word) = after(TERMS) {
+        } else if let Some(word) = after(TERMS_PREFIX) {
             wire = Wire::Multipath(word.parse()?);
-        } else if let Some(word) = after(RELAY) {
-            // The relay speaks before the remote host can, so a banner cannot overrule it.
+        } else if let Some(word) = after(RELAY_PREFIX) {
+            // The relay prints before the remote host can, so keeping the first address stops a
+            // banner from overriding it.
             relay_address = relay_address.or(word.parse().ok());
-        } else if let Some(words) = after(SSH_CONNECTION) {
+        } else if let Some(words) = after(SSH_CONNECTION_PREFIX) {
             ssh_address = server_address(words);
             blank_lines = None;
         } else if line.is_empty() {
@@ -94,7 +96,7 @@ pub fn read_reply(
     }
 }
 
-/// Why a login's output was of no use. None of these quotes the line, which may hold a key.
+/// Why a login's reply could not be read. No message quotes the line, which may contain a key.
 #[derive(Debug, thiserror::Error)]
 pub enum ReplyError {
     #[error("the server's MOSH CONNECT line is not a port and a key")]
@@ -111,7 +113,8 @@ fn port_and_key(words: &str) -> Option<(u16, Key)> {
     Some((port, key.parse().ok()?))
 }
 
-/// The third word of `$SSH_CONNECTION`, less any zone: that names an interface of the other host.
+/// The third word of `$SSH_CONNECTION_PREFIX`, without any IPv6 zone, which would name an interface of the
+/// remote host.
 fn server_address(words: &str) -> Option<IpAddr> {
     let address = words.split_whitespace().nth(2)?.split('%').next()?;
     address.parse().ok().map(|ip: IpAddr| ip.to_canonical())
@@ -132,7 +135,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_announced_is_read_even_after_an_unfinished_line() {
+    fn the_reply_is_read_even_after_an_unfinished_line() {
         let shared = Terms {
             session_id: Some(SessionId(7)),
             ..Terms::default()
@@ -161,30 +164,38 @@ mod tests {
     }
 
     #[test]
-    fn a_banner_cannot_overrule_the_relay() {
-        let (reply, _) = read(format!("MOSH IP ::1\nMOSH IP ::2\n{CONNECT}1 {KEY}\n"));
+    fn a_banner_cannot_override_the_relay_address() {
+        let (reply, _) = read(format!(
+            "MOSH IP ::1\nMOSH IP ::2\n{CONNECT_PREFIX}1 {KEY}\n"
+        ));
         assert_eq!(reply.unwrap().unwrap().relay_address, "::1".parse().ok());
     }
 
     #[test]
     fn a_malformed_connect_line_is_refused_and_not_shown() {
         for words in ["0 KEY", "65536 KEY", "1 KEY more", "1 KEYx", "KEY"] {
-            let (reply, shown) = read(format!("{CONNECT}{}\n", words.replace("KEY", KEY)));
+            let (reply, shown) = read(format!("{CONNECT_PREFIX}{}\n", words.replace("KEY", KEY)));
             assert!(matches!(reply, Err(ReplyError::Connect)), "{words}");
             assert!(shown.is_empty());
         }
     }
 
     #[test]
-    fn a_long_line_comes_in_pieces_that_start_no_line() {
-        let (reply, shown) = read(format!("{}{CONNECT}x\n", "-".repeat(2 * MAX_LINE)));
+    fn pieces_of_a_long_line_are_not_parsed_as_lines() {
+        let (reply, shown) = read(format!(
+            "{}{CONNECT_PREFIX}x\n",
+            "-".repeat(2 * MAX_LINE_BYTES)
+        ));
         assert!(reply.unwrap().is_none());
         let lengths: Vec<_> = shown.iter().map(String::len).collect();
-        assert_eq!(lengths, [MAX_LINE, MAX_LINE, CONNECT.len() + 1]);
+        assert_eq!(
+            lengths,
+            [MAX_LINE_BYTES, MAX_LINE_BYTES, CONNECT_PREFIX.len() + 1]
+        );
     }
 
     #[test]
-    fn no_noise_hides_the_reply() {
+    fn the_reply_is_found_after_random_output() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..500 {
             let mut output = Vec::from_iter((0..rng.u8(..100)).map(|_| rng.u8(..)));

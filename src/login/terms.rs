@@ -1,7 +1,7 @@
-//! What the launcher offers, and what the server grants.
+//! Protocol negotiation: the launcher's [`Offer`], and the [`Terms`] that the server answers with.
 //!
-//! Both are one word of comma-separated `name=value` fields. A name may repeat, and names from
-//! later releases are skipped.
+//! Each is one word of comma-separated `name=value` fields. A name may repeat, and unknown names
+//! are skipped, so that later releases can add fields.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -16,7 +16,7 @@ use crate::multipath::SessionId;
 /// The version of the multipath wire that this release speaks.
 const VERSION: &str = "1";
 
-/// The first field of an offer. It sets offers apart from other programs' uses of `-@`.
+/// The first field of an offer, which distinguishes it from other programs' uses of `-@`.
 const OFFER_TAG: &str = "mpmosh";
 
 /// Picks the best wire that both ends speak. The server then fills in the rest of its terms.
@@ -34,14 +34,14 @@ pub fn agree(offer: Option<&Offer>) -> Wire {
 /// The packet format and cipher of a session.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Wire {
-    /// That of unmodified Mosh.
+    /// The protocol of unmodified Mosh.
     Stock,
-    /// The paper's, with mpmosh at both ends.
+    /// The multipath protocol, which needs mpmosh at both ends.
     Multipath(Terms),
 }
 
 impl Wire {
-    /// What to ask for in order to attach again, if that can be done.
+    /// The session's ID and name, if both ends support reattaching.
     pub fn identity(&self) -> Option<&Identity> {
         match self {
             Wire::Multipath(terms) if self.has(Capability::Reattach) => terms.identity.as_ref(),
@@ -49,7 +49,7 @@ impl Wire {
         }
     }
 
-    /// How many lines of scrollback to hold from now on, if the user has said.
+    /// The scrollback size that the user asked for at this login, if any.
     pub fn backlog(&self) -> Option<BacklogSize> {
         match self {
             Wire::Multipath(terms) => terms.backlog,
@@ -73,26 +73,26 @@ pub enum Capability {
     Reattach,
 }
 
-/// What a launcher proposes, less the parts that this release does not know.
+/// What a launcher proposes, without any fields that this release does not know.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Offer {
     /// Whether the versions on offer include the one that this release speaks.
     pub speaks_our_version: bool,
-    /// The features that the client would like.
+    /// The features that the client asks for.
     pub capabilities: BTreeSet<Capability>,
-    /// How many lines of scrollback the user would have held.
+    /// The scrollback size that the user asked for.
     pub backlog: Option<BacklogSize>,
-    /// The user asked for `--bind-server=ssh`, so `-s` holds on the multipath wire too. Otherwise
-    /// `-s` is only there for stock servers.
+    /// The user passed `--bind-server=ssh`, so `-s` applies on the multipath wire too. Otherwise
+    /// `-s` is meant only for stock servers.
     pub bind_ssh: bool,
     /// The session to attach to.
     pub wanted: Option<Wanted>,
-    /// The session that the launcher itself runs in.
+    /// The session that the launcher itself runs in, which it must not attach to.
     pub inside: Option<SessionId>,
 }
 
 impl Default for Offer {
-    /// Offers all that this release can do.
+    /// Offers everything that this release supports.
     fn default() -> Self {
         Self {
             speaks_our_version: true,
@@ -153,18 +153,18 @@ impl FromStr for Offer {
 #[error("not an mpmosh offer")]
 pub struct NotAnOffer;
 
-/// What a server grants on the multipath wire.
+/// The session parameters that a server chose for the multipath wire.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Terms {
-    /// Set if the session shares its port with others.
+    /// The ID that starts each datagram, if the session shares its port with others.
     pub session_id: Option<SessionId>,
-    /// What to ask for in order to attach again.
+    /// The session's ID and name, for reattaching.
     pub identity: Option<Identity>,
     /// The server's own addresses, to try beside the one that the login reached.
     pub addresses: Vec<IpAddr>,
     /// The features that both ends will use.
     pub capabilities: BTreeSet<Capability>,
-    /// The size of backlog that was asked for.
+    /// The scrollback size from the offer, if the server accepted it.
     pub backlog: Option<BacklogSize>,
 }
 
@@ -214,7 +214,7 @@ impl FromStr for Terms {
     }
 }
 
-/// Why a client cannot keep to a server's terms.
+/// Why a client must reject a server's terms.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidTerms {
     #[error("the terms do not name version {VERSION} of the multipath wire")]
@@ -231,7 +231,7 @@ fn values<'a>(word: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
         .filter_map(move |field| field.strip_prefix(name)?.strip_prefix('='))
 }
 
-/// Those of them that make sense.
+/// The values of the fields called `name` that parse as `T`.
 fn parsed<'a, T: FromStr>(word: &'a str, name: &'a str) -> impl Iterator<Item = T> {
     values(word, name).filter_map(|value| value.parse().ok())
 }
@@ -263,7 +263,7 @@ mod tests {
     }
 
     #[test]
-    fn an_offer_survives_its_text_form() {
+    fn an_offer_round_trips_through_text() {
         for (bind_ssh, wanted) in [
             (false, None),
             (true, Some(Wanted::Named("work".parse().unwrap()))),
@@ -280,7 +280,7 @@ mod tests {
     }
 
     #[test]
-    fn a_later_release_gets_what_both_know() {
+    fn unknown_versions_and_fields_in_an_offer_are_skipped() {
         assert_eq!(
             wire_for("mpmosh,wire=2,wire=1,with=teleport,backlog=999999999,colour=red,,flag"),
             Wire::Multipath(Terms::default())
@@ -295,7 +295,7 @@ mod tests {
     }
 
     #[test]
-    fn terms_survive_their_text_form() {
+    fn terms_round_trip_through_text() {
         let terms = Terms {
             session_id: Some(SessionId(0xbeef)),
             ..Terms::default()
@@ -311,7 +311,7 @@ mod tests {
     }
 
     #[test]
-    fn terms_that_cannot_be_kept_are_refused() {
+    fn unsupported_or_malformed_terms_are_refused() {
         for (word, error) in [
             ("", InvalidTerms::Version),
             ("wire=2", InvalidTerms::Version),

@@ -1,4 +1,5 @@
-//! `mpmosh-server list` and `kill`.
+//! The `list` and `kill` subcommands of `mpmosh-server`, and the login reminder of detached
+//! sessions.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -15,13 +16,14 @@ use super::control::{List, REQUEST_TIMEOUT, Request, Summary};
 use super::discovery;
 use crate::login::SessionName;
 use crate::multipath::SessionId;
-use crate::text::{byte_count, elapsed, spell_controls};
+use crate::text::{align_columns, byte_count, elapsed, spell_controls};
 
-/// How many detached sessions a greeting names.
-const MAX_MENTIONED: usize = 10;
+/// The most detached sessions that the login reminder lists.
+const MAX_REMINDER_SESSIONS: usize = 10;
 
-/// A host that is stopped must not keep a user from a shell.
-const GREETING_TIMEOUT: Duration = Duration::from_secs(2);
+/// The timeout for each server's answer to the reminder's query. It is short, so that a stopped
+/// server process does not hold up a login.
+const REMINDER_TIMEOUT: Duration = Duration::from_secs(2);
 
 const HEADINGS: [&str; 10] = [
     "ID", "NAME", "USER", "PORT", "AGE", "CONTACT", "PATHS", "IN", "OUT", "COMMAND",
@@ -29,9 +31,10 @@ const HEADINGS: [&str; 10] = [
 
 /// All the sessions that this user may see, oldest first.
 pub fn sessions() -> Vec<Summary> {
-    ask_every_host(&Request::List(List::default()), REQUEST_TIMEOUT)
+    ask_every_server(&Request::List(List::default()), REQUEST_TIMEOUT)
 }
 
+/// Prints the sessions that this user may see, as a table or as JSON.
 pub fn list(json: bool) -> Result<()> {
     let sessions = sessions();
     let text = match json {
@@ -44,24 +47,25 @@ pub fn list(json: bool) -> Result<()> {
     }
 }
 
-/// Ends sessions, each given by a name that this user gave it, or else by its ID.
+/// Ends the sessions in `wanted`. Each is looked up as the name of one of this user's sessions, and
+/// then as an ID.
 pub fn kill(wanted: &[SessionName]) -> Result<()> {
     let own = Vec::from_iter(
         sessions()
             .into_iter()
             .filter(|it| it.uid == geteuid().as_raw()),
     );
-    let ends = |word: &String| {
+    let try_kill = |word: &String| {
         let named = own
             .iter()
             .find(|session| session.name.as_ref() == Some(word));
         let id = named
             .map(|session| session.id)
             .or(word.parse().ok().map(|SessionId(id)| id));
-        id.is_some_and(|id| !ask_every_host(&Request::Kill(id), REQUEST_TIMEOUT).is_empty())
+        id.is_some_and(|id| !ask_every_server(&Request::Kill(id), REQUEST_TIMEOUT).is_empty())
     };
     let words = wanted.iter().map(SessionName::to_string);
-    let unknown: Vec<_> = words.filter(|word| !ends(word)).collect();
+    let unknown: Vec<_> = words.filter(|word| !try_kill(word)).collect();
     ensure!(
         unknown.is_empty(),
         "you have no session {}\n`mpmosh-server list` shows yours.",
@@ -70,40 +74,41 @@ pub fn kill(wanted: &[SessionName]) -> Result<()> {
     Ok(())
 }
 
-/// Reminds a user who logs in of the sessions that they have left behind.
+/// Prints a reminder of the user's detached sessions, if there are any, at the start of a new one.
 pub fn mention_detached() {
     let only_own_detached = true;
     let request = Request::List(List { only_own_detached });
-    let sessions = ask_every_host(&request, GREETING_TIMEOUT);
+    let sessions = ask_every_server(&request, REMINDER_TIMEOUT);
     let (count, noun) = match sessions.len() {
         0 => return,
         1 => (1, "session"),
         many => (many, "sessions"),
     };
-    let table = table(&sessions[..count.min(MAX_MENTIONED)]);
+    let table = table(&sessions[..count.min(MAX_REMINDER_SESSIONS)]);
     let _ = writeln!(
         io::stdout(),
         "You have {count} detached mpmosh {noun} here.\n{table}\
-         `mpmosh --attach ID HOST` takes one up, and `mpmosh-server kill ID` ends one.\n"
+         `mpmosh --attach ID HOST` attaches to one, and `mpmosh-server kill ID` ends one.\n"
     );
 }
 
-/// The sessions that `request` concerns, oldest first.
-fn ask_every_host(request: &Request, patience: Duration) -> Vec<Summary> {
+/// Sends `request` to every server process, and returns the sessions in their replies, oldest
+/// first.
+fn ask_every_server(request: &Request, timeout: Duration) -> Vec<Summary> {
     let mut sessions = Vec::new();
     for socket in discovery::hosts() {
-        let answer = discovery::connect(&socket, patience).and_then(|host| match host {
+        let answer = discovery::connect(&socket, timeout).and_then(|host| match host {
             Some(host) => Ok(host.ask(request.clone())?),
             None => Ok(Vec::new()),
         });
         match answer {
             Ok(more) => sessions.extend(more),
-            // It exited while we were asking.
+            // The server exited during the request.
             Err(_) if matches!(socket.try_exists(), Ok(false)) => {}
             Err(error) => warn!("skipping the server at {}: {error:#}", socket.display()),
         }
     }
-    // A daemon may be known under two names.
+    // One daemon may be reachable through two socket paths.
     sessions.sort_by_key(|session| session.id);
     sessions.dedup_by_key(|session| (session.id, session.port));
     sessions.sort_by_key(|session| Reverse(session.age_ms));
@@ -130,20 +135,8 @@ fn table(sessions: &[Summary]) -> String {
             spell_controls(&session.command),
         ]
     }));
-    let widths: [usize; HEADINGS.len()] = std::array::from_fn(|column| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
-    });
-    let lines = rows.iter().map(|row| {
-        let cells = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell:width$}  "));
-        cells.collect::<String>().trim_end().to_owned() + "\n"
-    });
-    lines.collect()
+    let lines = align_columns(&rows, ..0);
+    lines.into_iter().map(|line| line + "\n").collect()
 }
 
 fn to_json(sessions: &[Summary]) -> Value {
@@ -169,7 +162,7 @@ fn to_json(sessions: &[Summary]) -> Value {
     objects.collect()
 }
 
-/// Asks the user database, which may be across a network, once for each user.
+/// A cache of user names, since each look-up may be a network request.
 #[derive(Default)]
 struct UserNames(HashMap<u32, String>);
 
@@ -184,7 +177,7 @@ impl UserNames {
     }
 }
 
-/// A session has none while its host is gone.
+/// The session's UDP port, or `None` while no server process hosts it.
 fn port(session: &Summary) -> Option<u32> {
     Some(session.port).filter(|&port| port != 0)
 }

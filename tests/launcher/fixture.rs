@@ -1,4 +1,4 @@
-//! A home folder in which the real `mpmosh` meets a fake ssh, server and client.
+//! A temporary home folder, in which the real `mpmosh` runs against a fake ssh, server and client.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -35,17 +35,17 @@ impl Home {
         home
     }
 
-    /// A home with a fake server at `place`.
-    pub fn with_server(place: &str) -> Self {
+    /// A home with a fake server installed at the relative path `location`.
+    pub fn with_server(location: &str) -> Self {
         let home = Self::empty();
-        home.install("fake-server", place);
+        home.install("fake-server", location);
         home
     }
 
-    pub fn install(&self, fake: &str, place: &str) {
+    pub fn install(&self, fake: &str, location: &str) {
         let fakes = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/launcher");
-        fs::create_dir_all(self.path(place).parent().unwrap()).unwrap();
-        symlink(fakes.join(fake), self.path(place)).unwrap();
+        fs::create_dir_all(self.path(location).parent().unwrap()).unwrap();
+        symlink(fakes.join(fake), self.path(location)).unwrap();
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -78,7 +78,7 @@ impl Home {
 
 /// Runs `command`, expects it to exit with `code`, and returns its standard error.
 #[track_caller]
-pub fn exits(code: i32, command: &mut Command) -> String {
+pub fn assert_exits(code: i32, command: &mut Command) -> String {
     let output = command.output().unwrap();
     let errors = String::from_utf8_lossy(&output.stderr).into_owned();
     assert_eq!(output.status.code(), Some(code), "{command:?}\n{errors}");
@@ -92,8 +92,8 @@ pub fn assert_contains(text: &str, part: &str) {
 
 pub fn which(program: &str) -> PathBuf {
     let path = std::env::var_os("PATH").unwrap();
-    let mut places = std::env::split_paths(&path).map(|folder| folder.join(program));
-    let found = places.find(|place| place.exists());
+    let mut locations = std::env::split_paths(&path).map(|folder| folder.join(program));
+    let found = locations.find(|location| location.exists());
     found.unwrap_or_else(|| panic!("{program} is not installed"))
 }
 

@@ -1,4 +1,4 @@
-//! All that happens between the user's command line and a running client.
+//! The launcher, from the user's command line to a running client.
 
 mod fixture;
 
@@ -7,15 +7,15 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
-use fixture::{Home, assert_contains, exits, os_str, which};
+use fixture::{Home, assert_contains, assert_exits, os_str, which};
 
-const OURS: &str = "bin/mpmosh-server";
-const STOCK: &str = "bin/mosh-server";
+const MPMOSH_SERVER: &str = "bin/mpmosh-server";
+const STOCK_SERVER: &str = "bin/mosh-server";
 
 #[test]
 fn our_programs_agree_on_the_multipath_wire() {
-    let home = Home::with_server(OURS);
-    let shown = exits(0, &mut home.mpmosh("-p 7:9 --only 'l*' me@[::1]"));
+    let home = Home::with_server(MPMOSH_SERVER);
+    let shown = assert_exits(0, &mut home.mpmosh("-p 7:9 --only 'l*' me@[::1]"));
     assert_eq!(shown, "");
     assert_contains(&home.arguments("ssh"), "-n -tt me@::1 -- ");
     assert_contains(&home.arguments("server"), " new -@ mpmosh,wire=1");
@@ -29,8 +29,8 @@ fn our_programs_agree_on_the_multipath_wire() {
 #[test]
 fn scrollback_is_offered_unless_the_user_declines() {
     for (line, offered) in [("me@[::1]", true), ("--no-scrollback me@[::1]", false)] {
-        let home = Home::with_server(OURS);
-        exits(0, &mut home.mpmosh(line));
+        let home = Home::with_server(MPMOSH_SERVER);
+        assert_exits(0, &mut home.mpmosh(line));
         assert_eq!(
             home.arguments("server").contains(",with=scrollback"),
             offered
@@ -40,9 +40,9 @@ fn scrollback_is_offered_unless_the_user_declines() {
 
 #[test]
 fn a_stock_client_is_run_as_stock_mosh_would() {
-    let home = Home::with_server(OURS);
+    let home = Home::with_server(MPMOSH_SERVER);
     let line = "--client=mosh-client -n -o --no-init --no-ssh-pty 127.0.0.1";
-    exits(0, &mut home.mpmosh(line));
+    assert_exits(0, &mut home.mpmosh(line));
     assert!(home.arguments("ssh").starts_with("-n 127.0.0.1 -- "));
     assert!(home.arguments("server").ends_with(" new -c 256 -s"));
     assert_eq!(home.arguments("client"), "127.0.0.1 60001");
@@ -59,22 +59,25 @@ fn a_stock_client_is_run_as_stock_mosh_would() {
 #[test]
 fn the_best_server_is_found_in_one_login() {
     let home = Home::empty();
-    for place in [
-        STOCK,
+    for location in [
+        STOCK_SERVER,
         ".local/bin/mpmosh-server",
         ".cargo/bin/mpmosh-server",
-        OURS,
+        MPMOSH_SERVER,
     ] {
-        home.install("fake-server", place);
-        exits(0, &mut home.mpmosh("127.0.0.1"));
-        assert_contains(&home.arguments("server"), &format!("/{place} new"));
-        assert_eq!(home.arguments("client").contains("--terms"), place != STOCK);
+        home.install("fake-server", location);
+        assert_exits(0, &mut home.mpmosh("127.0.0.1"));
+        assert_contains(&home.arguments("server"), &format!("/{location} new"));
+        assert_eq!(
+            home.arguments("client").contains("--terms"),
+            location != STOCK_SERVER
+        );
     }
 }
 
 #[test]
 fn the_server_is_told_where_to_listen() {
-    let home = Home::with_server(OURS);
+    let home = Home::with_server(MPMOSH_SERVER);
     for (line, expected) in [
         ("--bind-server=ssh 127.0.0.1", ",bind=ssh"),
         ("--bind-server=ssh 127.0.0.1", "-c 256 -s;"),
@@ -82,7 +85,7 @@ fn the_server_is_told_where_to_listen() {
         ("--bind-server=::1 127.0.0.1", "-c 256 -i ::1;"),
         ("--local --server=mpmosh-server", "-c 256 -i 127.0.0.1;"),
     ] {
-        exits(0, &mut home.mpmosh(line));
+        assert_exits(0, &mut home.mpmosh(line));
         assert_contains(&(home.arguments("server") + ";"), expected);
     }
 }
@@ -111,7 +114,7 @@ fn arguments_arrive_unchanged_through(shell: &str) {
         b"-n",
         b"%s",
     ];
-    let hard: &[&[u8]] = &[
+    let needs_escapes: &[&[u8]] = &[
         b"it's",
         b"!!",
         b"\\",
@@ -120,16 +123,16 @@ fn arguments_arrive_unchanged_through(shell: &str) {
         b"",
         &every_byte,
     ];
-    let home = Home::with_server(OURS);
+    let home = Home::with_server(MPMOSH_SERVER);
     for server in [
         "",
         "--server=~/bin/mpmosh-server",
         "--server='env A=1 mpmosh-server'",
     ] {
-        for words in [plain, hard, &[plain, hard].concat()] {
+        for words in [plain, needs_escapes, &[plain, needs_escapes].concat()] {
             let mut mpmosh = home.mpmosh(&format!("{server} 127.0.0.1 -- printf '%s|'"));
             mpmosh.args(words.iter().map(|word| os_str(word)));
-            exits(0, mpmosh.env("LOGIN_SHELL", which(shell)));
+            assert_exits(0, mpmosh.env("LOGIN_SHELL", which(shell)));
             let arrived = fs::read(home.path("command.output")).unwrap();
             let sent = [words.join(&b'|'), vec![b'|']].concat();
             assert_eq!(os_str(&arrived), os_str(&sent), "{shell} {server}");
@@ -139,23 +142,23 @@ fn arguments_arrive_unchanged_through(shell: &str) {
 
 #[test]
 fn a_banner_is_shown_as_text() {
-    let home = Home::with_server(STOCK);
+    let home = Home::with_server(STOCK_SERVER);
     let banner = "\x1b[1mWelcome\x1b[m\r\n\x1b]52;c;b2s=\x07unfinished";
-    let shown = exits(0, home.mpmosh("127.0.0.1").env("BANNER", banner));
+    let shown = assert_exits(0, home.mpmosh("127.0.0.1").env("BANNER", banner));
     assert_eq!(shown, "Welcome\nunfinished\n");
 }
 
 #[test]
 fn a_stock_server_gets_a_utf8_locale_although_ours_is_not_installed() {
-    let home = Home::with_server(STOCK);
-    exits(0, home.mpmosh("127.0.0.1").env("LANG", "xx_XX.UTF-8"));
+    let home = Home::with_server(STOCK_SERVER);
+    assert_exits(0, home.mpmosh("127.0.0.1").env("LANG", "xx_XX.UTF-8"));
     assert_contains(&home.arguments("server"), "-l LANG=xx_XX.UTF-8");
     assert_eq!(home.read("server.charmap"), "UTF-8\n");
 }
 
 #[test]
 fn an_alias_is_resolved_in_each_mode() {
-    let home = Home::with_server(STOCK);
+    let home = Home::with_server(STOCK_SERVER);
     let direct = "hostname localhost\nport 2222";
     let jump = "hostname localhost\nport 22\nproxyjump gate";
     let hidden = "hostname no..name\nport 22\nproxyjump gate";
@@ -172,7 +175,7 @@ fn an_alias_is_resolved_in_each_mode() {
         ("remote", direct, "^-n -tt alias", "127.0.0.9"),
     ] {
         let mut mpmosh = home.mpmosh(&format!("--experimental-remote-ip={mode} alias"));
-        exits(0, mpmosh.env("SSH_CONFIG", config));
+        assert_exits(0, mpmosh.env("SSH_CONFIG", config));
         assert_contains(&format!("^{}", home.arguments("ssh")), ssh);
         assert_eq!(home.arguments("client"), format!("{address} 60001"));
     }
@@ -257,7 +260,7 @@ fn each_failure_names_its_cause_and_a_remedy() {
         ("-4 ::1", "no address of the family", "Drop -4"),
         ("-n", "no host", "HOST"),
     ] {
-        let shown = exits(1, &mut home.mpmosh(line));
+        let shown = assert_exits(1, &mut home.mpmosh(line));
         let (first, second) = shown.split_once('\n').unwrap();
         assert!(first.starts_with("mpmosh: "), "{shown}");
         assert_contains(first, cause);
@@ -267,9 +270,9 @@ fn each_failure_names_its_cause_and_a_remedy() {
 
 #[test]
 fn no_login_is_made_for_an_option_like_host_or_without_a_terminal() {
-    let home = Home::with_server(OURS);
-    assert_contains(&exits(1, &mut home.mpmosh("-- -V")), "not a host");
-    let shown = exits(1, home.mpmosh("::1").stdin(Stdio::null()));
+    let home = Home::with_server(MPMOSH_SERVER);
+    assert_contains(&assert_exits(1, &mut home.mpmosh("-- -V")), "not a host");
+    let shown = assert_exits(1, home.mpmosh("::1").stdin(Stdio::null()));
     assert_contains(&shown, "not a terminal");
     assert!(!home.path("ssh.args").exists());
 }
@@ -287,9 +290,12 @@ fn the_client_program_answers_launchers_and_checks_its_input() {
     assert_eq!(client("-c").output().unwrap().stdout, b"256\n");
     let version = client("--version").output().unwrap().stdout;
     assert!(version.starts_with(b"mpmosh-client "));
-    assert_contains(&exits(1, &mut client("-Z ::1 7")), "-Z");
-    assert_contains(&exits(1, &mut client("::1 7")), "MOSH_KEY is not set");
-    let shown = exits(1, client("::1 7").env("MOSH_KEY", "almost-a-secret"));
+    assert_contains(&assert_exits(1, &mut client("-Z ::1 7")), "-Z");
+    assert_contains(
+        &assert_exits(1, &mut client("::1 7")),
+        "MOSH_KEY is not set",
+    );
+    let shown = assert_exits(1, client("::1 7").env("MOSH_KEY", "almost-a-secret"));
     assert_contains(&shown, "22 base64 characters");
     assert!(!shown.contains("almost"));
 }

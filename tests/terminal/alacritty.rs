@@ -1,4 +1,4 @@
-//! `alacritty_terminal`, as a second opinion and as a stand-in for the user's terminal.
+//! `alacritty_terminal`, as a reference emulator and as a stand-in for the user's terminal.
 
 use alacritty_terminal::event::VoidListener;
 use alacritty_terminal::index::{Column, Line};
@@ -41,7 +41,7 @@ impl Alacritty {
 
     pub fn text(&self, position: Position) -> String {
         let cell = self.cell(position);
-        // It keeps a tab in the cell where one began.
+        // Alacritty stores a tab character in the cell where the tab began.
         let base = if cell.c == '\t' { ' ' } else { cell.c };
         [&[base], cell.zerowidth().unwrap_or_default()]
             .concat()
@@ -49,7 +49,7 @@ impl Alacritty {
             .collect()
     }
 
-    /// Checks the cursor, and each cell that `compared` picks.
+    /// Asserts that the cursor, and each cell for which `compared` is true, match `screen`.
     #[track_caller]
     pub fn assert_shows(&self, screen: &Screen, compared: impl Fn(&Cell) -> bool, context: &str) {
         for (position, cell) in cells(screen).filter(|(_, cell)| cell.width() > 0 && compared(cell))
@@ -64,7 +64,7 @@ impl Alacritty {
                 ),
                 (
                     cell.text(),
-                    known_style(cell),
+                    comparable_style(cell),
                     cell.link().map(|link| link.uri())
                 ),
                 "at {position:?}, {context}"
@@ -90,8 +90,8 @@ fn attributes(has: impl Fn(&(Flags, Attributes)) -> bool) -> Attributes {
         .fold(Attributes::empty(), |all, (_, one)| all | one)
 }
 
-/// Our style, less blinking and overlining, which it lacks.
-fn known_style(cell: &Cell) -> Style {
+/// The cell's style without blinking and overlining, which Alacritty lacks.
+fn comparable_style(cell: &Cell) -> Style {
     Style {
         attributes: attributes(|&(_, attribute)| cell.style().attributes.contains(attribute)),
         ..cell.style()

@@ -4,12 +4,12 @@ use fastrand::Rng;
 use mpmosh::internals::terminal::Dialect::{Native, Stock};
 use mpmosh::internals::terminal::{Dialect, Emulator, Screen, Size, Underline};
 
-use crate::output::{self, DISPUTED, SETTLED, pick};
+use crate::output::{self, STABLE_WIDTH, UNCERTAIN_WIDTH, pick};
 use crate::{at, cells, diff, emulate, screen_after, seeds};
 
-/// Runs a server whose every diff starts from one of its last few states, as after a loss, and a
-/// client that applies them to its own copies. `check` gets both ends' newest screens.
-fn chain(
+/// Sends diffs of random output from a server to a client. Each diff starts from one of the last
+/// few states, as after packet loss. `check` gets the server's screen and the client's.
+fn exchange_random_diffs(
     dialect: Dialect,
     layout: Dialect,
     clusters: &[&str],
@@ -47,10 +47,10 @@ fn chain(
 
 #[test]
 fn native_diffs_give_exactly_the_new_screen() {
-    chain(
+    exchange_random_diffs(
         Native,
         Native,
-        &[SETTLED, DISPUTED].concat(),
+        &[STABLE_WIDTH, UNCERTAIN_WIDTH].concat(),
         |sent, received, context| {
             assert!(
                 sent == received,
@@ -64,10 +64,11 @@ fn native_diffs_give_exactly_the_new_screen() {
 
 #[test]
 fn stock_diffs_give_all_that_stock_can_show() {
-    chain(Stock, Stock, SETTLED, |sent, received, context| {
+    exchange_random_diffs(Stock, Stock, STABLE_WIDTH, |sent, received, context| {
         assert_same_text(sent, received, context);
         for row in 0..sent.size().rows() {
-            // A disputed character at the edge is kept from wrapping.
+            // A character of uncertain width is printed with autowrap off, so skip rows that have
+            // one.
             if sent
                 .row_text(row)
                 .chars()
@@ -81,12 +82,12 @@ fn stock_diffs_give_all_that_stock_can_show() {
 
 #[test]
 fn stock_diffs_keep_emoji_laid_out_for_stock() {
-    chain(Stock, Stock, DISPUTED, assert_same_text);
+    exchange_random_diffs(Stock, Stock, UNCERTAIN_WIDTH, assert_same_text);
 }
 
 #[test]
 fn stock_diffs_keep_the_text_around_clusters_in_place() {
-    chain(Stock, Native, DISPUTED, |sent, received, context| {
+    exchange_random_diffs(Stock, Native, UNCERTAIN_WIDTH, |sent, received, context| {
         for (position, cell) in cells(sent).filter(|(_, cell)| cell.width() > 0) {
             let got = received.cell(position).text();
             assert!(
@@ -116,7 +117,8 @@ fn assert_same_text(sent: &Screen, received: &Screen, context: &str) {
     assert_eq!(ours, theirs, "{context}");
 }
 
-/// Among other things, there must be no query: one aborts a stock client.
+/// Asserts that `diff` uses only sequences that stock Mosh knows. In particular it must hold no
+/// query, which would abort a stock client.
 fn assert_stock_understands(diff: &str) {
     assert!(!diff.contains(['\x0e', '\x0f']), "{diff:?}");
     for sequence in diff.split('\x1b').skip(1) {
@@ -157,7 +159,7 @@ fn scrolling_sends_only_the_new_line() {
 
 /// The native dialect is a wire format: this is the example in its specification.
 #[test]
-fn native_spelling_is_fixed() {
+fn the_native_encoding_matches_its_specification() {
     let new =
         screen_after("\x1b[1;4:3m漢\x1b[m☺\u{fe0f}e\u{301}\x07\x1b[?1049h\x1b[?1049l\x1b[6 q");
     assert_eq!(
@@ -167,7 +169,7 @@ fn native_spelling_is_fixed() {
 }
 
 #[test]
-fn a_native_receiver_consults_no_table() {
+fn a_native_receiver_takes_widths_from_the_diff() {
     let mut screen = screen_after("");
     screen.apply("漢\x0ea\x0fb\u{301}".as_bytes(), Native);
     let row: Vec<_> = cells(&screen)
@@ -178,7 +180,7 @@ fn a_native_receiver_consults_no_table() {
 }
 
 #[test]
-fn applications_cannot_speak_native() {
+fn applications_cannot_use_native_sequences() {
     assert_eq!(
         screen_after("\x1b]6000;9\x07\x1b]6001;9\x07\x0ea\x0fb"),
         screen_after("ab")
@@ -186,7 +188,7 @@ fn applications_cannot_speak_native() {
 }
 
 #[test]
-fn stock_gets_plain_styles_and_no_cut_clipboard() {
+fn stock_gets_plain_styles_and_no_truncated_clipboard() {
     let new = screen_after(&format!(
         "\x1b[2;4:3;58:5:1mx\x1b]52;;{}\x07",
         "A".repeat(16380)
@@ -195,7 +197,7 @@ fn stock_gets_plain_styles_and_no_cut_clipboard() {
 }
 
 #[test]
-fn noise_never_panics_or_parts_a_wide_cell() {
+fn random_bytes_never_panic_or_split_a_wide_cell() {
     let pieces = "\x1b \x1b[ \x1b[? \x1b] \x1bP ; : 0 1 2 65535 99999 $p 漢 \u{301} \x0e \x0f \x07";
     let pieces: Vec<&str> = pieces.split(' ').collect();
     for seed in seeds() {
@@ -203,7 +205,7 @@ fn noise_never_panics_or_parts_a_wide_cell() {
         let mut emulator = Emulator::new(output::size(&mut rng));
         let mut copy = emulator.screen().clone();
         for _ in 0..20 {
-            let mut noise = output::burst(&mut rng, DISPUTED).into_bytes();
+            let mut noise = output::burst(&mut rng, UNCERTAIN_WIDTH).into_bytes();
             for _ in 0..100 {
                 match rng.u8(..4) {
                     0 => noise.push(rng.u8(..)),
@@ -215,13 +217,15 @@ fn noise_never_panics_or_parts_a_wide_cell() {
             emulator.resize(output::size(&mut rng));
             copy.apply(&noise, pick(&mut rng, &[Native, Stock]));
             for screen in [emulator.screen(), &copy] {
-                assert_sound(screen, seed);
+                assert_well_formed(screen, seed);
             }
         }
     }
 }
 
-fn assert_sound(screen: &Screen, seed: u64) {
+/// Asserts that wide cells are whole, that no cell holds a control character, and that `screen`
+/// survives a native diff.
+fn assert_well_formed(screen: &Screen, seed: u64) {
     for (position, cell) in cells(screen) {
         let next = screen.cell(at(position.row, position.column + 1));
         assert_eq!(cell.width() == 2, next.width() == 0, "seed {seed}");
@@ -241,6 +245,6 @@ fn the_largest_screen_works() {
     let mut emulator = emulate("");
     emulator.resize(Size::MAX);
     emulator.write("\x1b[65535;65535H\x1b[65535Ix漢\x1b[65535b".as_bytes());
-    assert_sound(emulator.screen(), 0);
+    assert_well_formed(emulator.screen(), 0);
     assert_eq!(emulator.screen().text().matches('漢').count(), 2001);
 }

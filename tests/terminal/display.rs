@@ -1,4 +1,4 @@
-//! What the user's terminal is sent, and what it makes of it.
+//! `Display`: the sequences that it writes, and their effect on the user's terminal.
 
 use alacritty_terminal::index::{Column, Line};
 use alacritty_terminal::term::TermMode;
@@ -10,19 +10,19 @@ use mpmosh::internals::terminal::{
 };
 
 use crate::alacritty::Alacritty;
-use crate::output::{self, DISPUTED, SETTLED, pick};
+use crate::output::{self, STABLE_WIDTH, UNCERTAIN_WIDTH, pick};
 use crate::{at, cells, diff, emulate, screen_after, seeds};
 
 /// A client's screen and display, with Alacritty for the user's terminal.
-struct Client {
+struct TestClient {
     screen: Screen,
     display: Display,
     local: Alacritty,
 }
 
-impl Client {
-    fn new(size: Size, alternate_screen: AlternateScreen) -> Client {
-        let mut client = Client {
+impl TestClient {
+    fn new(size: Size, alternate_screen: AlternateScreen) -> TestClient {
+        let mut client = TestClient {
             screen: Screen::new(size),
             display: Display::new(DisplayOptions {
                 alternate_screen,
@@ -35,11 +35,11 @@ impl Client {
         client
     }
 
-    fn small() -> Client {
-        Client::new(Size::new(10, 4), AlternateScreen::Never)
+    fn small() -> TestClient {
+        TestClient::new(Size::new(10, 4), AlternateScreen::Never)
     }
 
-    /// Brings `remote` over the wire and draws it.
+    /// Transfers `remote` as a diff and draws it. Returns what was written to the terminal.
     fn show(&mut self, remote: &Screen) -> String {
         let diff = diff(&self.screen, remote, Dialect::Native);
         self.screen.apply(diff.as_bytes(), Dialect::Native);
@@ -61,7 +61,7 @@ fn random_sessions(clusters: &[&str], check: impl Fn(&Alacritty, &Screen, &str))
         let mut rng = Rng::with_seed(seed);
         let size = Size::new(rng.u16(2..30), rng.u16(1..8));
         let mut emulator = Emulator::new(size);
-        let mut client = Client::new(
+        let mut client = TestClient::new(
             size,
             pick(&mut rng, &[Never, WholeSession, WithApplication]),
         );
@@ -90,15 +90,15 @@ fn random_sessions(clusters: &[&str], check: impl Fn(&Alacritty, &Screen, &str))
 
 #[test]
 fn the_local_terminal_shows_the_screen() {
-    random_sessions(SETTLED, |local, screen, context| {
+    random_sessions(STABLE_WIDTH, |local, screen, context| {
         local.assert_shows(screen, |_| true, context)
     });
 }
 
 /// Alacritty measures each code point alone, so it disagrees with us on most of these clusters.
 #[test]
-fn disputed_clusters_disturb_no_other_cell() {
-    random_sessions(DISPUTED, |local, screen, context| {
+fn clusters_of_uncertain_width_disturb_no_other_cell() {
+    random_sessions(UNCERTAIN_WIDTH, |local, screen, context| {
         local.assert_shows(screen, |cell: &Cell| cell.text().is_ascii(), context);
         for (position, cell) in cells(screen).filter(|(_, cell)| cell.width() == 0) {
             let left_behind = local
@@ -111,7 +111,7 @@ fn disputed_clusters_disturb_no_other_cell() {
 
 #[test]
 fn a_symbol_that_the_terminal_thinks_wide_survives_the_space_after_it() {
-    let (mut client, mut screen) = (Client::small(), screen_after(""));
+    let (mut client, mut screen) = (TestClient::small(), screen_after(""));
     screen.apply("😀 x".as_bytes(), Dialect::Native);
     client.show(&screen);
     assert_eq!(
@@ -123,7 +123,7 @@ fn a_symbol_that_the_terminal_thinks_wide_survives_the_space_after_it() {
 #[test]
 fn clusters_are_written_whole() {
     for cluster in ["☺\u{fe0f}", "👨\u{200d}👩\u{200d}👧", "🇫🇷", "👍🏽"] {
-        let mut client = Client::small();
+        let mut client = TestClient::small();
         client.show(&screen_after("abcdefgh"));
         assert!(
             client
@@ -139,7 +139,7 @@ fn clusters_are_written_whole() {
 
 #[test]
 fn a_key_is_one_byte_and_a_large_frame_is_synchronized() {
-    let (mut client, mut emulator) = (Client::small(), emulate("\x1b[1;38;5;100m$ "));
+    let (mut client, mut emulator) = (TestClient::small(), emulate("\x1b[1;38;5;100m$ "));
     client.show(emulator.screen());
     assert_eq!(client.show(emulator.screen()), "");
     emulator.write(b"x");
@@ -154,8 +154,8 @@ fn a_key_is_one_byte_and_a_large_frame_is_synchronized() {
 
 #[test]
 fn wrapped_lines_wrap_locally() {
-    let mut client = Client::small();
-    let wrapped = |client: &Client| client.local.cell(at(0, 9)).flags.contains(Flags::WRAPLINE);
+    let mut client = TestClient::small();
+    let wrapped = |client: &TestClient| client.local.cell(at(0, 9)).flags.contains(Flags::WRAPLINE);
     client.show(&screen_after("0123456789abc"));
     assert!(wrapped(&client));
     client.show(&screen_after("0123456789\r\nabc"));
@@ -169,7 +169,7 @@ fn modes_reach_the_terminal_and_both_resets_undo_them() {
     let resets: [fn(&mut Display, &mut Vec<u8>); 2] =
         [Display::close, |_, out| out.extend(Display::RESET)];
     for reset in resets {
-        let mut client = Client::new(remote.size(), AlternateScreen::WholeSession);
+        let mut client = TestClient::new(remote.size(), AlternateScreen::WholeSession);
         client.show(&remote);
         let modes = TermMode::APP_CURSOR
             | TermMode::APP_KEYPAD
@@ -196,7 +196,7 @@ fn modes_reach_the_terminal_and_both_resets_undo_them() {
 
 #[test]
 fn on_the_primary_screen_nothing_is_lost_before_or_after() {
-    let mut client = Client::small();
+    let mut client = TestClient::small();
     client.show(&screen_after("one\r\ntwo\x1b[H"));
     client.send(Display::close);
     assert_eq!(client.local.term.grid()[Line(-1)][Column(2)].c, 'd');
@@ -209,7 +209,7 @@ fn on_the_primary_screen_nothing_is_lost_before_or_after() {
 #[test]
 fn reopening_restores_the_state_but_repeats_no_event() {
     let remote = screen_after("\x1b]2;vi\x07\x1b[?2004h\x1b]52;c;b2s=\x07x");
-    let mut client = Client::small();
+    let mut client = TestClient::small();
     assert!(client.show(&remote).contains("\x1b]2;[mpmosh] vi\x07"));
     client.send(Display::close);
     client.send(Display::open);
@@ -224,7 +224,7 @@ fn reopening_restores_the_state_but_repeats_no_event() {
 
 #[test]
 fn each_copy_and_bell_arrives_once() {
-    let (mut client, mut emulator) = (Client::small(), emulate(""));
+    let (mut client, mut emulator) = (TestClient::small(), emulate(""));
     client.show(emulator.screen());
     for _ in 0..2 {
         emulator.write(b"\x1b]52;;b2s=\x07\x07");
@@ -241,12 +241,12 @@ fn a_clipboard_of_one_and_a_half_mib_arrives() {
     copy.as_bytes()
         .chunks(4096)
         .for_each(|piece| emulator.write(piece));
-    assert!(Client::small().show(emulator.screen()).ends_with(&copy));
+    assert!(TestClient::small().show(emulator.screen()).ends_with(&copy));
 }
 
 #[test]
-fn nothing_passes_through_unread() {
-    let mut client = Client::small();
+fn unknown_sequences_never_reach_the_terminal() {
+    let mut client = TestClient::small();
     client.show(&screen_after(""));
     let ignored = "\x1b]52;c;?\x07\x1b[21t\x1bP$qm\x1b\\\x1b_Gi=1\x1b\\\u{9b}\x1b]1337;x\x07\x05";
     assert_eq!(client.show(&screen_after(ignored)), "");

@@ -54,7 +54,7 @@ fn wrapping() {
 }
 
 #[test]
-fn only_rows_that_ran_over_are_wrapped() {
+fn only_rows_that_overflowed_are_wrapped() {
     let wrapped = |output| [0, 1, 2, 3].map(|row| screen_after(output).is_wrapped(row));
     assert_eq!(wrapped("0123456789"), [false; 4]);
     assert_eq!(wrapped("0123456789a"), [true, false, false, false]);
@@ -103,7 +103,7 @@ fn editing_never_leaves_half_a_wide_character() {
 }
 
 #[test]
-fn the_printer_takes_output_off_the_screen() {
+fn printer_controller_mode_discards_output() {
     assert_texts(&[
         ("a\x1b[5ib\r\n\x1b[2J\x1b[4ic", "ac"),
         ("\x1b[5i\x1bca", "a"),
@@ -231,7 +231,7 @@ fn shrinking_keeps_the_cursor_line() {
 }
 
 #[test]
-fn widening_goes_on_with_a_full_line() {
+fn widening_cancels_a_pending_wrap() {
     let mut emulator = emulate("0123456789");
     emulator.resize(Size::new(12, 4));
     emulator.write(b"a");

@@ -4,8 +4,8 @@ use mpmosh::internals::terminal::{Dialect, Emulator, Screen, Size};
 
 use crate::{at, diff, emulate, screen_after};
 
-/// As much as one read from a pty returns.
-const READ: usize = 4096;
+/// The most that one read from a pty returns.
+const PTY_READ_BYTES: usize = 4096;
 
 #[test]
 fn a_clipboard_is_kept_up_to_the_longest_string_and_then_dropped() {
@@ -16,7 +16,7 @@ fn a_clipboard_is_kept_up_to_the_longest_string_and_then_dropped() {
 }
 
 #[test]
-fn a_sequence_of_any_length_leaves_nothing_behind() {
+fn an_overlong_sequence_is_ignored_whole() {
     for (start, filler, end) in [
         ("\x1b[", "1;", "m"),
         ("\x1b[", " ", "q"),
@@ -57,7 +57,7 @@ fn the_title_stack_forgets_its_oldest() {
 }
 
 #[test]
-fn output_that_costs_a_screenful_each_time_is_taken_a_little_at_a_time() {
+fn write_some_stops_early_on_output_that_touches_every_cell() {
     for (prelude, costly) in [
         ("", "\x1b#8\x1b[2J"),
         ("", "\x1b#8\x1bc"),
@@ -69,7 +69,7 @@ fn output_that_costs_a_screenful_each_time_is_taken_a_little_at_a_time() {
         let mut emulator = Emulator::new(Size::MAX);
         emulator.keep_history(Some(10));
         emulator.write(prelude.as_bytes());
-        let taken = emulator.write_some(costly.repeat(READ).as_bytes());
+        let taken = emulator.write_some(costly.repeat(PTY_READ_BYTES).as_bytes());
         assert!(
             (1..=2 * costly.len()).contains(&taken),
             "{taken} of {costly:?}"
@@ -78,12 +78,15 @@ fn output_that_costs_a_screenful_each_time_is_taken_a_little_at_a_time() {
 }
 
 #[test]
-fn a_read_of_ordinary_output_is_taken_whole() {
+fn write_some_takes_a_whole_read_of_ordinary_output() {
     let mut emulator = emulate("");
     emulator.resize(Size::new(256, 75));
     emulator.keep_history(Some(10));
-    let lines = "\x1b[1;32mINFO\x1b[0m request served in 5 ms\r\n".repeat(READ);
-    assert_eq!(emulator.write_some(&lines.as_bytes()[..READ]), READ);
+    let lines = "\x1b[1;32mINFO\x1b[0m request served in 5 ms\r\n".repeat(PTY_READ_BYTES);
+    assert_eq!(
+        emulator.write_some(&lines.as_bytes()[..PTY_READ_BYTES]),
+        PTY_READ_BYTES
+    );
 }
 
 #[test]

@@ -15,7 +15,7 @@ mod queries;
 
 use mpmosh::internals::terminal::{Cell, Dialect, Emulator, Position, Screen, Size};
 
-/// How many seeds each random test tries. `TERMINAL_SEEDS` asks for another number.
+/// The seeds that each random test tries: 50, or as many as `TERMINAL_SEEDS` says.
 fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("TERMINAL_SEEDS").map_or(50, |count| count.parse().expect("a number"))
 }

@@ -1,4 +1,4 @@
-//! The emulator against Alacritty's, on what that one does as xterm does.
+//! Compares the emulator with Alacritty's, on the sequences where Alacritty behaves as xterm does.
 
 use alacritty_terminal::term::cell::Flags;
 use fastrand::Rng;
@@ -13,18 +13,19 @@ fn agrees_on_motion_editing_and_styles() {
     compare(editing_step);
 }
 
-/// Apart from editing, where Alacritty leaves halves of wide characters behind.
+/// Editing sequences are left out, because Alacritty leaves halves of wide characters behind.
 #[test]
 fn agrees_on_wide_and_combining_characters() {
     compare(|rng, theirs, size| {
         let cursor = theirs.cursor();
         let on_right_half = theirs.cell(cursor).flags.contains(Flags::WIDE_CHAR_SPACER);
         match rng.u8(..6) {
-            0 => output::jump(rng),
+            0 => output::cursor_move(rng),
             1 => "\r\n".into(),
-            // It blanks the last cell when a wide character does not fit there; xterm leaves it.
+            // Alacritty blanks the last cell when a wide character does not fit there; xterm leaves
+            // it.
             2..4 if cursor.column + 1 < size.columns() && !on_right_half => {
-                pick(rng, output::SETTLED).into()
+                pick(rng, output::STABLE_WIDTH).into()
             }
             _ => output::word(rng),
         }
@@ -57,15 +58,15 @@ fn editing_step(rng: &mut Rng, theirs: &Alacritty, size: Size) -> String {
     match rng.u8(..20) {
         0..5 => output::word(rng),
         5..7 => output::style(rng),
-        7..9 => output::jump(rng),
+        7..9 => output::cursor_move(rng),
         9 => "\r\n".into(),
         10 => output::link(rng),
         11 => "\x1b[K".into(),
-        // It keeps a wrap pending through most of the rest.
+        // Unlike xterm, Alacritty keeps a wrap pending through most of the sequences below.
         _ if theirs.term.grid().cursor.input_needs_wrap => "\r".into(),
         12..15 => format!("\x1b[{count}{}", pick(rng, b"@CDGISTXd`") as char),
         15 => {
-            // It lets vertical motion cross margins, so they last only for this step.
+            // Alacritty lets vertical movement cross the margins, so they last only for this step.
             let region = format!("\x1b[{};{}r", rng.u16(1..3), rng.u16(3..9));
             let action = pick(
                 rng,
@@ -88,7 +89,8 @@ fn editing_step(rng: &mut Rng, theirs: &Alacritty, size: Size) -> String {
         )
         .into(),
         17 => format!("\x1b[{count}{}", pick(rng, b"ABEF") as char),
-        // It deletes too much near the right edge, and spares the top row when erasing above.
+        // Alacritty's DCH deletes too much near the right edge, and its ED 1 from the second row
+        // leaves the first.
         18 if cursor.column + 4 < size.columns() => format!("\x1b[{count}P"),
         18 if cursor.row != 1 => "\x1b[1J".into(),
         _ => {

@@ -4,9 +4,9 @@ use fastrand::Rng;
 use mpmosh::internals::terminal::Size;
 
 /// Characters whose width all terminals agree on.
-pub const SETTLED: &[&str] = &["é", "e\u{301}", "─", "漢", "字"];
-/// Clusters that they lay out differently, and pieces of such.
-pub const DISPUTED: &[&str] = &[
+pub const STABLE_WIDTH: &[&str] = &["é", "e\u{301}", "─", "漢", "字"];
+/// Clusters that terminals lay out differently, and parts of such clusters.
+pub const UNCERTAIN_WIDTH: &[&str] = &[
     "☺\u{fe0f}",
     "👩\u{200d}💻",
     "🇫🇷",
@@ -58,7 +58,7 @@ const MODES: &[u16] = &[
     1, 5, 6, 7, 9, 12, 25, 45, 47, 66, 69, 1000, 1002, 1003, 1004, 1005, 1006, 1007, 1016, 1034,
     1047, 1048, 1049, 2004, 2026,
 ];
-const COMMANDS: &[&str] = &[
+const OSC_COMMANDS: &[&str] = &[
     "0;both",
     "1;icon",
     "2;tïtle",
@@ -107,11 +107,11 @@ pub fn link(rng: &mut Rng) -> String {
     )
 }
 
-pub fn jump(rng: &mut Rng) -> String {
+pub fn cursor_move(rng: &mut Rng) -> String {
     format!("\x1b[{};{}H", rng.u8(..10), rng.u8(..32))
 }
 
-/// A few steps of anything that the emulator knows, with `clusters` among the text.
+/// A short random mix of everything that the emulator supports, with `clusters` among the text.
 pub fn burst(rng: &mut Rng, clusters: &[&str]) -> String {
     (0..rng.usize(1..12)).map(|_| step(rng, clusters)).collect()
 }
@@ -123,7 +123,7 @@ fn step(rng: &mut Rng, clusters: &[&str]) -> String {
         7..11 => (0..rng.u8(1..4)).map(|_| pick(rng, clusters)).collect(),
         11..13 => style(rng),
         13 => link(rng),
-        14..16 => jump(rng),
+        14..16 => cursor_move(rng),
         16..19 => format!(
             "\x1b[{}{}",
             rng.u8(..4),
@@ -136,7 +136,7 @@ fn step(rng: &mut Rng, clusters: &[&str]) -> String {
             pick(rng, &['r', 's'])
         ),
         20 => format!("\x1b[?{}{}", pick(rng, MODES), pick(rng, &['h', 'l'])),
-        21 => format!("\x1b]{}\x07", pick(rng, COMMANDS)),
+        21 => format!("\x1b]{}\x07", pick(rng, OSC_COMMANDS)),
         22 => pick(rng, &["\x07", "\x08", "\t", "\n", "\r", "\x0e", "\x0f"]).into(),
         _ => {
             let rest = [

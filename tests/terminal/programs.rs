@@ -83,7 +83,7 @@ fn compare(command: &str, keys: &[&str]) {
     }
 }
 
-/// A server of its own, with its socket and files in this directory.
+/// A private tmux server, with its socket and files in this directory.
 struct Tmux(TempDir);
 
 impl Tmux {
@@ -117,7 +117,8 @@ impl Tmux {
             sleep(Duration::from_millis(200));
             let output = fs::read(self.0.path().join("output")).unwrap_or_default();
             let (ours, theirs) = (screen(&output), self.capture());
-            let differs = |(at, cell): &(_, &Cell)| look(cell) != look(theirs.cell(*at));
+            let differs =
+                |(at, cell): &(_, &Cell)| comparable(cell) != comparable(theirs.cell(*at));
             let difference = cells(&ours).find(differs);
             if output.len() > seen && difference.is_none() && ours.cursor() == theirs.cursor() {
                 return output.len();
@@ -134,7 +135,7 @@ impl Tmux {
         let rows = self.run(&["capture-pane", "-peN"]).replace('\n', "\r\n");
         let cursor = self.run(&["display", "-p", "#{e|+:#{cursor_y},1};#{e|+:#{cursor_x},1}"]);
         let rows = rows.strip_suffix("\r\n").unwrap_or(&rows);
-        // It shifts out for line drawing.
+        // tmux's capture uses SO for line drawing, so designate that set as G1.
         screen(format!("\x1b)0{rows}\x1b[{}H", cursor.trim()).as_bytes())
     }
 }
@@ -151,8 +152,9 @@ fn screen(output: &[u8]) -> Screen {
     emulator.screen().clone()
 }
 
-/// A capture leaves out erased cells at the end of a row, and with them their background.
-fn look(cell: &Cell) -> (&str, Option<Style>) {
+/// The parts of a cell to compare. A plain space's style is left out, because tmux's capture omits
+/// erased cells at the end of a row, and with them their background.
+fn comparable(cell: &Cell) -> (&str, Option<Style>) {
     let style = cell.style();
     let plain =
         style.underline == Underline::None && !style.attributes.contains(Attributes::INVERSE);

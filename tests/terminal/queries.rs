@@ -1,4 +1,4 @@
-//! What applications can ask, and what they cannot.
+//! The queries that the emulator answers, and those that it must not.
 
 use mpmosh::internals::terminal::{Colors, Rgb};
 

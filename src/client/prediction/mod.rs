@@ -1,13 +1,16 @@
-//! Predictive echo, without I/O: shows what keys will do before the server says so.
+//! Predictive echo, without I/O: shows the effect of keys before the server confirms it.
 //!
-//! The predictor keeps the keys that the server's screen does not reflect yet, and plays them on a
-//! copy of it. Each new screen is compared with the steps of that replay, which tells how many
-//! keys it has echoed. Nothing is shown until an echo has proved that the application behaves like
-//! a line editor, and any key of unknown effect, Enter above all, calls for a new proof.
+//! The predictor keeps the keys that the server's screen does not reflect yet, and replays them on
+//! a copy of that screen. Each new screen is compared with the steps of the replay, to find how
+//! many keys it has echoed.
+//!
+//! Predictions stay hidden until an echo confirms that the application behaves like a line editor.
+//! Any key of unknown effect, above all Enter, starts a new *epoch*, which needs its own
+//! confirmation. That keeps passwords off the screen.
 
 mod editor;
 mod key;
-mod lag;
+mod latency;
 #[cfg(test)]
 mod tests;
 
@@ -19,29 +22,30 @@ use super::session::Session;
 use crate::multipath::Time;
 use crate::sync::StateNumber;
 use crate::terminal::{Dialect, Position, Screen};
-use editor::{Editor, Margin};
-use key::{Key, KeyReader};
-use lag::Lag;
+use editor::{LineEditor, PromptEnd};
+use key::{Keystroke, KeystrokeDecoder};
+use latency::LatencyMonitor;
 
-/// Keys past this many are not predicted, which bounds memory and the cost of a replay.
-const MAX_PENDING: usize = 256;
+/// Keys beyond this many are not predicted, which bounds memory and the cost of a replay.
+const MAX_PENDING_KEYS: usize = 256;
 
-/// How many cells before the cursor tell one state of a line from another. Those further off may
-/// belong to another pane.
-const CONTEXT: u16 = 16;
+/// How many cells before the cursor are compared when matching two screens. Cells further left may
+/// belong to another tmux pane.
+const CONTEXT_COLUMNS: u16 = 16;
 
-/// What the client knows of the server.
+/// The parts of the session's state that prediction depends on.
 #[derive(Clone, Copy)]
-pub struct Remote<'a> {
+pub struct ServerView<'a> {
     screen: &'a Screen,
-    /// The newest state whose keys have had their time to show on `screen`.
+    /// The echo acknowledgement: the newest input state whose keys the application has had time to
+    /// echo on `screen`.
     echo_ack: StateNumber,
-    /// The state that keys typed now will travel in.
+    /// The number of the input state that will carry keys typed now.
     next_number: StateNumber,
     srtt: Option<Duration>,
 }
 
-impl<'a> From<&'a mut Session> for Remote<'a> {
+impl<'a> From<&'a mut Session> for ServerView<'a> {
     fn from(session: &'a mut Session) -> Self {
         Self {
             srtt: session.endpoint().conditions().map(|link| link.srtt),
@@ -54,28 +58,28 @@ impl<'a> From<&'a mut Session> for Remote<'a> {
 
 pub struct Predictor {
     mode: Prediction,
-    reader: KeyReader,
-    editor: Editor,
-    lag: Lag,
+    decoder: KeystrokeDecoder,
+    editor: LineEditor,
+    latency: LatencyMonitor,
     /// The server's screen before any of the pending keys. `None` until a key is typed.
     base: Option<Screen>,
-    pending: VecDeque<Pending>,
-    trust: Trust,
+    pending: VecDeque<PendingKey>,
+    confirmed: Confirmed,
 }
 
-/// A key that has neither been echoed nor had its time.
-struct Pending {
-    key: Key,
+/// A key that has been neither echoed nor covered by the echo acknowledgement.
+struct PendingKey {
+    key: Keystroke,
     number: StateNumber,
     typed: Time,
 }
 
-/// What echoes have proved in this epoch, which is since the last key that was not foreseen.
-/// A prompt that shows asterisks can earn all but the last.
+/// Which kinds of key the server's echoes have confirmed in this epoch. Each level includes those
+/// before it. A password prompt that shows asterisks can reach every level but `Text`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Trust {
+enum Confirmed {
     Nothing,
-    Moves,
+    CursorMoves,
     Erasures,
     Text,
 }
@@ -85,157 +89,161 @@ impl Predictor {
     pub fn new(mode: Prediction, overwrite: bool) -> Self {
         Self {
             mode,
-            reader: KeyReader::default(),
-            editor: Editor {
+            decoder: KeystrokeDecoder::default(),
+            editor: LineEditor {
                 overwrite,
-                margin: Margin::AtNextEcho,
+                prompt_end: PromptEnd::AtNextEcho,
             },
-            lag: Lag::default(),
+            latency: LatencyMonitor::default(),
             base: None,
             pending: VecDeque::new(),
-            trust: Trust::Nothing,
+            confirmed: Confirmed::Nothing,
         }
     }
 
-    /// Takes one read's worth of bytes that are about to be sent.
-    pub fn handle_keys(&mut self, now: Time, bytes: &[u8], remote: Remote) {
+    /// Records the bytes of one read from the keyboard. Call it before they are sent.
+    pub fn handle_keys(&mut self, now: Time, bytes: &[u8], server: ServerView) {
         if self.mode == Prediction::Never {
             return;
         }
-        self.catch_up(now, remote);
-        // Whatever moved the cursor by itself may have been a password prompt.
-        if !(self.base.as_ref()).is_some_and(|base| same_place(base, remote.screen)) {
-            self.trust = Trust::Nothing;
+        self.reconcile(now, server);
+        // Output that moved the cursor without a key may have been a password prompt.
+        if !(self.base.as_ref()).is_some_and(|base| same_cursor_context(base, server.screen)) {
+            self.confirmed = Confirmed::Nothing;
         }
         if self.pending.is_empty() {
-            self.base = Some(remote.screen.clone());
+            self.base = Some(server.screen.clone());
         }
-        for key in self.reader.read(bytes) {
-            self.push(now, key, remote.next_number);
+        for key in self.decoder.read(bytes) {
+            self.push(now, key, server.next_number);
         }
     }
 
     /// Withdraws all predictions, because a new size is about to be sent.
-    pub fn handle_resize(&mut self, now: Time, remote: Remote) {
-        self.trust = Trust::Nothing;
+    pub fn handle_resize(&mut self, now: Time, server: ServerView) {
+        self.confirmed = Confirmed::Nothing;
         if !self.pending.is_empty() {
-            // Their echoes are still to come, and must not be taken for those of later keys.
+            // The pending keys' echoes are still to come, and must not be mistaken for those of
+            // later keys.
             self.pending.clear();
-            self.push(now, Key::Other, remote.next_number);
+            self.push(now, Keystroke::Other, server.next_number);
         }
     }
 
     /// The server's screen as it is expected to become, or `None` if there is nothing to add.
-    pub fn predict(&mut self, now: Time, remote: Remote) -> Option<Screen> {
+    pub fn predict(&mut self, now: Time, server: ServerView) -> Option<Screen> {
         if self.pending.is_empty() {
             return None;
         }
-        self.catch_up(now, remote);
-        if self.mode == Prediction::Adaptive && !self.lag.is_felt() {
+        self.reconcile(now, server);
+        if self.mode == Prediction::Adaptive && !self.latency.is_noticeable() {
             return None;
         }
-        // A frame caught half drawn may have the cursor anywhere, but the line must be intact.
+        // A half-drawn frame may have the cursor anywhere, so require only that the edited row is
+        // unchanged.
         let base = self.base.as_ref()?;
         let cursor = base.cursor();
-        if base.row_text(cursor.row) != remote.screen.row_text(cursor.row) {
+        if base.row_text(cursor.row) != server.screen.row_text(cursor.row) {
             return None;
         }
-        let mut screen = remote.screen.clone();
+        let mut screen = server.screen.clone();
         screen.set_cursor(cursor);
         (self.replay(&mut screen) > 0).then_some(screen)
     }
 
-    /// When [`predict`](Self::predict) may give something else without new input.
+    /// When the result of [`predict`](Self::predict) may next change without new input.
     pub fn next_deadline(&self, now: Time) -> Option<Time> {
-        Lag::next_change(now, self.pending.front()?.typed)
+        LatencyMonitor::next_change(now, self.pending.front()?.typed)
     }
 
-    fn push(&mut self, now: Time, key: Key, number: StateNumber) {
-        let is_full = self.pending.len() >= MAX_PENDING;
-        let key = if is_full { Key::Other } else { key };
-        if key == Key::Other && self.pending.back().is_some_and(|last| last.key == key) {
+    fn push(&mut self, now: Time, key: Keystroke, number: StateNumber) {
+        let is_full = self.pending.len() >= MAX_PENDING_KEYS;
+        let key = if is_full { Keystroke::Other } else { key };
+        if key == Keystroke::Other && self.pending.back().is_some_and(|last| last.key == key) {
             self.pending.pop_back();
         }
-        self.pending.push_back(Pending {
+        self.pending.push_back(PendingKey {
             key,
             number,
             typed: now,
         });
     }
 
-    /// Retires the keys that the server has echoed, or should have.
-    fn catch_up(&mut self, now: Time, remote: Remote) {
+    /// Removes the pending keys that the server has echoed, or should have echoed by now.
+    fn reconcile(&mut self, now: Time, server: ServerView) {
         let due = self
             .pending
-            .partition_point(|key| key.number <= remote.echo_ack);
-        match self.find_echo(remote.screen, due) {
+            .partition_point(|key| key.number <= server.echo_ack);
+        match self.find_echo(server.screen, due) {
             _ if self.pending.is_empty() => {}
-            Some((count, proof)) => self.accept(now, count, proof, remote.screen),
-            // The rest of the frame may yet come.
-            None if due == 0 && self.trust > Trust::Nothing => {}
-            None => self.start_epoch(due, remote.screen),
+            Some((count, level)) => self.accept_echo(now, count, level, server.screen),
+            // No echo is overdue, so the mismatch may be a half-drawn frame.
+            None if due == 0 && self.confirmed > Confirmed::Nothing => {}
+            None => self.start_epoch(due, server.screen),
         }
         let waiting = self.pending.front().map(|oldest| now - oldest.typed);
-        self.lag.observe(remote.srtt, waiting);
+        self.latency.observe(server.srtt, waiting);
     }
 
-    /// The fewest keys, and at least `due`, that explain `screen`, and what their echo proves.
-    fn find_echo(&self, screen: &Screen, due: usize) -> Option<(usize, Trust)> {
+    /// Finds the fewest pending keys, and at least `due`, whose replay matches `screen`. Returns
+    /// that count, and the level that their echo confirms.
+    fn find_echo(&self, screen: &Screen, due: usize) -> Option<(usize, Confirmed)> {
         let base = self.base.as_ref()?;
         let mut expected = base.clone();
-        let (mut count, mut proof) = (0, Trust::Nothing);
-        while count < due || !same_place(&expected, screen) {
+        let (mut count, mut level) = (0, Confirmed::Nothing);
+        while count < due || !same_cursor_context(&expected, screen) {
             let key = self.pending.get(count)?.key;
             let from = expected.cursor();
             self.editor.press(&mut expected, key, false)?;
 
             let changed = |at| screen.cell(at).text() != base.cell(at).text();
-            let is_proved = match key {
-                Key::Char(c) => {
+            let is_confirmed = match key {
+                Keystroke::Char(c) => {
                     c != ' ' && changed(from) && screen.cell(from).text().starts_with(c)
                 }
-                Key::Backspace => changed(expected.cursor()),
+                Keystroke::Backspace => changed(expected.cursor()),
                 _ => screen.cursor() != base.cursor(),
             };
-            if is_proved {
-                proof = proof.max(Trust::needed_for(key));
+            if is_confirmed {
+                level = level.max(Confirmed::needed_for(key));
             }
             count += 1;
         }
-        Some((count, proof))
+        Some((count, level))
     }
 
-    fn accept(&mut self, now: Time, count: usize, proof: Trust, screen: &Screen) {
+    fn accept_echo(&mut self, now: Time, count: usize, level: Confirmed, screen: &Screen) {
         let before = self.base.replace(screen.clone());
-        self.trust = self.trust.max(proof);
+        self.confirmed = self.confirmed.max(level);
         if let Some(newest) = self.pending.drain(..count).next_back() {
-            self.lag.on_echo(now, now - newest.typed);
-            if let (Margin::AtNextEcho, Some(before)) = (self.editor.margin, before) {
-                self.editor.margin = Margin::At(before.cursor());
+            self.latency.on_echo(now, now - newest.typed);
+            if let (PromptEnd::AtNextEcho, Some(before)) = (self.editor.prompt_end, before) {
+                self.editor.prompt_end = PromptEnd::At(before.cursor());
             }
         }
     }
 
-    /// Gives up on the first `count` keys. Those after them may still match, from `screen` on.
+    /// Starts a new epoch at `screen`, and drops the first `count` pending keys. Later keys may
+    /// still be echoed as predicted.
     fn start_epoch(&mut self, count: usize, screen: &Screen) {
-        for Pending { key, .. } in self.pending.drain(..count) {
-            self.editor.margin = match (key, self.editor.margin) {
-                (Key::Enter, _) => Margin::AtNextEcho,
-                (_, Margin::AtNextEcho) => Margin::Unknown,
-                (_, margin) => margin,
+        for PendingKey { key, .. } in self.pending.drain(..count) {
+            self.editor.prompt_end = match (key, self.editor.prompt_end) {
+                (Keystroke::Enter, _) => PromptEnd::AtNextEcho,
+                (_, PromptEnd::AtNextEcho) => PromptEnd::Unknown,
+                (_, prompt_end) => prompt_end,
             };
         }
         self.base = Some(screen.clone());
-        self.trust = Trust::Nothing;
+        self.confirmed = Confirmed::Nothing;
     }
 
-    /// Plays on `screen` the keys that may be shown, and returns how many there were.
+    /// Applies to `screen` the pending keys that may be shown, and returns how many there were.
     fn replay(&self, screen: &mut Screen) -> usize {
         let keys = self.pending.iter().map(|pending| pending.key);
-        let underline = self.lag.is_long();
+        let underline = self.latency.needs_underline();
         if self.mode == Prediction::Experimental {
             let shown = keys.filter_map(|key| match key {
-                Key::Enter => {
+                Keystroke::Enter => {
                     screen.apply(b"\r\n", Dialect::Stock);
                     Some(())
                 }
@@ -243,27 +251,27 @@ impl Predictor {
             });
             return shown.count();
         }
-        keys.take_while(|&key| Trust::needed_for(key) <= self.trust)
+        keys.take_while(|&key| Confirmed::needed_for(key) <= self.confirmed)
             .map_while(|key| self.editor.press(screen, key, underline))
             .count()
     }
 }
 
-impl Trust {
-    fn needed_for(key: Key) -> Self {
+impl Confirmed {
+    fn needed_for(key: Keystroke) -> Self {
         match key {
-            Key::Left | Key::Right => Self::Moves,
-            Key::Backspace => Self::Erasures,
-            Key::Char(_) | Key::Enter | Key::Other => Self::Text,
+            Keystroke::Left | Keystroke::Right => Self::CursorMoves,
+            Keystroke::Backspace => Self::Erasures,
+            Keystroke::Char(_) | Keystroke::Enter | Keystroke::Other => Self::Text,
         }
     }
 }
 
-/// Whether both cursors stand in one place, after the same text. What follows them may differ, as
-/// a shell's suggestions do.
-fn same_place(a: &Screen, b: &Screen) -> bool {
+/// Whether both screens have the cursor at the same position, after the same text. Text after the
+/// cursor may differ, as a shell's autosuggestions do.
+fn same_cursor_context(a: &Screen, b: &Screen) -> bool {
     let Position { row, column } = a.cursor();
     let mut before =
-        (column.saturating_sub(CONTEXT)..column).map(|column| Position { row, column });
+        (column.saturating_sub(CONTEXT_COLUMNS)..column).map(|column| Position { row, column });
     a.cursor() == b.cursor() && before.all(|at| a.cell(at).text() == b.cell(at).text())
 }

@@ -6,7 +6,8 @@ use crate::terminal::{Attributes, Emulator, Size, Underline};
 const LEFT: &str = "\x1bOD";
 const RIGHT: &str = "\x1bOC";
 
-struct Rig {
+/// A predictor, with an emulator in place of the server and a virtual clock.
+struct Harness {
     predictor: Predictor,
     server: Emulator,
     now: Time,
@@ -15,8 +16,8 @@ struct Rig {
     echo_ack: StateNumber,
 }
 
-impl Rig {
-    /// At a fresh prompt, on a link of 300 ms.
+impl Harness {
+    /// Starts at a new prompt, with a round-trip time of 300 ms.
     fn new(mode: Prediction) -> Self {
         let mut server = Emulator::new(Size::new(30, 3));
         server.write(b"$ ");
@@ -30,26 +31,26 @@ impl Rig {
         }
     }
 
-    /// With `text` typed and echoed.
+    /// Starts with `text` already typed and echoed.
     fn after(text: &str) -> Self {
-        let mut rig = Self::new(Prediction::Adaptive);
-        rig.exchange(text, text);
-        rig
+        let mut harness = Self::new(Prediction::Adaptive);
+        harness.exchange(text, text);
+        harness
     }
 
-    fn call<T>(&mut self, method: impl FnOnce(&mut Predictor, Time, Remote) -> T) -> T {
-        let remote = Remote {
+    fn call<T>(&mut self, method: impl FnOnce(&mut Predictor, Time, ServerView) -> T) -> T {
+        let server = ServerView {
             screen: self.server.screen(),
             echo_ack: self.echo_ack,
             next_number: self.sent.next(),
             srtt: Some(self.srtt),
         };
-        method(&mut self.predictor, self.now, remote)
+        method(&mut self.predictor, self.now, server)
     }
 
-    /// Types, and returns the line as it then shows.
+    /// Types `keys`, and returns the cursor's row as it is then displayed.
     fn press(&mut self, keys: impl AsRef<[u8]>) -> String {
-        self.call(|predictor, now, remote| predictor.handle_keys(now, keys.as_ref(), remote));
+        self.call(|predictor, now, server| predictor.handle_keys(now, keys.as_ref(), server));
         self.sent = self.sent.next();
         self.line()
     }
@@ -59,7 +60,7 @@ impl Rig {
         self.line()
     }
 
-    /// Says that the oldest `count` reads have had their time.
+    /// Advances the echo acknowledgement over the oldest `count` calls of `press`.
     fn ack(&mut self, count: u64) -> String {
         self.echo_ack = StateNumber(self.echo_ack.0 + count).min(self.sent);
         self.line()
@@ -98,90 +99,90 @@ impl Rig {
 
 #[test]
 fn keys_show_from_the_first_echo_on() {
-    let mut rig = Rig::new(Prediction::Adaptive);
-    assert_eq!(rig.press("e"), "$ |");
-    assert_eq!(rig.press("c"), "$ |");
-    assert_eq!(rig.output("e"), "$ ec|");
-    assert_eq!(rig.press("ho"), "$ echo|");
-    assert_eq!(rig.output("cho"), "$ echo|");
-    assert_eq!(rig.call(Predictor::predict), None);
-    assert_eq!(rig.predictor.next_deadline(rig.now), None);
+    let mut harness = Harness::new(Prediction::Adaptive);
+    assert_eq!(harness.press("e"), "$ |");
+    assert_eq!(harness.press("c"), "$ |");
+    assert_eq!(harness.output("e"), "$ ec|");
+    assert_eq!(harness.press("ho"), "$ echo|");
+    assert_eq!(harness.output("cho"), "$ echo|");
+    assert_eq!(harness.call(Predictor::predict), None);
+    assert_eq!(harness.predictor.next_deadline(harness.now), None);
 }
 
 #[test]
 fn an_echo_ahead_of_its_acknowledgement_is_not_doubled() {
-    let mut rig = Rig::after("a");
-    rig.press("l");
-    rig.press("l");
-    assert_eq!(rig.output("l"), "$ all|");
-    assert_eq!(rig.ack(1), "$ all|");
-    assert_eq!(rig.output("l"), "$ all|");
+    let mut harness = Harness::after("a");
+    harness.press("l");
+    harness.press("l");
+    assert_eq!(harness.output("l"), "$ all|");
+    assert_eq!(harness.ack(1), "$ all|");
+    assert_eq!(harness.output("l"), "$ all|");
 }
 
 #[test]
 fn edits_move_the_rest_of_the_line() {
-    let mut rig = Rig::after("ac d");
-    assert_eq!(rig.press(LEFT.repeat(3)), "$ a|c d");
-    assert_eq!(rig.press("b"), "$ ab|c d");
-    assert_eq!(rig.press(RIGHT), "$ abc| d");
-    assert_eq!(rig.press("\x7f"), "$ ab| d");
-    assert_eq!(rig.output("\x08\x08\x08\x1b[@b"), "$ ab| d");
+    let mut harness = Harness::after("ac d");
+    assert_eq!(harness.press(LEFT.repeat(3)), "$ a|c d");
+    assert_eq!(harness.press("b"), "$ ab|c d");
+    assert_eq!(harness.press(RIGHT), "$ abc| d");
+    assert_eq!(harness.press("\x7f"), "$ ab| d");
+    assert_eq!(harness.output("\x08\x08\x08\x1b[@b"), "$ ab| d");
 }
 
 #[test]
 fn overwriting_moves_nothing() {
-    let mut rig = Rig::after("abcd");
-    rig.predictor.editor.overwrite = true;
-    rig.press(LEFT.repeat(3));
-    assert_eq!(rig.press("x"), "$ ax|cd");
-    assert_eq!(rig.press("\x7f"), "$ a| cd");
+    let mut harness = Harness::after("abcd");
+    harness.predictor.editor.overwrite = true;
+    harness.press(LEFT.repeat(3));
+    assert_eq!(harness.press("x"), "$ ax|cd");
+    assert_eq!(harness.press("\x7f"), "$ a| cd");
 }
 
 #[test]
 fn wide_characters_take_two_columns() {
-    let mut rig = Rig::after("漢");
-    assert_eq!(rig.press(&"字".as_bytes()[..1]), "$ 漢|");
-    assert_eq!(rig.press(&"字".as_bytes()[1..]), "$ 漢字|");
-    assert_eq!(rig.screen().cursor().column, 6);
-    assert_eq!(rig.press(LEFT), "$ 漢|字");
-    assert_eq!(rig.press("a"), "$ 漢a|字");
-    assert_eq!(rig.press("\x7f\x7f"), "$ |字");
-    assert_eq!(rig.press(RIGHT), "$ 字|");
+    let mut harness = Harness::after("漢");
+    assert_eq!(harness.press(&"字".as_bytes()[..1]), "$ 漢|");
+    assert_eq!(harness.press(&"字".as_bytes()[1..]), "$ 漢字|");
+    assert_eq!(harness.screen().cursor().column, 6);
+    assert_eq!(harness.press(LEFT), "$ 漢|字");
+    assert_eq!(harness.press("a"), "$ 漢a|字");
+    assert_eq!(harness.press("\x7f\x7f"), "$ |字");
+    assert_eq!(harness.press(RIGHT), "$ 字|");
 }
 
 #[test]
 fn a_prompt_on_the_right_stays() {
-    let mut rig = Rig::after("a");
-    rig.output("\x1b7\x1b[25G12:00\x1b8");
-    rig.press("bc");
-    assert_eq!(rig.screen().text(), format!("{:24}12:00", "$ abc"));
+    let mut harness = Harness::after("a");
+    harness.output("\x1b7\x1b[25G12:00\x1b8");
+    harness.press("bc");
+    assert_eq!(harness.screen().text(), format!("{:24}12:00", "$ abc"));
 }
 
 #[test]
-fn nothing_is_guessed_past_the_ends_of_the_line() {
-    assert_eq!(Rig::after("a").press("\x7f\x7f\x7fb"), "$ |");
-    assert_eq!(Rig::after("a").press(LEFT.repeat(2)), "$ |a");
-    assert_eq!(Rig::after("a").press(RIGHT), "$ a|");
+fn nothing_is_predicted_past_the_ends_of_the_line() {
+    assert_eq!(Harness::after("a").press("\x7f\x7f\x7fb"), "$ |");
+    assert_eq!(Harness::after("a").press(LEFT.repeat(2)), "$ |a");
+    assert_eq!(Harness::after("a").press(RIGHT), "$ a|");
     let long = "a".repeat(26);
-    assert_eq!(Rig::after(&long).press("bc"), format!("$ {long}b|"));
-    assert_eq!(Rig::after(&long).press("漢"), format!("$ {long}|"));
+    assert_eq!(Harness::after(&long).press("bc"), format!("$ {long}b|"));
+    assert_eq!(Harness::after(&long).press("漢"), format!("$ {long}|"));
 }
 
 #[test]
 fn a_password_never_shows() {
-    // Some start with what is already before or under the cursor.
+    // Some passwords start with the character that is already before or under the cursor.
     for prompt in ["Password: ", "Password:", "s\x08", ""] {
         for password in ["secret", " secret", ":secret", "a\x7fsecret"] {
-            let mut rig = Rig::after("su");
-            rig.press("\r");
-            assert_eq!(rig.press(password), "$ su|");
-            rig.output(&format!("\r\n{prompt}"));
+            let mut harness = Harness::after("su");
+            harness.press("\r");
+            assert_eq!(harness.press(password), "$ su|");
+            harness.output(&format!("\r\n{prompt}"));
             for key in password.chars() {
-                rig.press(key.to_string());
-                assert_eq!(rig.call(Predictor::predict), None);
-                rig.ack(1);
-                rig.wait(6000);
-                assert_eq!(rig.call(Predictor::predict), None);
+                harness.press(key.to_string());
+                assert_eq!(harness.call(Predictor::predict), None);
+                harness.ack(1);
+                harness.wait(6000);
+                assert_eq!(harness.call(Predictor::predict), None);
             }
         }
     }
@@ -189,84 +190,87 @@ fn a_password_never_shows() {
 
 #[test]
 fn erasing_an_asterisk_does_not_reveal_what_follows() {
-    let mut rig = Rig::after("su");
-    rig.exchange("\r", "\r\n: ");
-    rig.exchange("abc", "***");
-    rig.exchange("\x7f", "\x08 \x08");
-    assert_eq!(rig.press("\x7f"), ": *|");
-    assert_eq!(rig.press("secret"), ": *|");
+    let mut harness = Harness::after("su");
+    harness.exchange("\r", "\r\n: ");
+    harness.exchange("abc", "***");
+    harness.exchange("\x7f", "\x08 \x08");
+    assert_eq!(harness.press("\x7f"), ": *|");
+    assert_eq!(harness.press("secret"), ": *|");
 }
 
 #[test]
-fn a_prompt_that_comes_unasked_ends_the_epoch() {
+fn a_prompt_that_appears_without_a_key_ends_the_epoch() {
     for (prompt, line) in [("\r\nPIN: ", "PIN: |"), ("\rPIN", "PIN|")] {
-        let mut rig = Rig::after("a");
-        rig.output(prompt);
-        assert_eq!(rig.press("1"), line);
+        let mut harness = Harness::after("a");
+        harness.output(prompt);
+        assert_eq!(harness.press("1"), line);
     }
-    let mut rig = Rig::after("a");
-    rig.press("b");
-    rig.output("\r\nPIN: ");
-    assert_eq!(rig.press("1"), "PIN: |");
+    let mut harness = Harness::after("a");
+    harness.press("b");
+    harness.output("\r\nPIN: ");
+    assert_eq!(harness.press("1"), "PIN: |");
 }
 
 #[test]
-fn a_wrong_guess_is_withdrawn_with_all_after_it() {
-    let mut rig = Rig::after("a");
-    rig.press("b");
-    assert_eq!(rig.press("c"), "$ abc|");
-    assert_eq!(rig.ack(1), "$ a|");
-    assert_eq!(rig.press("d"), "$ a|");
+fn a_wrong_prediction_is_withdrawn_with_all_later_ones() {
+    let mut harness = Harness::after("a");
+    harness.press("b");
+    assert_eq!(harness.press("c"), "$ abc|");
+    assert_eq!(harness.ack(1), "$ a|");
+    assert_eq!(harness.press("d"), "$ a|");
 }
 
 #[test]
-fn keys_typed_behind_a_silent_one_can_still_prove_the_epoch() {
-    let mut rig = Rig::new(Prediction::Adaptive);
+fn keys_typed_after_an_unechoed_one_can_still_confirm_the_epoch() {
+    let mut harness = Harness::new(Prediction::Adaptive);
     for key in ["i", "a", "b"] {
-        rig.press(key);
+        harness.press(key);
     }
-    assert_eq!(rig.ack(1), "$ |");
-    assert_eq!(rig.output("a"), "$ ab|");
+    assert_eq!(harness.ack(1), "$ |");
+    assert_eq!(harness.output("a"), "$ ab|");
 }
 
 #[test]
-fn moving_over_the_letter_typed_proves_nothing() {
-    let mut rig = Rig::new(Prediction::Adaptive);
-    rig.output("llama\x1b[3G");
-    rig.exchange("l", "\x1b[C");
-    assert_eq!(rig.press("x"), "$ l|lama");
+fn moving_over_the_letter_typed_confirms_nothing() {
+    let mut harness = Harness::new(Prediction::Adaptive);
+    harness.output("llama\x1b[3G");
+    harness.exchange("l", "\x1b[C");
+    assert_eq!(harness.press("x"), "$ l|lama");
 }
 
 #[test]
 fn a_half_drawn_frame_does_not_make_predictions_flicker() {
-    let mut rig = Rig::after("a");
-    rig.press("b");
-    assert_eq!(rig.output("\x1b7\x1b[3Hstatus"), "$ ab|");
-    assert_eq!(rig.output("\x1b8"), "$ ab|");
+    let mut harness = Harness::after("a");
+    harness.press("b");
+    assert_eq!(harness.output("\x1b7\x1b[3Hstatus"), "$ ab|");
+    assert_eq!(harness.output("\x1b8"), "$ ab|");
 }
 
 #[test]
 fn pastes_and_resizes_end_the_epoch() {
-    let mut rig = Rig::after("a");
-    rig.press("b".repeat(101));
-    assert_eq!(rig.press("c"), "$ a|");
+    let mut harness = Harness::after("a");
+    harness.press("b".repeat(101));
+    assert_eq!(harness.press("c"), "$ a|");
 
-    let mut rig = Rig::after("a");
-    rig.press("b\r");
-    rig.call(Predictor::handle_resize);
-    assert_eq!(rig.press("bc"), "$ a|");
-    assert_eq!(rig.output("b"), "$ ab|");
+    let mut harness = Harness::after("a");
+    harness.press("b\r");
+    harness.call(Predictor::handle_resize);
+    assert_eq!(harness.press("bc"), "$ a|");
+    assert_eq!(harness.output("b"), "$ ab|");
 }
 
 #[test]
 fn text_takes_its_neighbours_style_and_is_underlined_until_echoed() {
-    let mut rig = Rig::new(Prediction::Adaptive);
-    rig.exchange("a", "\x1b[1ma");
-    rig.press("bc");
-    let style = rig.screen().cell(Position { row: 0, column: 4 }).style();
+    let mut harness = Harness::new(Prediction::Adaptive);
+    harness.exchange("a", "\x1b[1ma");
+    harness.press("bc");
+    let style = harness
+        .screen()
+        .cell(Position { row: 0, column: 4 })
+        .style();
     assert_eq!(style.attributes, Attributes::BOLD);
-    rig.output("b");
-    assert_eq!([3, 4].map(|at| rig.is_underlined(at)), [false, true]);
+    harness.output("b");
+    assert_eq!([3, 4].map(|at| harness.is_underlined(at)), [false, true]);
 }
 
 #[test]
@@ -280,56 +284,60 @@ fn the_mode_and_the_round_trip_decide_what_shows() {
         (Always, 1, "$ ab|", false),
         (Never, 300, "$ a|", false),
     ] {
-        let mut rig = Rig::new(mode);
-        rig.srtt = Duration::from_millis(srtt);
-        rig.exchange("a", "a");
-        assert_eq!(rig.press("b"), line, "{mode:?} at {srtt} ms");
-        assert_eq!(rig.is_underlined(3), underlined, "{mode:?} at {srtt} ms");
+        let mut harness = Harness::new(mode);
+        harness.srtt = Duration::from_millis(srtt);
+        harness.exchange("a", "a");
+        assert_eq!(harness.press("b"), line, "{mode:?} at {srtt} ms");
+        assert_eq!(
+            harness.is_underlined(3),
+            underlined,
+            "{mode:?} at {srtt} ms"
+        );
     }
 }
 
 #[test]
 fn a_stall_turns_prediction_on_until_echoes_are_prompt_again() {
-    let mut rig = Rig::new(Prediction::Adaptive);
-    rig.srtt = Duration::from_millis(10);
-    rig.exchange("a", "a");
-    assert_eq!(rig.press("b"), "$ a|");
+    let mut harness = Harness::new(Prediction::Adaptive);
+    harness.srtt = Duration::from_millis(10);
+    harness.exchange("a", "a");
+    assert_eq!(harness.press("b"), "$ a|");
     for (wait, underlined) in [(250, false), (4750, true)] {
-        let deadline = rig.now + Duration::from_millis(wait);
-        assert_eq!(rig.predictor.next_deadline(rig.now), Some(deadline));
-        assert_eq!(rig.wait(wait), "$ ab|");
-        assert_eq!(rig.is_underlined(3), underlined);
+        let deadline = harness.now + Duration::from_millis(wait);
+        assert_eq!(harness.predictor.next_deadline(harness.now), Some(deadline));
+        assert_eq!(harness.wait(wait), "$ ab|");
+        assert_eq!(harness.is_underlined(3), underlined);
     }
-    rig.output("b");
+    harness.output("b");
     for _ in 0..20 {
-        assert!(rig.press("c").ends_with("c|"));
-        rig.output("c");
-        rig.wait(150);
+        assert!(harness.press("c").ends_with("c|"));
+        harness.output("c");
+        harness.wait(150);
     }
-    assert!(rig.press("d").ends_with("c|"));
+    assert!(harness.press("d").ends_with("c|"));
 }
 
 #[test]
-fn experimental_needs_no_proof_and_drops_only_the_wrong_guess() {
-    let mut rig = Rig::new(Prediction::Experimental);
-    rig.press("a");
-    assert_eq!(rig.press("\tb"), "$ ab|");
-    assert_eq!(rig.ack(1), "$ b|");
-    assert_eq!(rig.press("\r\r\rc"), "c|");
-    assert_eq!(rig.screen().text(), "\n\nc");
+fn experimental_needs_no_confirmation_and_drops_only_the_wrong_prediction() {
+    let mut harness = Harness::new(Prediction::Experimental);
+    harness.press("a");
+    assert_eq!(harness.press("\tb"), "$ ab|");
+    assert_eq!(harness.ack(1), "$ b|");
+    assert_eq!(harness.press("\r\r\rc"), "c|");
+    assert_eq!(harness.screen().text(), "\n\nc");
 }
 
 #[test]
 fn the_queue_is_bounded() {
-    let mut rig = Rig::after("a");
+    let mut harness = Harness::after("a");
     for _ in 0..10 {
-        rig.press("b\x7f".repeat(50));
+        harness.press("b\x7f".repeat(50));
     }
-    assert_eq!(rig.predictor.pending.len(), MAX_PENDING + 1);
+    assert_eq!(harness.predictor.pending.len(), MAX_PENDING_KEYS + 1);
 }
 
 #[test]
-fn whatever_happens_the_servers_screen_has_the_last_word() {
+fn no_prediction_remains_once_all_keys_are_acknowledged() {
     const KEYS: &[&str] = &["a", " ", "漢", "\r", "\x7f", "\x1bOC", "\x1bOD"];
     const OUTPUT: &[&str] = &["a", " ", "漢", "\r", "\n", "\x08", "\u{301}"];
     let some_of = |rng: &mut fastrand::Rng, pieces: &[&str]| -> String {
@@ -340,14 +348,14 @@ fn whatever_happens_the_servers_screen_has_the_last_word() {
     for seed in 0..500 {
         let rng = &mut fastrand::Rng::with_seed(seed);
         let modes = [Prediction::Experimental, Prediction::Always];
-        let mut rig = Rig::new(rng.choice(modes).unwrap());
-        rig.server.resize(Size::new(rng.u16(1..12), 2));
+        let mut harness = Harness::new(rng.choice(modes).unwrap());
+        harness.server.resize(Size::new(rng.u16(1..12), 2));
         for _ in 0..rng.u8(..30) {
-            rig.press(some_of(rng, KEYS));
-            rig.output(&some_of(rng, OUTPUT));
-            rig.ack(rng.u64(..3));
+            harness.press(some_of(rng, KEYS));
+            harness.output(&some_of(rng, OUTPUT));
+            harness.ack(rng.u64(..3));
         }
-        rig.ack(rig.sent.0);
-        assert_eq!(rig.call(Predictor::predict), None, "seed {seed}");
+        harness.ack(harness.sent.0);
+        assert_eq!(harness.call(Predictor::predict), None, "seed {seed}");
     }
 }

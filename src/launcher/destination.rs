@@ -1,4 +1,4 @@
-//! Hosts as people type them, and their addresses.
+//! Parsing the `[user@]host` destination, and resolving it to addresses.
 
 use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use clap::ValueEnum;
 use mpmosh_sys::Family;
 
-/// A `[user@]host` that is safe to hand to ssh.
+/// A `[user@]host` that is safe to pass to ssh.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Destination {
     user: Option<String>,
@@ -37,8 +37,8 @@ impl FromStr for Destination {
         };
         let bare = host.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
         let host = bare.unwrap_or(host);
-        // ssh would take a leading dash for an option, and pastes both parts into the shell
-        // commands of ssh_config. User names from a Windows domain hold `\`, `$` and spaces.
+        // ssh would parse a leading dash as an option, and substitutes both parts into the shell
+        // commands of ssh_config. User names from a Windows domain may contain `\`, `$` and spaces.
         let is_safe = |part: &str, forbidden: &str| {
             let bad =
                 |c: char| c.is_control() || "'\"`;&|<>(){}".contains(c) || forbidden.contains(c);
@@ -65,7 +65,7 @@ impl fmt::Display for Destination {
     }
 }
 
-/// Which of a name's addresses to use, and which to log in at.
+/// The `--family` option: which of a host's addresses to use, and which to log in at.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum FamilyChoice {
     /// IPv4 only
@@ -84,7 +84,7 @@ pub enum FamilyChoice {
 }
 
 impl FamilyChoice {
-    /// The one family that the whole session is held to, if any.
+    /// The address family that the whole session is restricted to, if any.
     pub fn only(self) -> Option<Family> {
         match self {
             Self::Inet => Some(Family::V4),
@@ -93,7 +93,7 @@ impl FamilyChoice {
         }
     }
 
-    /// At least one address of `host`, best first, with port zero.
+    /// Resolves `host` to at least one address, most preferred first. The ports are zero.
     pub fn resolve(self, host: &str) -> Result<Vec<SocketAddr>> {
         let addresses = (host, 0).to_socket_addrs().map_err(|error| {
             anyhow!(
@@ -102,10 +102,14 @@ impl FamilyChoice {
                  ssh can find the host, use --experimental-remote-ip=remote."
             )
         })?;
-        self.arrange(host, addresses.collect())
+        self.filter_and_sort(host, addresses.collect())
     }
 
-    fn arrange(self, host: &str, mut addresses: Vec<SocketAddr>) -> Result<Vec<SocketAddr>> {
+    fn filter_and_sort(
+        self,
+        host: &str,
+        mut addresses: Vec<SocketAddr>,
+    ) -> Result<Vec<SocketAddr>> {
         let has = |family| addresses.iter().any(|it| Family::of(it.ip()) == family);
         match self {
             Self::Auto if has(Family::V4) && has(Family::V6) => bail!(
@@ -131,7 +135,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn hosts_are_taken_as_people_type_them() {
+    fn destinations_are_accepted_in_their_usual_forms() {
         for (typed, for_ssh) in [
             ("alias", "alias"),
             ("me@host.test", "me@host.test"),
@@ -146,7 +150,7 @@ mod tests {
     }
 
     #[test]
-    fn a_host_is_never_an_option_or_a_command() {
+    fn options_and_shell_syntax_are_rejected() {
         for typed in [
             "", "me@", "@host", "-V", "[-V]", "me@-V", "-V@host", "a b", "a;b", "$a", "`a`@b",
             "a\x1b[2J",
@@ -159,7 +163,7 @@ mod tests {
     #[test]
     fn each_family_choice_orders_or_filters() {
         let [a6, b4, c6] = ["[::1]:0", "127.0.0.1:0", "[::2]:0"].map(|it| it.parse().unwrap());
-        let dual = |choice: FamilyChoice| choice.arrange("host", vec![a6, b4, c6]).ok();
+        let dual = |choice: FamilyChoice| choice.filter_and_sort("host", vec![a6, b4, c6]).ok();
         assert_eq!(dual(FamilyChoice::Inet), Some(vec![b4]));
         assert_eq!(dual(FamilyChoice::Inet6), Some(vec![a6, c6]));
         assert_eq!(dual(FamilyChoice::All), Some(vec![a6, b4, c6]));

@@ -1,8 +1,8 @@
 //! The command line that starts the server.
 //!
-//! ssh hands it to a login shell that may be sh, bash, zsh, fish or csh. All they agree on is `;`
-//! and single quotes around *plain* text: printable ASCII other than `'`, `\` and `!`. So the logic
-//! is in plain scripts for `sh -c`, and text that is not plain travels as octal escapes.
+//! ssh passes it to a login shell that may be sh, bash, zsh, fish or csh. The only syntax that they
+//! share is `;`, and single quotes around *plain* text: printable ASCII other than `'`, `\` and
+//! `!`. So all logic is in plain scripts for `sh -c`, and other text is sent as octal escapes.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -10,22 +10,24 @@ use std::os::unix::ffi::OsStrExt;
 use super::args::Bind;
 use crate::login::{Offer, PortRange};
 
-/// Where to look for a server. A login without a terminal often lacks these folders on its PATH.
-const OUR_SERVERS: &str = "mpmosh-server ~/.cargo/bin/mpmosh-server ~/.local/bin/mpmosh-server";
+/// Where to look for `mpmosh-server`. A non-interactive login often lacks these folders on its
+/// PATH.
+const MPMOSH_SERVER_PATHS: &str =
+    "mpmosh-server ~/.cargo/bin/mpmosh-server ~/.local/bin/mpmosh-server";
 
-/// Ends any line that a start-up file left unfinished, and tells where ssh came in.
+/// Ends any line that a shell start-up file left unfinished, and prints `$SSH_CONNECTION`.
 const PRELUDE: &str = r#"echo >&2; echo; echo "MOSH SSH_CONNECTION $SSH_CONNECTION""#;
 
-/// Runs the command that its arguments spell in escapes.
+/// A script that decodes the octal escapes in its arguments, and runs them as a command.
 const DECODER: &str = r#"eval "exec $(printf "%b " "$@")""#;
 
 const LOCALE_VARIABLES: &str = "LANG LANGUAGE LC_CTYPE LC_NUMERIC LC_TIME LC_COLLATE LC_MONETARY \
     LC_MESSAGES LC_PAPER LC_NAME LC_ADDRESS LC_TELEPHONE LC_MEASUREMENT LC_IDENTIFICATION LC_ALL";
 
-/// What is asked of the server.
+/// The parameters of the server's `new` command.
 #[derive(Debug)]
-pub struct Request {
-    /// Absent if the client speaks only the stock wire.
+pub struct ServerCommand {
+    /// `None` if the client supports only the stock wire.
     pub offer: Option<Offer>,
     /// How many colours the terminal has.
     pub colors: u16,
@@ -39,7 +41,7 @@ pub struct Request {
     pub command: Vec<OsString>,
 }
 
-impl Request {
+impl ServerCommand {
     /// The server's arguments, for a server that is run without a shell.
     pub fn arguments(&self) -> Vec<OsString> {
         let options = self.options().into_iter().map(OsString::from);
@@ -48,20 +50,24 @@ impl Request {
 
     /// The line for a login shell. `server` is the user's command, if any, in that shell's syntax.
     pub fn command_line(&self, server: Option<&str>) -> String {
-        let needs_ours = self
+        let needs_mpmosh = self
             .offer
             .as_ref()
             .is_some_and(|offer| offer.wanted.is_some());
-        let stock = if needs_ours { "" } else { " mosh-server" };
-        let start = start(server, &format!("{OUR_SERVERS}{stock}"), &self.locale);
+        let stock = if needs_mpmosh { "" } else { " mosh-server" };
+        let invocation = server_invocation(
+            server,
+            &format!("{MPMOSH_SERVER_PATHS}{stock}"),
+            &self.locale,
+        );
         let words = self
             .options()
             .into_iter()
             .chain(plain_command(&self.command));
-        words.fold(start, |line, word| line + " '" + &word + "'")
+        words.fold(invocation, |line, word| line + " '" + &word + "'")
     }
 
-    /// All arguments before the command. They are plain.
+    /// The server's arguments before the user's command. All are plain text.
     fn options(&self) -> Vec<String> {
         let mut words = vec!["new".to_owned()];
         let mut add = |flag: &str, value| words.extend([flag.to_owned()].into_iter().chain(value));
@@ -89,23 +95,24 @@ impl Request {
 
 /// The line for a login shell that lists the user's sessions.
 pub fn list_line(server: Option<&str>) -> String {
-    start(server, OUR_SERVERS, &[]) + " list"
+    server_invocation(server, MPMOSH_SERVER_PATHS, &[]) + " list"
 }
 
-/// The user's `server` command, or else one that runs the first of `usual` that exists.
-fn start(server: Option<&str>, usual: &str, locale: &[String]) -> String {
+/// The start of a command line, up to the server's arguments: the user's `server` command, or else
+/// a search for the first of `usual` that exists.
+fn server_invocation(server: Option<&str>, usual: &str, locale: &[String]) -> String {
     match server {
-        None => search(usual, locale),
-        Some(path) if is_made_of(path, "/._-~$") => search(path, locale),
+        None => search_command(usual, locale),
+        Some(path) if is_made_of(path, "/._-~$") => search_command(path, locale),
         Some(command) => format!("sh -c '{PRELUDE}'; {command}"),
     }
 }
 
 /// A command that runs the first of `servers` that exists, or exits with 127.
 ///
-/// A stock server quits unless the login's locale or ours is installed and is UTF-8, so if
-/// neither is, the command supplies one.
-fn search(servers: &str, locale: &[String]) -> String {
+/// A stock server exits unless the login's locale or the client's is an installed UTF-8 one. If
+/// neither is, the command sets `LANG=C.UTF-8`.
+fn search_command(servers: &str, locale: &[String]) -> String {
     let ours = locale.join(" ");
     format!(
         "sh -c '{PRELUDE}; \
@@ -116,7 +123,8 @@ fn search(servers: &str, locale: &[String]) -> String {
     )
 }
 
-/// This process's locale variables as `NAME=value`, less any whose value no locale could have.
+/// This process's locale variables as `NAME=value`, without any whose value is not a valid locale
+/// name.
 pub fn local_locale() -> Vec<String> {
     let setting = |name| {
         let value = std::env::var(name).ok()?;
@@ -125,7 +133,7 @@ pub fn local_locale() -> Vec<String> {
     LOCALE_VARIABLES.split(' ').filter_map(setting).collect()
 }
 
-/// Words that can go between single quotes, and that run `command`.
+/// Encodes `command` as words that are safe between single quotes in any login shell.
 fn plain_command(command: &[OsString]) -> Vec<String> {
     let words = command.iter().map(|word| word.as_bytes());
     if words.clone().flatten().copied().all(is_plain) {
@@ -165,8 +173,8 @@ fn is_made_of(text: &str, punctuation: &str) -> bool {
 mod tests {
     use super::*;
 
-    fn request(command: &[&str]) -> Request {
-        Request {
+    fn request(command: &[&str]) -> ServerCommand {
+        ServerCommand {
             offer: Some(Offer::default()),
             colors: 256,
             bind: Bind::Ssh,
@@ -188,7 +196,7 @@ mod tests {
     }
 
     #[test]
-    fn all_that_is_quoted_is_plain_or_an_escape() {
+    fn quoted_text_is_plain_or_octal_escapes() {
         let line = request(&["it's", "\\!\né"]).command_line(None);
         for (index, part) in line.split('\'').enumerate() {
             match index % 2 {

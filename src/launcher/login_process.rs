@@ -1,4 +1,5 @@
-//! Running the login, and what becomes of its output.
+//! Runs the login command, which is ssh or a local server, and reads the server's reply from its
+//! output.
 
 use std::io::{self, BufReader, PipeReader, Read, Write};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -9,47 +10,47 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use crate::login::{Reply, read_reply};
 use crate::text::strip_controls;
 
-/// How often to check that a silent login still runs.
-const CHECK_EVERY: Timespec = Timespec {
+/// How often to check whether a login that prints nothing has exited.
+const EXIT_POLL_INTERVAL: Timespec = Timespec {
     tv_sec: 0,
     tv_nsec: 50_000_000,
 };
 
-/// How a login went.
+/// The result of running the login command.
 #[derive(Debug)]
-pub enum Outcome {
+pub enum LoginResult {
     /// A server is waiting for its client.
     Started(Reply),
-    /// No server replied.
-    Ended(ExitStatus),
+    /// The command exited without a reply from a server.
+    Exited(ExitStatus),
 }
 
-/// Runs `login` to its end, showing on `out` what it prints for people. ssh's prompts bypass this:
-/// they use the terminal itself.
-pub fn run(login: Command, mut out: impl Write) -> Result<Outcome> {
-    let mut login = Login::start(login)?;
+/// Runs `login` until it exits, and copies its banners and messages to `out`. ssh's prompts bypass
+/// this, because ssh opens the terminal for them.
+pub fn run(login: Command, mut out: impl Write) -> Result<LoginResult> {
+    let mut login = LoginProcess::start(login)?;
     let show = |line: &str| drop(writeln!(out, "{}", strip_controls(line)));
     // A larger buffer would keep a copy of the key.
     let reply = read_reply(BufReader::with_capacity(1, &mut login), show);
-    // What follows the reply is the server's farewell.
+    // Discard what follows the reply, such as a stock server's banner and "detached" notice.
     io::copy(&mut login, &mut io::sink())?;
     let status = login.child.wait()?;
     match reply {
-        Ok(Some(reply)) => Ok(Outcome::Started(reply)),
-        Ok(None) => Ok(Outcome::Ended(status)),
+        Ok(Some(reply)) => Ok(LoginResult::Started(reply)),
+        Ok(None) => Ok(LoginResult::Exited(status)),
         Err(error) => Err(anyhow!(
             "{error}\nCheck that --server, if given, runs mpmosh-server or mosh-server."
         )),
     }
 }
 
-/// A running login. Reading gives its standard output and error together.
-struct Login {
+/// A running login command. Reading it gives its standard output and standard error together.
+struct LoginProcess {
     child: Child,
     output: PipeReader,
 }
 
-impl Login {
+impl LoginProcess {
     fn start(mut command: Command) -> Result<Self> {
         let (output, writer) = io::pipe()?;
         command.stdin(Stdio::null());
@@ -64,16 +65,16 @@ impl Login {
     }
 }
 
-impl Read for Login {
-    /// Ends when the login has, even if something that it left behind holds the pipe open, as the
-    /// jump of a shared ssh connection does.
+impl Read for LoginProcess {
+    /// Returns end of file once the command has exited, even if a background process still holds
+    /// the pipe open, as the `ProxyJump` of a shared ssh connection does.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut has_exited = false;
         loop {
             let wait = if has_exited {
                 Timespec::default()
             } else {
-                CHECK_EVERY
+                EXIT_POLL_INTERVAL
             };
             if poll(&mut [PollFd::new(&self.output, PollFlags::IN)], Some(&wait))? > 0 {
                 return self.output.read(buffer);
@@ -93,6 +94,6 @@ mod tests {
     fn a_login_ends_although_its_output_stays_open() {
         let (output, _held_open) = io::pipe().unwrap();
         let child = Command::new("true").spawn().unwrap();
-        assert_eq!(Login { child, output }.read(&mut [0]).unwrap(), 0);
+        assert_eq!(LoginProcess { child, output }.read(&mut [0]).unwrap(), 0);
     }
 }
