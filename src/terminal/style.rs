@@ -73,6 +73,10 @@ impl Underline {
 }
 
 impl Attributes {
+    /// The empty set.
+    #[cfg(feature = "internals")]
+    pub const NONE: Self = Self::empty();
+
     /// Each attribute, with the SGR codes that turn it on and off.
     pub(super) const CODES: [(Self, u16, u16); 8] = [
         (Self::BOLD, 1, 22),
