@@ -181,8 +181,8 @@ impl Console {
 
     /// When the display next changes without any new input.
     pub fn next_deadline(&self, now: Time, session: &Session) -> Option<Time> {
-        let status_bar = ConnectionWarning::next_change(now, &session.contact());
-        status_bar
+        let warning = ConnectionWarning::next_change(now, &session.contact());
+        warning
             .into_iter()
             .chain(self.predictor.next_deadline(now))
             .min()

@@ -164,7 +164,8 @@ impl Options {
             (_, true, ..) => Ok(Prediction::Never),
             (.., None, Some(value)) => Prediction::from_str(&value, false).map_err(|_| {
                 anyhow!(
-                    "{PREDICTION_VARIABLE} is {value:?}\nSet it to adaptive, always, never or experimental."
+                    "{PREDICTION_VARIABLE} is {value:?}\n\
+                     Set it to adaptive, always, never or experimental."
                 )
             }),
             (.., flag, _) => Ok(flag.unwrap_or_default()),

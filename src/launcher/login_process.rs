@@ -30,7 +30,7 @@ pub enum LoginResult {
 pub fn run(login: Command, mut out: impl Write) -> Result<LoginResult> {
     let mut login = LoginProcess::start(login)?;
     let show = |line: &str| drop(writeln!(out, "{}", strip_controls(line)));
-    // A larger buffer would keep a copy of the key.
+    // Read one byte at a time: a larger buffer would keep a copy of the key that is never wiped.
     let reply = read_reply(BufReader::with_capacity(1, &mut login), show);
     // Discard what follows the reply, such as a stock server's banner and "detached" notice.
     io::copy(&mut login, &mut io::sink())?;

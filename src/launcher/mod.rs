@@ -178,7 +178,7 @@ fn explain_failure(args: &Args, status: ExitStatus) -> String {
     match (status.code(), &args.server) {
         (Some(SSH_FAILED_STATUS), _) if !args.local => "ssh could not log in\n\
              Check that plain ssh reaches the same host; pass its options as --ssh=\"ssh -p 2222\".\n\
-             If it could not allocate a PTY, the host has run out of them; --no-ssh-pty uses one fewer."
+             If it could not allocate a PTY, the host has none left; --no-ssh-pty uses one fewer."
             .into(),
         (Some(NOT_FOUND_STATUS), None) if args.list || args.wanted().is_some() => {
             "the host has no mpmosh-server, and Mosh cannot reattach to sessions\n\
@@ -193,7 +193,7 @@ fn explain_failure(args: &Args, status: ExitStatus) -> String {
              Give --server the program's full path, or drop it to search the usual places."
         ),
         (Some(0), _) => "the login ended without starting a server\n\
-             Check --server, and that no forced command or start-up file replaces the remote command."
+             Check --server, and that no forced command or start-up file runs in its place."
             .into(),
         // A stock server names a busy port, but no remedy.
         _ if args.port.is_some() => format!(

@@ -35,7 +35,8 @@ impl fmt::Display for SessionName {
 /// The text is not a valid session name.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "a name is up to {MAX_NAME_BYTES} ASCII letters, digits, `.`, `_` and `-`, and may not start with `-`"
+    "a name is up to {MAX_NAME_BYTES} ASCII letters, digits, `.`, `_` and `-`, \
+     and may not start with `-`"
 )]
 pub struct InvalidName;
 

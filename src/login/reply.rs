@@ -16,7 +16,7 @@ const CONNECT_PREFIX: &str = "MOSH CONNECT ";
 /// A longer line is shown to the user in pieces of this size.
 const MAX_LINE_BYTES: usize = 4096;
 
-/// Writes the reply and flushes it. A stock launcher never sees the `MPMOSH TERMS_PREFIX` line, because it
+/// Writes the reply and flushes it. A stock launcher never sees the `MPMOSH TERMS` line, because it
 /// makes no offer.
 pub fn announce(out: &mut impl Write, wire: &Wire, port: u16, key: &Key) -> io::Result<()> {
     // A shell's start-up file may have left its last line unfinished.
@@ -39,11 +39,11 @@ pub struct Reply {
     pub wire: Wire,
     /// The address that the launcher's relay connected ssh to, if it ran.
     pub relay_address: Option<IpAddr>,
-    /// The server address in `$SSH_CONNECTION_PREFIX`, if the login printed it.
+    /// The server address in `$SSH_CONNECTION`, if the login printed it.
     pub ssh_address: Option<IpAddr>,
 }
 
-/// Reads a login's output up to its `MOSH CONNECT_PREFIX` line, or returns `None` if the output ends
+/// Reads a login's output up to its `MOSH CONNECT` line, or returns `None` if the output ends
 /// first.
 ///
 /// All other text, such as banners, goes to `show` line by line, without line endings. Blank lines
@@ -113,7 +113,7 @@ fn port_and_key(words: &str) -> Option<(u16, Key)> {
     Some((port, key.parse().ok()?))
 }
 
-/// The third word of `$SSH_CONNECTION_PREFIX`, without any IPv6 zone, which would name an interface of the
+/// The third word of `$SSH_CONNECTION`, without any IPv6 zone, which would name an interface of the
 /// remote host.
 fn server_address(words: &str) -> Option<IpAddr> {
     let address = words.split_whitespace().nth(2)?.split('%').next()?;

@@ -156,6 +156,7 @@ impl Backlog {
         }
     }
 
+    /// Packs and adds `rows`, from a screen that is `columns` wide.
     pub(super) fn push_rows(&mut self, rows: &[Row], columns: u16) {
         for row in rows {
             let line = Line::pack(row, columns, &mut self.packer);

@@ -27,7 +27,7 @@ pub(super) struct InlineDisplay {
     /// How many history lines above the screen's top row have not been delivered yet. The first of
     /// them may be in `already_in_history`.
     missing: usize,
-    /// The screen to paint while the alternate one covers the page, or on closing.
+    /// The remote primary screen, to paint before the alternate screen covers it, and on closing.
     primary: Option<Screen>,
     /// Rows that moved above the viewport, as in a resize, before the server sent them as history.
     /// They are not drawn again, either as history or as part of the screen.

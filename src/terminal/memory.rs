@@ -14,7 +14,7 @@ impl Screen {
             }
         }
         let clipboard = self.properties.clipboard.as_ref();
-        size + clipboard.map_or(0, |copy| copy.base64().len())
+        size + clipboard.map_or(0, |clipboard| clipboard.base64().len())
     }
 }
 

@@ -73,7 +73,7 @@ impl Underline {
 }
 
 impl Attributes {
-    /// The empty set.
+    /// The same as [`Attributes::empty`].
     #[cfg(feature = "internals")]
     pub const NONE: Self = Self::empty();
 

@@ -1,4 +1,4 @@
-//! Erasing, inserting, deleting and scrolling. Vacated cells take the pen's background.
+//! Erasing, inserting, deleting and scrolling. Vacated cells take the current background colour.
 
 use std::ops::Range;
 

@@ -59,7 +59,7 @@ pub(super) struct Interpreter {
     links: LinkAllocator,
 }
 
-/// The state that applies to the next character printed.
+/// The current style and hyperlink, and whatever else affects the next character printed.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Pen {
     /// A space in the current style and link.

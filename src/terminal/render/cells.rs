@@ -64,7 +64,7 @@ impl Writer<'_> {
             .for_each(|row| self.clear_row(row));
 
         let clipboard = new.properties.clipboard.as_ref();
-        let clipboard_bytes = clipboard.map_or(0, |copy| copy.base64().len());
+        let clipboard_bytes = clipboard.map_or(0, |clipboard| clipboard.base64().len());
         let start = self.out.len();
         let end = start + MAX_FRAME_BYTES - clipboard_bytes;
         self.unstyled_from = start + MAX_STYLED_BYTES - clipboard_bytes;

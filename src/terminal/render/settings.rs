@@ -34,7 +34,8 @@ pub(in crate::terminal) fn write_modes(writer: &mut Writer, old: &ScreenModes, n
             ) => {
                 writer.dec_mode(number, on);
             }
-            // A `Display` switches screens itself, before it paints.
+            // Stock Mosh has none of the other modes. A `Display` switches screens itself, before
+            // it paints.
             (STOCK, _) | (RenderTarget::Terminal, ModeFlags::ALTERNATE_SCREEN) => {}
             (_, ModeFlags::APPLICATION_KEYPAD) => {
                 writer.bytes(if on { b"\x1b=" } else { b"\x1b>" })
@@ -113,7 +114,7 @@ pub(in crate::terminal) fn write_events(writer: &mut Writer, old: &Screen, new: 
         clipboard
             .iter()
             .filter(|_| changed)
-            .for_each(|copy| write_clipboard(writer, copy));
+            .for_each(|clipboard| write_clipboard(writer, clipboard));
         if changed || new.copy_count != old.copy_count {
             write!(writer, "\x1b]{};{}\x07", native::COPY_COUNT, new.copy_count);
         }
@@ -123,22 +124,22 @@ pub(in crate::terminal) fn write_events(writer: &mut Writer, old: &Screen, new: 
         return;
     }
     // A stock diff merges several events into one, so a newer screen may have the lower count.
-    if let Some(copy) = clipboard
+    if let Some(clipboard) = clipboard
         .as_ref()
         .filter(|_| changed || new.copy_count > old.copy_count)
     {
-        write_clipboard(writer, copy);
+        write_clipboard(writer, clipboard);
     }
     if new.bell_count > old.bell_count {
         writer.bytes(b"\x07");
     }
 }
 
-fn write_clipboard(writer: &mut Writer, copy: &Clipboard) {
+fn write_clipboard(writer: &mut Writer, clipboard: &Clipboard) {
     let selections = match writer.target {
-        STOCK if copy.base64().len() > MAX_STOCK_CLIPBOARD_BYTES => return,
+        STOCK if clipboard.base64().len() > MAX_STOCK_CLIPBOARD_BYTES => return,
         STOCK => "c",
-        _ => copy.selections(),
+        _ => clipboard.selections(),
     };
-    write!(writer, "\x1b]52;{selections};{}\x07", copy.base64());
+    write!(writer, "\x1b]52;{selections};{}\x07", clipboard.base64());
 }
