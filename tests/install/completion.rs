@@ -2,9 +2,9 @@
 
 use mpmosh_testbed::{Host, Tmux};
 
-use crate::package::install_on;
+use crate::package::install_package;
 
-/// What is typed, and what Tab makes of it.
+/// Each command line as it is typed, and as Tab must complete it.
 const CASES: [(&str, &str); 10] = [
     ("mpmosh alias-", "mpmosh alias-in-config"),
     ("mpmosh known-", "mpmosh known-to-ssh"),
@@ -27,11 +27,13 @@ const CASES: [(&str, &str); 10] = [
     ),
 ];
 
-fn assert_completes(shell: &str, start_up_file: &str, start_up: &str) {
+/// Tries every case in `shell`. Its start-up file, `rc_file` in the home folder, holds `rc_script`,
+/// which must turn completion on and set the prompt to `ready> `.
+fn assert_completes(shell: &str, rc_file: &str, rc_script: &str) {
     let host = Host::new("host");
-    install_on(&host);
+    install_package(&host);
     let home = host.home("alice");
-    host.write(home.join(start_up_file), start_up);
+    host.write(home.join(rc_file), rc_script);
     host.write(home.join(".ssh/config"), "Host alias-in-config\n");
     host.write(
         home.join(".ssh/known_hosts"),
@@ -51,8 +53,8 @@ fn assert_completes(shell: &str, start_up_file: &str, start_up: &str) {
 #[test]
 #[ignore = "needs root, dpkg-dev, tmux, bash-completion, and the examples built"]
 fn bash_completes_hosts_and_options() {
-    let start_up = ". /usr/share/bash-completion/bash_completion; PS1='ready> '";
-    assert_completes("bash", ".bashrc", start_up);
+    let rc_script = ". /usr/share/bash-completion/bash_completion; PS1='ready> '";
+    assert_completes("bash", ".bashrc", rc_script);
 }
 
 #[test]
@@ -68,9 +70,9 @@ fn zsh_completes_hosts_and_options() {
 #[test]
 #[ignore = "needs root, dpkg-dev, tmux, fish, and the examples built"]
 fn fish_completes_hosts_and_options() {
-    // Without these folders, fish would set about reading every man page.
-    let start_up = "mkdir -p ~/{.cache,.local/share}/fish/generated_completions
+    // Without these folders, fish would start generating completions from every man page.
+    let rc_script = "mkdir -p ~/{.cache,.local/share}/fish/generated_completions
         set fish_autosuggestion_enabled 0
         function fish_prompt; echo 'ready> '; end";
-    assert_completes("fish", ".config/fish/config.fish", start_up);
+    assert_completes("fish", ".config/fish/config.fish", rc_script);
 }

@@ -5,22 +5,23 @@ mod package;
 
 use mpmosh_testbed::{Network, Tmux, Topology, output_of, programs};
 
-/// Logs in with a plain `mpmosh server`, and shows that the session is `server`'s and multipath.
-fn assert_logs_in(net: &Network, server: &str) {
+/// Logs in with a plain `mpmosh server`. The session must be run by the program at `server_path`,
+/// and must be multipath: it has to survive the loss of the link that it began on.
+fn assert_logs_in(net: &Network, server_path: &str) {
     net.start_sshd();
     let mut launcher = net.client.command_as("alice", "mpmosh");
     let terminal = Tmux::start(launcher.arg("server"), 200, 24);
     terminal.wait_for_line("alice@server$");
     net.link(0).cut();
     terminal.enter("readlink /proc/$PPID/exe");
-    terminal.wait_for_line(server);
+    terminal.wait_for_line(server_path);
     terminal.enter("exit 7");
     assert_eq!(terminal.wait_for_exit(), 7);
 }
 
 #[test]
 #[ignore = "needs root, sshd and tmux"]
-fn a_server_in_the_home_is_found_off_the_path() {
+fn a_server_in_the_users_home_is_found_without_being_on_the_path() {
     let [launcher, _, server] = programs!();
     for folder in [".cargo/bin", ".local/bin"] {
         let net = Network::new(Topology::laptop());

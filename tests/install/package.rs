@@ -8,6 +8,7 @@ use mpmosh_testbed::{Host, Network, Topology, output_of};
 
 use crate::assert_logs_in;
 
+/// The path of the `.deb` file, which is assembled once for all tests.
 static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
     let built = Path::new(env!("CARGO_BIN_EXE_mpmosh")).parent().unwrap();
     assert!(
@@ -22,8 +23,8 @@ static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
         .into()
 });
 
-/// Has dpkg install the package, on overlays that no other host sees.
-pub fn install_on(host: &Host) {
+/// Installs the package with dpkg, on overlay mounts, so that only `host` sees its files.
+pub fn install_package(host: &Host) {
     host.sh("for tree in /usr/lib/systemd /usr/share /var/lib/dpkg; do
             layer=/run/layers$tree
             mkdir -p $layer/upper $layer/work
@@ -39,7 +40,7 @@ pub fn install_on(host: &Host) {
 
 fn host_with_package() -> Host {
     let host = Host::new("host");
-    install_on(&host);
+    install_package(&host);
     host
 }
 
@@ -47,14 +48,14 @@ fn host_with_package() -> Host {
 #[ignore = "needs root, dpkg-dev, sshd, tmux, and the examples built"]
 fn the_packaged_programs_log_in() {
     let net = Network::new(Topology::laptop());
-    install_on(&net.client);
-    install_on(&net.server);
+    install_package(&net.client);
+    install_package(&net.server);
     assert_logs_in(&net, "/usr/bin/mpmosh-server");
 }
 
 #[test]
 #[ignore = "needs root, dpkg-dev, and the examples built"]
-fn the_package_installs_its_files_enables_nothing_and_leaves_nothing() {
+fn the_package_installs_its_files_enables_no_service_and_purges_cleanly() {
     let host = host_with_package();
     let mut expected = vec![
         "/usr/lib/systemd/system/mpmosh-server.service".to_owned(),
@@ -96,15 +97,15 @@ fn the_man_pages_explain_every_option() {
         let page = host.sh(&man);
 
         let arguments = [&command].into_iter().chain(command.get_subcommands());
-        let shown = arguments
+        let visible = arguments
             .flat_map(|it| it.get_arguments())
             .filter(|it| !it.is_hide_set());
-        let mut words = vec!["\nENVIRONMENT\n".to_owned(), "\nEXAMPLES\n".to_owned()];
-        for argument in shown {
-            words.extend(argument.get_long().map(|long| format!(" --{long}")));
-            words.extend(argument.get_short().map(|short| format!(" -{short}")));
+        let mut expected = vec!["\nENVIRONMENT\n".to_owned(), "\nEXAMPLES\n".to_owned()];
+        for argument in visible {
+            expected.extend(argument.get_long().map(|long| format!(" --{long}")));
+            expected.extend(argument.get_short().map(|short| format!(" -{short}")));
         }
-        for word in words {
+        for word in expected {
             assert!(page.contains(&word), "no {word:?} in:\n{page}");
         }
         assert_eq!(page.contains("Ctrl-^"), name != "mpmosh-server");
