@@ -86,7 +86,11 @@ fn the_faster_link_is_used_as_delays_change() {
             session.type_until_links_are_up(net.links());
             net.link(slow).set_rtt_ms(SLOW_MS);
             // A key whose echo waits for the slow link is retried several times meanwhile.
-            session.exchange_key(&net).check_no_retry()
+            let exchange = session.exchange_key(&net);
+            if !exchange.to_server.took_link(slow) {
+                return Err("the slow link was not in use".into());
+            }
+            exchange.check_no_retry()
         });
         session.type_until_primary_is_on(net.link(fast));
     }
@@ -135,28 +139,29 @@ fn a_congested_link_can_mark_packets_and_the_screen_catches_up() {
 fn the_client_alone_fails_over_with_a_stock_server() {
     /// A nonce, two timestamps, a fragment header and a tag: more than any multipath probe.
     const SHORTEST_STOCK_PACKET: usize = 8 + 4 + 10 + 16;
-    /// The key is sent and retried on the dead link, perhaps by two routes, then on the other.
-    const MAX_DATAGRAMS: usize = 8;
+    /// The key and its retries take the dead link until one time-out has passed, or two if the
+    /// client tries a second route over that link.
+    const MAX_LOST: usize = 6;
     for families in [V4, V6] {
         let net = network(Topology::laptop().links(&[families; 2]));
         net.server.uninstall("mpmosh-server");
         let mut session = Session::start(&net, &[]);
-        for link in net.links() {
+        for (link, other) in [(0, 1), (1, 0)].map(|(a, b)| (net.link(a), net.link(b))) {
             assert_in_some_run(|| {
+                // Only one link is in use at a time, and this makes it `link`.
+                other.cut();
+                session.assert_echo();
+                other.restore();
+
                 link.cut();
                 let span = session.assert_echo();
                 link.restore();
-                let records = net
-                    .links()
-                    .iter()
-                    .flat_map(|link| datagrams(link, span.start));
-                let sent = records
-                    .filter(|it| it.direction == Direction::ToServer && it.time < span.end)
-                    .count();
-                println!("datagrams to the server: {sent}");
-                (sent <= MAX_DATAGRAMS)
-                    .then_some(())
-                    .ok_or(format!("the key took {sent} datagrams"))
+                let mut sent = datagrams(link, span.start);
+                sent.retain(|it| it.direction == Direction::ToServer && it.time < span.end);
+                match sent.len() {
+                    1..=MAX_LOST => Ok(()),
+                    lost => Err(format!("{lost} datagrams took the dead link")),
+                }
             });
         }
         for record in net

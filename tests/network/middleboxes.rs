@@ -11,7 +11,7 @@ const MAX_PAYLOADS_TO_START: u64 = 4;
 
 /// The most payloads that a message of two or three fragments may take while its sender finds the
 /// path's MTU. The search starts within a second, which is time for about six retries.
-const MAX_PAYLOADS_TO_FIND_MTU: u64 = 30;
+const MAX_PAYLOADS_TO_FIND_MTU: u64 = 24;
 
 #[track_caller]
 fn assert_starts_without_stalling(net: &Network, host: &str) {
