@@ -28,6 +28,15 @@ fn assert_starts_without_stalling(net: &Network, host: &str) {
     });
 }
 
+/// Types a key that draws a screen, of which the link must drop a packet as too large.
+fn check_screen_crosses(session: &mut Session, net: &Network) -> Result<(), String> {
+    let exchange = session.exchange_key(net);
+    if !exchange.to_client.lost_a_copy() {
+        return Err("the screen went in packets that were all small enough".into());
+    }
+    exchange.check_payloads_at_most(MAX_PAYLOADS_TO_FIND_MTU)
+}
+
 #[test]
 #[ignore = "needs root and sshd"]
 fn a_nat_rebinds_on_each_path() {
@@ -88,10 +97,7 @@ fn a_full_screen_crosses_a_link_that_drops_large_packets() {
     for families in [V4, V6] {
         let net = network(Topology::laptop().links(&[families]));
         net.limit_packets(1100);
-        assert_in_some_run(|| {
-            let exchange = Session::start_with_screens(&net).exchange_key(&net);
-            exchange.check_payloads_at_most(MAX_PAYLOADS_TO_FIND_MTU)
-        });
+        assert_in_some_run(|| check_screen_crosses(&mut Session::start_with_screens(&net), &net));
     }
 }
 
@@ -103,9 +109,7 @@ fn a_link_starts_to_drop_large_packets() {
         let mut session = Session::start_with_screens(&net);
         session.assert_echo();
         net.limit_packets(1100);
-        session
-            .exchange_key(&net)
-            .check_payloads_at_most(MAX_PAYLOADS_TO_FIND_MTU)
+        check_screen_crosses(&mut session, &net)
     });
 }
 
