@@ -9,7 +9,7 @@ use aes_gcm::aes::Aes128;
 use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
 use criterion::{BatchSize, Criterion, Throughput};
 use mpmosh::internals::login::{Offer, Wire, agree};
-use mpmosh::internals::server::{Action, Timeouts};
+use mpmosh::internals::server::Action;
 use mpmosh::internals::terminal::Size;
 use mpmosh::internals::{client, server};
 use mpmosh::multipath::{Client, ClientConfig, Delivery, Endpoint, Key, MAX_DATAGRAM};
@@ -108,7 +108,7 @@ fn keystroke(c: &mut Criterion, name: &str, wire: &Wire) {
             ClientConfig::default(),
             size,
         ),
-        server: server::Session::new(now, key, wire, Timeouts::default()),
+        server: server::Session::new(now, key, wire),
         now,
     };
     pair.client.endpoint().set_sources(now, Vec::new());

@@ -9,7 +9,7 @@ use std::{env, fs};
 
 use mpmosh::internals::client::Session as Client;
 use mpmosh::internals::login::{Offer, agree};
-use mpmosh::internals::server::{Action, Session as Server, Timeouts};
+use mpmosh::internals::server::{Action, Session as Server};
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::{ClientConfig, Key, MAX_DATAGRAM, Path, Time};
 use mpmosh_testbed::output_of;
@@ -141,7 +141,7 @@ impl SessionPair {
         let mut pair = Self {
             now,
             client: Client::new(now, client_key, &wire, &servers, config, size),
-            server: Server::new(now, key, &wire, Timeouts::default()),
+            server: Server::new(now, key, &wire),
             keys: 0,
             lines: 0,
         };
@@ -151,7 +151,7 @@ impl SessionPair {
 
     fn print(&mut self, output: &str) {
         self.server.handle_output(self.now, output.as_bytes());
-        while !self.server.catch_up(self.now) {}
+        while !self.server.emulate_pending(self.now) {}
     }
 
     /// Prints `output`, sets the title to `mark`, and runs until the client shows that title.

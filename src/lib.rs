@@ -64,6 +64,8 @@ pub use socket::{InvalidInvitation, Invitation, Socket, SocketOptions};
 #[cfg(feature = "programs")]
 mod client;
 #[cfg(feature = "programs")]
+mod connection;
+#[cfg(feature = "programs")]
 mod launcher;
 #[cfg(feature = "programs")]
 mod logger;
@@ -117,6 +119,7 @@ pub mod internals {
         pub use crate::login::*;
     }
     pub mod server {
+        pub use crate::server::lifecycle::*;
         pub use crate::server::session::*;
     }
     pub mod stock {

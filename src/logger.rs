@@ -1,7 +1,7 @@
 //! Writes log lines to standard error, where a terminal or a service manager collects them.
 //!
 //! ```text
-//! mpmosh-server: session c0ffee01 ended: the shell exited
+//! mpmosh-server: session c0ffee01: ended: the command ended
 //! mpmosh-server: 14:03:27.518 debug: session c0ffee01: flow 0: MTU changed from 1232 to 1024 bytes
 //! ```
 //!
@@ -38,7 +38,6 @@ pub fn init(program: &'static str, verbosity: usize) {
 /// Puts `session ID: ` in every line that this thread logs until the guard is dropped.
 ///
 /// It costs one thread-local store each way, so call it around all work for a session.
-#[cfg_attr(not(test), allow(dead_code))]
 pub fn in_session(id: SessionId) -> SessionGuard {
     SessionGuard {
         outer: CURRENT_SESSION.replace(Some(id)),

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
-use mpmosh::internals::control::answering::{Outcome, answer};
-use mpmosh::internals::control::{self, Connection, List, Request, frame};
+use mpmosh::internals::control::respond::{Response, respond};
+use mpmosh::internals::control::{self, ControlClient, List, Request, frame};
 use prost::Message;
 
 /// Fits in a socket's buffer on every system, so that one thread can act as both ends.
@@ -19,20 +19,20 @@ pub fn control(stream: &[u8]) {
     check_framing::<control::FromKeeper>(stream);
 
     let (server, client) = socket_that_reads(stream);
-    let answered = answer(&server, |request, _| {
+    let answered = respond(&server, |request, _| {
         if let Request::Open(open) | Request::Attach(open) = request {
-            let name = open.identity(0).name.map(|name| name.to_string());
+            let name = open.identity().name.map(|name| name.to_string());
             assert!(!name.is_some_and(|name| name.contains(char::is_control)));
             assert!(open.wanted().is_none() || open.parsed_offer().is_some());
         }
-        Ok(Outcome::Sessions(Vec::new()))
+        Ok(Response::Sessions(Vec::new()))
     });
     let reply: control::Answer = frame::read(&client).expect("every request is answered");
     let is_refusal = matches!(reply.reply, Some(control::Reply::Refused(_)));
     assert_eq!(is_refusal, answered.is_err());
 
     let (client, _server) = socket_that_reads(stream);
-    if let Ok(sessions) = Connection(client).ask(Request::List(List::default())) {
+    if let Ok(sessions) = ControlClient(client).ask(Request::List(List::default())) {
         assert!(sessions.len() < stream.len());
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mpmosh::internals::login::{Offer, Wire, agree};
-use mpmosh::internals::server::{Action, Timeouts};
+use mpmosh::internals::server::Action;
 use mpmosh::internals::terminal::{Display, DisplayOptions, Size};
 use mpmosh::internals::{client, server, stock};
 use mpmosh::multipath::*;
@@ -102,7 +102,7 @@ impl Driver for ServerDriver {
 
     fn write(&mut self, now: Time, output: &[u8]) {
         self.0.handle_output(now, output);
-        while !self.0.catch_up(now) {}
+        while !self.0.emulate_pending(now) {}
     }
 
     fn transmit(&mut self, now: Time) -> Vec<Datagram> {
@@ -209,7 +209,7 @@ fn server_and_peer(wire: &Wire) -> (server::Session, Peer) {
     };
     endpoint.set_sources(now, sources(1));
     let (endpoint, port) = (endpoint as _, CLIENT.port());
-    let session = server::Session::new(now, key, wire, Timeouts::default());
+    let session = server::Session::new(now, key, wire);
     (
         session,
         Peer {

@@ -51,8 +51,6 @@ mod server;
 pub use client::Client;
 pub use server::Server;
 
-#[cfg(feature = "programs")]
-pub(crate) use crate::datagram::addresses;
 pub use crate::datagram::{
     Change, ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint, Family, FlowId,
     Health, InterfaceId, InvalidKey, InvalidSessionId, Key, Lifetime, LocalAddress, MAX_DATAGRAM,

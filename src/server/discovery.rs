@@ -1,4 +1,4 @@
-//! Where hosts listen, and which of them deserve a user's terminal.
+//! Where hosts listen, and which of them can be trusted with a user's terminal.
 
 use std::fs::{self, DirBuilder, File, Metadata};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -13,7 +13,7 @@ use rustix::fs::FlockOperation;
 use rustix::io::Errno;
 use rustix::process::{Pid, Uid, geteuid, test_kill_process};
 
-use super::control::{self, Connection};
+use super::control::{self, ControlClient};
 
 const SYSTEM_DAEMON: &str = "/var/run/mpmosh/daemon.sock";
 const OWN_DAEMON: &str = "daemon.sock";
@@ -24,7 +24,7 @@ const STICKY: u32 = 0o1000;
 
 /// The sockets at which a daemon may be, in the order to try them.
 pub fn daemons() -> Vec<PathBuf> {
-    let own = Folder::existing().map(|folder| folder.daemon());
+    let own = SocketFolder::existing().map(|folder| folder.daemon_socket());
     let system = env::var_os("MPMOSH_SYSTEM_SOCKET").unwrap_or(SYSTEM_DAEMON.into());
     let mut sockets: Vec<_> = [named_daemon(), own, Some(system.into())]
         .into_iter()
@@ -44,34 +44,38 @@ pub fn named_daemon() -> Option<PathBuf> {
 /// The sockets of every host that may hold a session of this user.
 pub fn hosts() -> Vec<PathBuf> {
     let mut sockets = daemons();
-    sockets.extend(Folder::existing().iter().flat_map(Folder::standalones));
+    sockets.extend(
+        SocketFolder::existing()
+            .iter()
+            .flat_map(SocketFolder::process_sockets),
+    );
     sockets
 }
 
 /// Connects to the host at `socket`, if there is one, having checked who runs it.
-pub fn connect(socket: &Path, patience: Duration) -> Result<Option<Connection>> {
+pub fn connect(socket: &Path, timeout: Duration) -> Result<Option<ControlClient>> {
     use io::ErrorKind::{ConnectionRefused, NotFound};
 
-    let stream = match unix::connect(socket, patience) {
+    let stream = match unix::connect(socket, timeout) {
         Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
         other => other.map_err(control::Error::from)?,
     };
     let listener = unix::peer_user(&stream)?;
     ensure!(
-        listener == geteuid() || listener.is_root() || is_appointed(listener, socket),
+        listener == geteuid() || listener.is_root() || is_assigned_by_root(listener, socket),
         "user {listener} listens there, and root did not set that folder aside for them"
     );
-    Ok(Some(Connection(stream)))
+    Ok(Some(ControlClient(stream)))
 }
 
-/// Puts a request to each host in turn until one grants it. A host that is out of order is passed
-/// over, but one that says no has the last word.
+/// Puts a request to each host in turn until one grants it. A host that fails is skipped with a
+/// warning, but a refusal is final.
 pub fn first_grant<T>(
     sockets: Vec<PathBuf>,
-    ask: impl Fn(Connection) -> Result<Result<Option<T>, control::Error>>,
+    ask: impl Fn(ControlClient) -> Result<Result<Option<T>, control::Error>>,
 ) -> Result<Option<T>> {
     for socket in sockets {
-        let trouble = match connect(&socket, control::REQUEST_TIMEOUT) {
+        let failure = match connect(&socket, control::REQUEST_TIMEOUT) {
             Ok(None) => continue,
             Ok(Some(host)) => match ask(host)? {
                 Ok(None) => continue,
@@ -81,15 +85,15 @@ pub fn first_grant<T>(
             },
             Err(error) => error,
         };
-        warn!("not using the daemon at {}: {trouble:#}", socket.display());
+        warn!("not using the daemon at {}: {failure:#}", socket.display());
     }
     Ok(None)
 }
 
 /// A user's private folder of sockets.
-pub struct Folder(PathBuf);
+pub struct SocketFolder(PathBuf);
 
-impl Folder {
+impl SocketFolder {
     /// Makes the folder if need be.
     pub fn create() -> Result<Self> {
         let path = Self::path();
@@ -107,12 +111,12 @@ impl Folder {
         Ok(folder)
     }
 
-    pub fn daemon(&self) -> PathBuf {
+    pub fn daemon_socket(&self) -> PathBuf {
         self.0.join(OWN_DAEMON)
     }
 
     /// Where this process listens if it is a standalone host, or a keeper with no host.
-    pub fn standalone(&self) -> PathBuf {
+    pub fn process_socket(&self) -> PathBuf {
         self.0
             .join(format!("{STANDALONE_PREFIX}{}.sock", process::id()))
     }
@@ -134,8 +138,8 @@ impl Folder {
         }
     }
 
-    /// Clears away the sockets of processes that were killed.
-    fn standalones(&self) -> impl Iterator<Item = PathBuf> + use<> {
+    /// The sockets of standalone hosts and orphaned keepers. Those of dead processes are removed.
+    fn process_sockets(&self) -> impl Iterator<Item = PathBuf> + use<> {
         let entries = fs::read_dir(&self.0).into_iter().flatten().flatten();
         entries.filter_map(|entry| {
             let (name, socket) = (entry.file_name(), entry.path());
@@ -154,21 +158,23 @@ impl Folder {
 }
 
 /// Whether root gave `socket`'s folder to `user`, as systemd does for a service's account: nobody
-/// else could have made that folder, or bent the way to it.
-fn is_appointed(user: Uid, socket: &Path) -> bool {
+/// else could have made that folder, or redirected the path to it.
+fn is_assigned_by_root(user: Uid, socket: &Path) -> bool {
     let mut ancestors = socket.ancestors().skip(1).map(fs::symlink_metadata);
     let (Some(Ok(folder)), Some(Ok(parent))) = (ancestors.next(), ancestors.next()) else {
         return false;
     };
-    let is_fixed = |step: &Metadata| {
-        step.uid() == 0 && (step.is_symlink() || step.mode() & WRITABLE_BY_OTHERS == 0)
+    let only_root_can_change = |ancestor: &Metadata| {
+        ancestor.uid() == 0 && (ancestor.is_symlink() || ancestor.mode() & WRITABLE_BY_OTHERS == 0)
     };
-    let is_sticky = |step: &Metadata| step.uid() == 0 && step.mode() & STICKY != 0;
+    let is_sticky = |ancestor: &Metadata| ancestor.uid() == 0 && ancestor.mode() & STICKY != 0;
     let real_parent = socket.ancestors().nth(2).map(fs::metadata);
     belongs_to(&folder, user)
-        && is_fixed(&parent)
-        && matches!(real_parent, Some(Ok(parent)) if is_fixed(&parent))
-        && ancestors.all(|step| step.is_ok_and(|step| is_fixed(&step) || is_sticky(&step)))
+        && only_root_can_change(&parent)
+        && matches!(real_parent, Some(Ok(parent)) if only_root_can_change(&parent))
+        && ancestors.all(|ancestor| {
+            ancestor.is_ok_and(|ancestor| only_root_can_change(&ancestor) || is_sticky(&ancestor))
+        })
 }
 
 fn belongs_to(folder: &Metadata, user: Uid) -> bool {

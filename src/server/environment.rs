@@ -31,8 +31,8 @@ pub fn apply(command: &mut Command, args: &New) {
     for name in own.keys() {
         command.env_remove(name);
     }
-    let clients = locale_among(args.locale.iter().cloned());
-    command.envs(utf8_locale(own, clients, locale::encoding));
+    let from_client = locale_among(args.locale.iter().cloned());
+    command.envs(utf8_locale(own, from_client, locale::encoding));
 }
 
 fn locale_among(variables: impl Iterator<Item = (String, String)>) -> Locale {
@@ -41,8 +41,12 @@ fn locale_among(variables: impl Iterator<Item = (String, String)>) -> Locale {
         .collect()
 }
 
-/// The login's own locale if it is UTF-8, or else the client's, mended until it works here.
-fn utf8_locale(own: Locale, clients: Locale, encoding: impl Fn(&str) -> Option<String>) -> Locale {
+/// The login's own locale if it is UTF-8, or else the client's, changed as little as it takes to work here.
+fn utf8_locale(
+    own: Locale,
+    from_client: Locale,
+    encoding: impl Fn(&str) -> Option<String>,
+) -> Locale {
     let is_utf8 = |name: &str| encoding(name).is_some_and(|encoding| encoding == "UTF-8");
     let has_utf8 = |locale: &Locale| {
         let deciding = ["LC_ALL", "LC_CTYPE", "LANG"]
@@ -57,9 +61,9 @@ fn utf8_locale(own: Locale, clients: Locale, encoding: impl Fn(&str) -> Option<S
     };
 
     let mut locale = installed(own);
-    if !has_utf8(&locale) && !clients.is_empty() {
+    if !has_utf8(&locale) && !from_client.is_empty() {
         locale.retain(|name, _| !names_a_locale(name));
-        locale.extend(installed(clients));
+        locale.extend(installed(from_client));
     }
     if !has_utf8(&locale)
         && let Some(fallback) = FALLBACKS.into_iter().find(|name| is_utf8(name))
@@ -103,7 +107,7 @@ mod tests {
 
     #[test]
     fn the_shell_always_gets_a_utf8_locale_that_is_installed() {
-        for (own, clients, expected) in [
+        for (own, from_client, expected) in [
             ("LANG=fr.UTF-8", "LANG=pl.UTF-8", "LANG=fr.UTF-8"),
             ("LANG=fr LC_TIME=C", "LANG=pl.UTF-8", "LANG=pl.UTF-8"),
             ("LANG=fr.UTF-8 LC_TIME=xx LC_ALL=", "", "LANG=fr.UTF-8"),
@@ -117,8 +121,8 @@ mod tests {
                 "LANG=pl.UTF-8 LC_TERMINAL=x",
             ),
         ] {
-            let locale = utf8_locale(parse(own), parse(clients), encoding);
-            assert_eq!(locale, parse(expected), "{own} | {clients}");
+            let locale = utf8_locale(parse(own), parse(from_client), encoding);
+            assert_eq!(locale, parse(expected), "{own} | {from_client}");
         }
     }
 }

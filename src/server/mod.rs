@@ -3,6 +3,7 @@
 //! A session has two halves. A *host* ([`host`]) speaks to the client: it is a daemon with many
 //! sessions, or a standalone process with one. A *keeper* ([`keeper`]) is the shell's parent, and
 //! runs as the user. [`new`] brings the two together and exits; they talk over [`control`].
+//! [`session`] and [`lifecycle`] make all of their decisions, without I/O.
 
 mod admin;
 mod args;
@@ -12,6 +13,7 @@ mod discovery;
 mod environment;
 mod host;
 mod keeper;
+pub mod lifecycle;
 mod new;
 mod placement;
 mod role;

@@ -12,21 +12,21 @@ use mpmosh_sys::pty::Pty;
 
 use super::args::New;
 use super::control::{MAX_COMMAND, Open, Opened};
-use super::discovery::Folder;
+use super::discovery::SocketFolder;
 use super::placement::{self, Placed};
 use super::role::ProcessRole;
 use super::{admin, discovery, environment, shell};
+use crate::datagram::SessionId;
 use crate::login::{self, Identity, Offer, SESSION_VARIABLE, Wanted, Wire};
-use crate::multipath::SessionId;
 
 pub fn run(args: &New) -> Result<()> {
     let core_limit = forbid_core_dumps()?;
     let open = request(args);
     // Held to the end, so that two logins for one name do not both create it.
-    let _turn = open
+    let _lock = open
         .name
         .as_ref()
-        .map(|_| Folder::create()?.lock())
+        .map(|_| SocketFolder::create()?.lock())
         .transpose()?;
     if let Some(wanted) = open.wanted() {
         refuse_nesting(&open, &wanted)?;

@@ -10,8 +10,8 @@ use log::warn;
 use mpmosh_sys::process::{CoreLimit, spawn_detached};
 use mpmosh_sys::pty::Pty;
 
-use super::control::{self, Connection, Open, Opened};
-use super::discovery::{self, Folder};
+use super::control::{self, ControlClient, Open, Opened};
+use super::discovery::{self, SocketFolder};
 use super::role::ProcessRole;
 
 /// A session that a host has taken on.
@@ -22,7 +22,8 @@ pub struct Placed {
     pub host: OwnedFd,
 }
 
-/// Offers each host in turn what `pty` gives.
+/// Offers the session to each daemon in turn, then starts a standalone host. `pty` is called for
+/// each attempt.
 pub fn place(
     open: &Open,
     snapshot: &[u8],
@@ -44,7 +45,7 @@ fn place_standalone(
     verbose: u8,
     core_limit: CoreLimit,
 ) -> Result<Placed> {
-    if let Err(error) = Folder::create() {
+    if let Err(error) = SocketFolder::create() {
         warn!("`list` and `kill` will not find this session: {error:#}");
     }
     let (near, far) = UnixStream::pair()?;
@@ -57,15 +58,15 @@ fn place_standalone(
         host.stderr(Stdio::null());
     }
     spawn_detached(host, core_limit).context("cannot start the session's process")?;
-    match hand_over(Connection(near), open, snapshot, pty) {
+    match hand_over(ControlClient(near), open, snapshot, pty) {
         Err(control::Error::Refused(reason)) => bail!(reason),
         other => other.context("the session's process failed; `new -v` shows its log"),
     }
 }
 
-/// Takes `pty` for good: a host that fails may still hold a copy of it.
+/// Consumes `pty` even on failure, since a host that failed may still hold a copy of it.
 fn hand_over(
-    host: Connection,
+    host: ControlClient,
     open: &Open,
     snapshot: &[u8],
     pty: Pty,

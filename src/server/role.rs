@@ -14,9 +14,9 @@ use crate::login::SERVER_NAME;
 
 #[derive(Clone, Copy, Debug)]
 pub enum ProcessRole {
-    /// Hosts the one session that is opened over its standard input.
+    /// A host: serves the one session that is opened over its standard input.
     Standalone,
-    /// Has its host on standard input, the pty's master on output and the slave on error.
+    /// The keeper. Standard input is its host, output the pty's master, and error the pty's slave.
     Keeper,
     /// Becomes the user's shell, on the pty's slave.
     Shell,

@@ -1,4 +1,4 @@
-//! The last steps before the user's shell or command: its terminal, its folder and its greeting.
+//! The last steps before the user's shell or command: its terminal, its folder and the message of the day.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -33,7 +33,7 @@ pub fn exec(words: Vec<OsString>) -> ExitCode {
         }
         None => {
             if !home.join(".hushlogin").exists() {
-                greet();
+                print_motd();
             }
             let shell = login_shell();
             let mut command = Command::new(&shell);
@@ -59,9 +59,9 @@ pub fn describe(words: &[OsString]) -> String {
     shlex::try_join(words.iter().map(AsRef::as_ref)).unwrap_or_default()
 }
 
-fn greet() {
+fn print_motd() {
     for mut motd in MOTD.into_iter().flat_map(File::open) {
-        // A greeting that cannot be shown is no reason to deny a shell.
+        // A message that cannot be shown is no reason to deny a shell.
         let _ = io::copy(&mut motd, &mut io::stdout());
     }
     admin::mention_detached();

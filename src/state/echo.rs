@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::multipath::Time;
+use crate::datagram::Time;
 use crate::sync::StateNumber;
 
 /// How long an application gets to echo a key.
@@ -11,7 +11,7 @@ const ECHO_DELAY: Duration = Duration::from_millis(50);
 
 const MAX_PENDING: usize = 64;
 
-/// The newest user state that reached the pty at least 50 ms ago.
+/// The newest input state that reached the pty at least 50 ms ago.
 ///
 /// On the stock wire the server keeps this and sends each change. On the multipath wire the client
 /// works it out from plain acknowledgements, which saves two packets a keystroke.
@@ -35,10 +35,10 @@ impl EchoAck {
         }
     }
 
-    /// Lets time pass, and returns whether that changed anything.
+    /// Brings the value up to `now`, and returns whether it changed.
     pub fn advance(&mut self, now: Time) -> bool {
-        let ripe = self.pending.partition_point(|&(due, _)| due <= now);
-        let newest = self.pending.drain(..ripe).next_back();
+        let due_count = self.pending.partition_point(|&(due, _)| due <= now);
+        let newest = self.pending.drain(..due_count).next_back();
         self.current = newest.map_or(self.current, |(_, number)| number);
         newest.is_some()
     }

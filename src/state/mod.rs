@@ -1,25 +1,31 @@
-//! The two objects that a session synchronises: what the user does, and what the host shows.
+//! The two objects that a session synchronises: the user's input, and the server's terminal.
 //!
-//! A diff of either is a protobuf message with one repeated field of entries.
+//! Each has a side that changes it and a side that mirrors it. A diff of either is a list of
+//! protobuf [entries].
 
 mod echo;
+mod entries;
 mod history;
-mod host;
+mod input;
 pub mod snapshot;
-mod user;
+mod terminal;
 
 pub use echo::EchoAck;
-pub use history::Transcript;
-pub use host::{DisconnectReason, Host, HostMirror};
-pub use user::{UserFeed, UserLog};
+pub use input::{Input, InputLog, InputReceiver};
+pub use terminal::{DisconnectReason, ServerTerminal, TerminalMirror};
 
 use prost::Message;
-use prost::encoding::{DecodeContext, WireType, decode_key, message, skip_field};
 
-use crate::sync::Malformed;
-use crate::terminal::Size;
+use crate::login::Wire;
+use crate::terminal::{Dialect, Size};
 
-const ENTRY_FIELD: u32 = 1;
+/// The language of screen diffs on `wire`.
+pub fn dialect_of(wire: &Wire) -> Dialect {
+    match wire {
+        Wire::Stock => Dialect::Stock,
+        Wire::Multipath(_) => Dialect::Native,
+    }
+}
 
 #[derive(Message)]
 struct Bytes {
@@ -49,21 +55,4 @@ impl From<Resize> for Size {
         let fit = |length: i32| u16::try_from(length.max(0)).unwrap_or(u16::MAX);
         Self::new(fit(columns), fit(rows))
     }
-}
-
-fn write_entry(entry: &impl Message, diff: &mut Vec<u8>) {
-    message::encode(ENTRY_FIELD, entry, diff);
-}
-
-/// Reads entries one at a time: a list of them could take a hundred times the diff's size.
-fn read_entry<E: Message + Default>(diff: &mut &[u8]) -> Result<Option<E>, Malformed> {
-    while !diff.is_empty() {
-        match decode_key(diff)? {
-            (ENTRY_FIELD, WireType::LengthDelimited) => {
-                return Ok(Some(E::decode_length_delimited(diff)?));
-            }
-            (field, kind) => skip_field(kind, field, diff, DecodeContext::default())?,
-        }
-    }
-    Ok(None)
 }

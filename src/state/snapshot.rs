@@ -1,11 +1,13 @@
-//! A session's terminal as bytes, which its keeper holds between one host and the next.
+//! The terminal snapshot: a session's terminal as bytes, which its keeper holds between one host
+//! and the next.
 
 use prost::Message;
 
+use super::Resize;
+use super::entries::{read_entry, write_entry};
 use super::history::EncodedLine;
-use super::{Resize, read_entry, write_entry};
 use crate::login::BacklogSize;
-use crate::terminal::{Backlog, Dialect, Emulator, Line, Screen};
+use crate::terminal::{Backlog, Dialect, Emulator, Line, Screen, Size};
 
 /// No snapshot is longer than this. Keepers outlive upgrades, so it can never be raised.
 pub const MAX_LEN: usize = 8 << 20;
@@ -15,7 +17,7 @@ const LINE_FRAMING: usize = 16;
 
 /// The first entry. Each of the others is a line of the backlog.
 #[derive(Message)]
-struct Head {
+struct SnapshotHeader {
     #[prost(message, required, tag = "1")]
     size: Resize,
     /// A native diff from a blank screen, like the next.
@@ -37,7 +39,8 @@ struct Head {
     unfinished: Vec<u8>,
 }
 
-/// Leaves out the oldest lines if they do not fit, and is empty if the screens do not.
+/// Encodes `emulator`. The oldest lines are left out if they would pass [`MAX_LEN`], and the result
+/// is empty if the screens alone would.
 pub fn pack(emulator: &Emulator) -> Vec<u8> {
     let repaint = |screen: &Screen| {
         let mut bytes = Vec::new();
@@ -47,7 +50,7 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
     let none = Backlog::new(0);
     let backlog = emulator.backlog().unwrap_or(&none);
     let (wrap_pending, unfinished) = emulator.unfinished();
-    let mut head = Head {
+    let mut header = SnapshotHeader {
         size: emulator.screen().size().into(),
         screen: repaint(emulator.screen()),
         primary: emulator.hidden_primary().as_ref().map(repaint),
@@ -57,7 +60,7 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
         wrap_pending,
         unfinished,
     };
-    let mut len = head.encoded_len() + LINE_FRAMING;
+    let mut len = header.encoded_len() + LINE_FRAMING;
     if len > MAX_LEN {
         return Vec::new();
     }
@@ -66,36 +69,45 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
         len <= MAX_LEN
     };
     let first = backlog.end() - backlog.since(0).rev().take_while(fits).count() as u64;
-    head.skipped = u32::try_from(first - backlog.erased()).unwrap_or(u32::MAX);
+    header.skipped = u32::try_from(first - backlog.erased()).unwrap_or(u32::MAX);
 
     let mut snapshot = Vec::new();
-    write_entry(&head, &mut snapshot);
+    write_entry(&header, &mut snapshot);
     for line in backlog.since(first) {
         write_entry(&EncodedLine::from(line), &mut snapshot);
     }
     snapshot
 }
 
-/// Any bytes are safe. They are the user's, and a daemon reads them.
+/// The snapshot of a blank terminal with these DEC private `modes` on.
+pub fn blank(size: Size, modes: &[u32]) -> Vec<u8> {
+    let mut emulator = Emulator::new(size);
+    for mode in modes {
+        emulator.write(format!("\x1b[?{mode}h").as_bytes());
+    }
+    pack(&emulator)
+}
+
+/// Decodes a snapshot. It must be safe on any bytes, since a daemon takes them from any user.
 pub fn unpack(mut snapshot: &[u8]) -> Option<Emulator> {
-    let head: Head = read_entry(&mut snapshot).ok()??;
-    let size = head.size.into();
+    let header: SnapshotHeader = read_entry(&mut snapshot).ok()??;
+    let size = header.size.into();
     let paint = |diff: Vec<u8>| {
         let mut screen = Screen::new(size);
         screen.apply(&diff, Dialect::Native);
         screen
     };
-    let backlog = head.max_lines.map(|lines| {
+    let backlog = header.max_lines.map(|lines| {
         let mut backlog = Backlog::new(BacklogSize::MAX.lines().min(lines as usize));
-        backlog.skip_to(head.skipped.into());
+        backlog.skip_to(header.skipped.into());
         while let Ok(Some(line)) = read_entry::<EncodedLine>(&mut snapshot) {
             backlog.push(line.into());
         }
         backlog
     });
-    let (screen, primary) = (paint(head.screen), head.primary.map(paint));
-    let mut emulator = Emulator::restore(screen, primary, &head.settings, backlog);
-    emulator.take_up(head.wrap_pending, &head.unfinished);
+    let (screen, primary) = (paint(header.screen), header.primary.map(paint));
+    let mut emulator = Emulator::restore(screen, primary, &header.settings, backlog);
+    emulator.take_up(header.wrap_pending, &header.unfinished);
     Some(emulator)
 }
 
@@ -104,7 +116,6 @@ mod tests {
     use hex_literal::hex;
 
     use super::*;
-    use crate::terminal::Size;
 
     fn emulate(output: &str) -> Emulator {
         let mut emulator = Emulator::new(Size::new(6, 4));

@@ -1,4 +1,4 @@
-//! Cuts messages to fit datagrams, and puts several together again at once.
+//! Fragmentation of messages to fit datagrams, and reassembly of several messages at once.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -7,21 +7,24 @@ use std::time::Duration;
 
 use super::Malformed;
 use super::instruction::MAX_MESSAGE;
-use crate::multipath::{Delivery, Time};
+use crate::connection::Connection;
+use crate::datagram::{Delivery, Endpoint, Time};
 
 const HEADER_LEN: usize = 10;
 const LAST_FLAG: u16 = 1 << 15;
 
 /// A long message leaves in bursts, so that it does not overflow a queue on the way.
-const BURST: usize = 32;
+const BURST_FRAGMENTS: usize = 32;
 const BURST_PAUSE: Duration = Duration::from_millis(4);
 
 /// Messages that took different flows interleave, so this many may be incomplete at once.
 const MAX_PARTIALS: usize = 8;
 
-/// What holding a fragment costs beyond its bytes. All partials share one budget.
-const FRAGMENT_COST: usize = 64;
-const BUDGET: usize = MAX_MESSAGE + MAX_MESSAGE / 4;
+/// The memory that a held fragment takes beyond its own bytes.
+const FRAGMENT_OVERHEAD: usize = 64;
+
+/// The memory that all incomplete messages together may take.
+const MAX_HELD_BYTES: usize = MAX_MESSAGE + MAX_MESSAGE / 4;
 
 /// A message that gains no fragment for this long has been superseded.
 const PARTIAL_LIFETIME: Duration = Duration::from_secs(30);
@@ -37,6 +40,7 @@ pub(super) struct Fragmenter {
     retried: Option<Retried>,
 }
 
+/// The last message of several fragments that was sent as a retry.
 #[derive(Debug)]
 struct Retried {
     id: u64,
@@ -44,6 +48,7 @@ struct Retried {
     message: Weak<[u8]>,
 }
 
+/// How far the sending of a message has got.
 #[derive(Debug)]
 struct Progress {
     index: usize,
@@ -53,18 +58,18 @@ struct Progress {
 }
 
 impl Fragmenter {
-    /// Starts on `message`, more slowly for each earlier try.
+    /// Starts to send `message`. Each earlier retry doubles the pause between bursts.
     ///
     /// A repeat of the last message keeps its ID, so that the fragments of all tries add up. So
     /// does a repeat of the last retry, whatever was sent in between, while the caller holds it.
     pub(super) fn start(
         &mut self,
         message: Arc<[u8]>,
-        room: usize,
+        max_payload: usize,
         delivery: Delivery,
-        tries: u32,
+        retries: u32,
     ) {
-        let chunk_len = room - HEADER_LEN;
+        let chunk_len = max_payload - HEADER_LEN;
         let is_retried = |retried: &&Retried| {
             retried.chunk_len == chunk_len && retried.message.ptr_eq(&Arc::downgrade(&message))
         };
@@ -83,12 +88,12 @@ impl Fragmenter {
             });
         }
         (self.message, self.chunk_len) = (message, chunk_len);
-        // A whole message is either worth copying or not, however small its last fragment is.
+        // Urgent payloads are copied if they are small, which for a last fragment would be a waste.
         let delivery = match delivery {
             Delivery::Urgent if self.message.len() > chunk_len => Delivery::Normal,
             delivery => delivery,
         };
-        let pause = BURST_PAUSE * (1 << tries.min(4));
+        let pause = BURST_PAUSE * (1 << retries.min(4));
         self.progress = Some(Progress {
             index: 0,
             due: Time::ZERO,
@@ -102,7 +107,18 @@ impl Fragmenter {
         Some(self.progress.as_ref()?.due)
     }
 
-    pub(super) fn poll(&mut self, now: Time) -> Option<(Vec<u8>, Delivery)> {
+    /// Queues on `connection` the fragments that are due.
+    pub(super) fn send_due<E: Endpoint + ?Sized>(
+        &mut self,
+        now: Time,
+        connection: &mut Connection<E>,
+    ) {
+        while let Some((fragment, delivery)) = self.poll(now) {
+            connection.send(now, &fragment, delivery);
+        }
+    }
+
+    fn poll(&mut self, now: Time) -> Option<(Vec<u8>, Delivery)> {
         let mut progress = self.progress.take_if(|progress| progress.due <= now)?;
         let rest = &self.message[progress.index * self.chunk_len..];
         let is_last = rest.len() <= self.chunk_len;
@@ -112,7 +128,7 @@ impl Fragmenter {
 
         let delivery = progress.delivery;
         progress.index += 1;
-        if progress.index.is_multiple_of(BURST) {
+        if progress.index.is_multiple_of(BURST_FRAGMENTS) {
             progress.due = now + progress.pause;
         }
         self.progress = (!is_last).then_some(progress);
@@ -122,7 +138,7 @@ impl Fragmenter {
 
 #[derive(Debug, Default)]
 pub(super) struct Reassembler {
-    /// The one that gained a fragment longest ago comes first.
+    /// Incomplete messages. The one that gained a fragment longest ago comes first.
     partials: Vec<Partial>,
 }
 
@@ -131,7 +147,7 @@ struct Partial {
     id: u64,
     chunks: BTreeMap<u16, Vec<u8>>,
     last_index: Option<u16>,
-    cost: usize,
+    memory_size: usize,
     updated: Time,
 }
 
@@ -169,14 +185,17 @@ impl Reassembler {
         }
 
         self.partials.push(partial);
-        while self.partials.len() > MAX_PARTIALS || self.cost() > BUDGET {
+        while self.partials.len() > MAX_PARTIALS || self.memory_size() > MAX_HELD_BYTES {
             self.partials.remove(0);
         }
         Ok(None)
     }
 
-    fn cost(&self) -> usize {
-        self.partials.iter().map(|partial| partial.cost).sum()
+    fn memory_size(&self) -> usize {
+        self.partials
+            .iter()
+            .map(|partial| partial.memory_size)
+            .sum()
     }
 }
 
@@ -187,7 +206,7 @@ impl Partial {
             self.last_index = Some(index);
         }
         self.chunks.entry(index).or_insert_with(|| {
-            self.cost += chunk.len() + FRAGMENT_COST;
+            self.memory_size += chunk.len() + FRAGMENT_OVERHEAD;
             chunk.to_vec()
         });
         self.updated = now;
@@ -195,7 +214,7 @@ impl Partial {
         let highest = self.chunks.keys().next_back().copied();
         match self.last_index {
             Some(last) if highest > Some(last) => Err(Malformed::Fragment),
-            _ if self.cost > BUDGET => Err(Malformed::TooLarge),
+            _ if self.memory_size > MAX_HELD_BYTES => Err(Malformed::TooLarge),
             _ => Ok(()),
         }
     }
@@ -261,7 +280,7 @@ mod tests {
     #[test]
     fn a_long_message_leaves_in_bursts() {
         let mut fragmenter = Fragmenter::default();
-        assert_eq!(cut(&mut fragmenter, &[0; 400]).len(), BURST);
+        assert_eq!(cut(&mut fragmenter, &[0; 400]).len(), BURST_FRAGMENTS);
         assert_eq!(fragmenter.next_due(), Some(Time::ZERO + BURST_PAUSE));
     }
 
@@ -288,7 +307,7 @@ mod tests {
         assert_eq!(reassembler.partials.len(), MAX_PARTIALS);
         for index in 0..4000 {
             add(&mut reassembler, u64::from(index % 2), index, &[0; 2000]).unwrap();
-            assert!(reassembler.cost() <= BUDGET);
+            assert!(reassembler.memory_size() <= MAX_HELD_BYTES);
         }
         let mut endless = (0..LAST_FLAG).map(|index| add(&mut reassembler, 7, index, &[0; 2000]));
         assert_eq!(endless.find_map(Result::err), Some(Malformed::TooLarge));

@@ -1,6 +1,7 @@
 //! The one message of state sync, and its form on the wire: protobuf inside zlib.
 
 use std::cell::RefCell;
+use std::fmt;
 
 use flate2::{Compress, Compression, Decompress, FlushCompress, FlushDecompress, Status};
 use prost::Message;
@@ -12,7 +13,8 @@ const VERSION: u32 = 2;
 /// The largest message, whether compressed or inflated. Stock Mosh has the same limit.
 pub(super) const MAX_MESSAGE: usize = 4 << 20;
 
-/// A keystroke does not compress, and resetting the compressor would be most of its cost.
+/// Shorter messages are stored as they are: a keystroke does not compress, and resetting the
+/// compressor would be most of its cost.
 const MIN_COMPRESSED: usize = 96;
 
 /// "State `new` is state `old` plus `diff`."
@@ -29,7 +31,7 @@ pub(super) struct Instruction {
 
 /// Absent fields read as zero or empty at either kind of peer, so they need not be written.
 #[derive(Message)]
-struct Encoded {
+struct EncodedInstruction {
     #[prost(uint32, tag = "1")]
     version: u32,
     #[prost(uint64, tag = "2")]
@@ -52,7 +54,7 @@ thread_local! {
 
 impl Instruction {
     pub(super) fn encode(self) -> Vec<u8> {
-        let plain = Encoded {
+        let plain = EncodedInstruction {
             version: VERSION,
             old: self.old.0,
             new: self.new.0,
@@ -73,7 +75,7 @@ impl Instruction {
     }
 
     pub(super) fn parse(plain: &[u8]) -> Result<Self, Malformed> {
-        let encoded = Encoded::decode(plain)?;
+        let encoded = EncodedInstruction::decode(plain)?;
         if encoded.version != VERSION {
             return Err(Malformed::Version(encoded.version));
         }
@@ -84,6 +86,15 @@ impl Instruction {
             throwaway: StateNumber(encoded.throwaway),
             diff: encoded.diff,
         })
+    }
+}
+
+/// For the log, which must not hold the diff itself.
+impl fmt::Display for Instruction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { old, new, ack, .. } = self;
+        let len = self.diff.len();
+        write!(f, "state {old} -> {new} ({len} bytes of diff), ack {ack}")
     }
 }
 

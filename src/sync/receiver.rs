@@ -3,23 +3,26 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use log::debug;
+
 use super::instruction::Instruction;
-use super::{Malformed, Sink, StateNumber};
-use crate::multipath::Time;
+use super::{Malformed, RemoteObject, StateNumber};
+use crate::datagram::Time;
 
-/// States pile up when our acknowledgements do not get through.
+/// Limits on the held states, which pile up when our acknowledgements do not get through.
 const MAX_STATES: usize = 1024;
-const MAX_WEIGHT: usize = 256 << 20;
+const MAX_MEMORY: usize = 256 << 20;
 
-/// Weighing a screen costs more than a keystroke does, so it waits until this many are held.
-const UNWEIGHED: usize = 4;
+/// Measuring a screen's memory costs more than a keystroke does, so it starts only when this many
+/// states are held.
+const UNMEASURED_STATES: usize = 4;
 
-/// With that much held, one more is let in this often, to have a recent one to acknowledge.
-const TRICKLE: Duration = Duration::from_secs(15);
+/// At either limit, one more state is admitted this often, to have a recent one to acknowledge.
+const INTERVAL_WHEN_FULL: Duration = Duration::from_secs(15);
 
 /// What came of an instruction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum Applied {
     /// It gave the newest state so far.
     Newest,
     /// It gave a state that is already held, so the peer may have missed our acknowledgement.
@@ -28,23 +31,25 @@ pub(super) enum Outcome {
     Ignored,
 }
 
-pub(super) struct Receiver<S: Sink> {
-    /// Each with its weight. Never empty.
-    states: BTreeMap<StateNumber, (S::Snapshot, usize)>,
-    weight: usize,
-    next_trickle: Time,
+pub(super) struct Receiver<R: RemoteObject> {
+    /// Each with its memory size in bytes. Never empty.
+    states: BTreeMap<StateNumber, (R::State, usize)>,
+    total_size: usize,
+    next_admission: Time,
+    is_paused: bool,
 }
 
-impl<S: Sink> Receiver<S> {
-    pub(super) fn new(sink: &S) -> Self {
+impl<R: RemoteObject> Receiver<R> {
+    pub(super) fn new(remote: &R) -> Self {
         Self {
-            states: BTreeMap::from([(StateNumber::default(), (sink.initial(), 0))]),
-            weight: 0,
-            next_trickle: Time::ZERO,
+            states: BTreeMap::from([(StateNumber::default(), (remote.initial_state(), 0))]),
+            total_size: 0,
+            is_paused: false,
+            next_admission: Time::ZERO,
         }
     }
 
-    pub(super) fn newest(&self) -> (StateNumber, &S::Snapshot) {
+    pub(super) fn newest(&self) -> (StateNumber, &R::State) {
         let (&number, (state, _)) = self
             .states
             .last_key_value()
@@ -52,12 +57,16 @@ impl<S: Sink> Receiver<S> {
         (number, state)
     }
 
+    pub(super) fn pause(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
+    }
+
     pub(super) fn apply(
         &mut self,
         now: Time,
-        sink: &mut S,
+        remote: &mut R,
         instruction: &Instruction,
-    ) -> Result<Outcome, Malformed> {
+    ) -> Result<Applied, Malformed> {
         let &Instruction {
             old,
             new,
@@ -66,51 +75,57 @@ impl<S: Sink> Receiver<S> {
             ..
         } = instruction;
         if self.states.contains_key(&new) {
-            return Ok(Outcome::Duplicate);
+            return Ok(Applied::Duplicate);
         }
         if !self.states.contains_key(&old) || new < old {
-            return Ok(Outcome::Ignored);
+            return Ok(Applied::Ignored);
         }
         while let Some(oldest) = self.states.first_entry()
             && *oldest.key() < throwaway.min(old)
         {
-            self.weight -= oldest.remove().1;
+            self.total_size -= oldest.remove().1;
         }
 
-        let crowded = self.states.len() >= MAX_STATES || self.weight >= MAX_WEIGHT;
+        let is_full = self.states.len() >= MAX_STATES || self.total_size >= MAX_MEMORY;
         let has_room =
-            (diff.is_empty() || sink.is_ready()) && (!crowded || now >= self.next_trickle);
+            (diff.is_empty() || !self.is_paused) && (!is_full || now >= self.next_admission);
         if !has_room && new != StateNumber::FINAL {
-            return Ok(Outcome::Ignored);
+            let cause = if self.is_paused {
+                "receiving is paused"
+            } else {
+                "too many are held"
+            };
+            debug!("not taking state {new}: {cause}");
+            return Ok(Applied::Ignored);
         }
-        let state = sink.apply(&self.states[&old].0, diff)?;
-        let weight = match self.states.len() {
-            ..UNWEIGHED => 0,
-            _ => S::memory_size(&state),
+        let state = remote.apply(&self.states[&old].0, diff)?;
+        let size = match self.states.len() {
+            ..UNMEASURED_STATES => 0,
+            _ => R::memory_size(&state),
         };
-        if crowded {
-            self.next_trickle = now + TRICKLE;
-            self.forget_middle(weight);
+        if is_full {
+            self.next_admission = now + INTERVAL_WHEN_FULL;
+            self.forget_middle(size);
         }
-        self.states.insert(new, (state, weight));
-        self.weight += weight;
+        self.states.insert(new, (state, size));
+        self.total_size += size;
         Ok(if self.newest().0 == new {
-            Outcome::Newest
+            Applied::Newest
         } else {
-            Outcome::Ignored
+            Applied::Ignored
         })
     }
 
-    /// Frees one state, and more until they weigh `weight`. The peer builds on the oldest state or
-    /// on a recent one.
-    fn forget_middle(&mut self, weight: usize) {
-        let goal = self.weight.saturating_sub(weight);
+    /// Frees at least one state and at least `size` bytes. They are taken from the middle, since
+    /// the peer builds on the oldest state or on a recent one.
+    fn forget_middle(&mut self, size: usize) {
+        let goal = self.total_size.saturating_sub(size);
         while self.states.len() > 2
             && let Some(&middle) = self.states.keys().nth(self.states.len() / 2)
             && let Some((_, freed)) = self.states.remove(&middle)
         {
-            self.weight -= freed;
-            if self.weight <= goal {
+            self.total_size -= freed;
+            if self.total_size <= goal {
                 break;
             }
         }
@@ -121,14 +136,12 @@ impl<S: Sink> Receiver<S> {
 mod tests {
     use super::*;
 
-    struct Text {
-        ready: bool,
-    }
+    struct Text;
 
-    impl Sink for Text {
-        type Snapshot = Vec<u8>;
+    impl RemoteObject for Text {
+        type State = Vec<u8>;
 
-        fn initial(&self) -> Vec<u8> {
+        fn initial_state(&self) -> Vec<u8> {
             Vec::new()
         }
 
@@ -138,10 +151,6 @@ mod tests {
 
         fn memory_size(state: &Vec<u8>) -> usize {
             (state.len() / 10) << 20
-        }
-
-        fn is_ready(&self) -> bool {
-            self.ready
         }
     }
 
@@ -158,44 +167,48 @@ mod tests {
 
     #[test]
     fn builds_on_any_state_that_it_holds() {
-        let mut sink = Text { ready: true };
-        let mut receiver = Receiver::new(&sink);
-        for (instruction, outcome) in [
-            (instruction(1, 2, 0, "b"), Outcome::Ignored),
-            (instruction(0, 2, 0, "ab"), Outcome::Newest),
-            (instruction(0, 1, 0, "a"), Outcome::Ignored),
-            (instruction(0, 2, 0, "ab"), Outcome::Duplicate),
-            (instruction(1, 3, 99, "bc"), Outcome::Newest),
-            (instruction(0, 4, 0, "abcd"), Outcome::Ignored),
+        let mut remote = Text;
+        let mut receiver = Receiver::new(&remote);
+        for (instruction, applied) in [
+            (instruction(1, 2, 0, "b"), Applied::Ignored),
+            (instruction(0, 2, 0, "ab"), Applied::Newest),
+            (instruction(0, 1, 0, "a"), Applied::Ignored),
+            (instruction(0, 2, 0, "ab"), Applied::Duplicate),
+            (instruction(1, 3, 99, "bc"), Applied::Newest),
+            (instruction(0, 4, 0, "abcd"), Applied::Ignored),
         ] {
             assert_eq!(
-                receiver.apply(Time::ZERO, &mut sink, &instruction),
-                Ok(outcome)
+                receiver.apply(Time::ZERO, &mut remote, &instruction),
+                Ok(applied)
             );
         }
         assert_eq!(receiver.newest(), (StateNumber(3), &b"abc".to_vec()));
     }
 
     #[test]
-    fn a_full_sink_takes_only_the_final_state() {
-        let mut sink = Text { ready: false };
-        let mut receiver = Receiver::new(&sink);
-        let mut apply = |new| receiver.apply(Time::ZERO, &mut sink, &instruction(0, new, 0, "a"));
+    fn a_paused_receiver_takes_only_the_final_state() {
+        let mut remote = Text;
+        let mut receiver = Receiver::new(&remote);
+        receiver.pause(true);
+        let mut apply = |new| receiver.apply(Time::ZERO, &mut remote, &instruction(0, new, 0, "a"));
         assert_eq!(
             (apply(1), apply(u64::MAX)),
-            (Ok(Outcome::Ignored), Ok(Outcome::Newest))
+            (Ok(Applied::Ignored), Ok(Applied::Newest))
         );
     }
 
     #[test]
-    fn holds_a_bounded_number_and_weight_of_states_yet_keeps_moving() {
-        for (diff, held) in [("light", MAX_STATES), ("a mebibyte", UNWEIGHED + 256)] {
-            let mut sink = Text { ready: true };
-            let mut receiver = Receiver::new(&sink);
+    fn holds_a_bounded_number_and_size_of_states_yet_keeps_moving() {
+        for (diff, held) in [
+            ("light", MAX_STATES),
+            ("a mebibyte", UNMEASURED_STATES + 256),
+        ] {
+            let mut remote = Text;
+            let mut receiver = Receiver::new(&remote);
             for new in 1..3000 {
                 let now = Time::ZERO + Duration::from_secs(new);
                 receiver
-                    .apply(now, &mut sink, &instruction(0, new, 0, diff))
+                    .apply(now, &mut remote, &instruction(0, new, 0, diff))
                     .unwrap();
             }
             assert_eq!(receiver.states.len(), held);

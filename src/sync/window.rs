@@ -1,15 +1,17 @@
-//! Keeps a sender from filling a slow link's queue.
+//! The send window, which keeps a sender from filling a slow link's queue.
 //!
 //! A newer state replaces an older one, so holding a frame back loses nothing, while a frame that
 //! sits in a queue delays every echo behind it.
 
 use std::time::Duration;
 
-/// A message of this size is large: it is acknowledged at once, and alone fills a shrunk window.
-pub(super) const LARGE: usize = 600;
+use log::debug;
 
-const INITIAL: usize = 4 << 10;
-const MAX: usize = 256 << 10;
+/// A message over this many bytes is acknowledged at once. It is also the smallest window.
+pub(super) const LARGE_MESSAGE: usize = 600;
+
+const INITIAL_BYTES: usize = 4 << 10;
+const MAX_BYTES: usize = 256 << 10;
 
 /// The slowest link to allow for: 64 kbit/s.
 const MAX_TIME_PER_BYTE: Duration = Duration::from_micros(125);
@@ -19,14 +21,14 @@ const MAX_TRANSFER_TIME: Duration = Duration::from_secs(2);
 pub(super) struct Window {
     /// No further state leaves while this many bytes are unacknowledged.
     limit: usize,
-    /// How much longer than a round trip large messages have lately taken, for their size.
+    /// The time beyond a round trip that large messages have lately taken, divided by their size.
     time_per_byte: Duration,
 }
 
 impl Default for Window {
     fn default() -> Self {
         Self {
-            limit: INITIAL,
+            limit: INITIAL_BYTES,
             time_per_byte: MAX_TIME_PER_BYTE,
         }
     }
@@ -37,33 +39,41 @@ impl Window {
         in_flight < self.limit
     }
 
-    /// How long the link may need just to carry `bytes`. Until then they are not late.
+    /// How long the link may need just to carry `bytes`, which the retry time-out must allow for.
     pub(super) fn transfer_time(&self, bytes: usize) -> Duration {
-        (self.time_per_byte * bytes.saturating_sub(LARGE) as u32).min(MAX_TRANSFER_TIME)
+        (self.time_per_byte * bytes.saturating_sub(LARGE_MESSAGE) as u32).min(MAX_TRANSFER_TIME)
     }
 
-    /// How many bytes the link has lately carried in `time`.
-    pub(super) fn capacity(&self, time: Duration) -> usize {
-        (time.as_nanos() / self.time_per_byte.as_nanos().max(1)) as usize
+    pub(super) fn time_per_byte(&self) -> Duration {
+        self.time_per_byte
     }
 
-    /// `acked` of the bytes in flight got through with no sign of a queue.
+    /// Call this when `acked` of the bytes in flight got through with no sign of a queue.
     pub(super) fn grow(&mut self, acked: usize, in_flight: usize) {
-        // A window that is not being used has not been shown to be safe.
+        // A window that is not being used has not been shown to be safe (RFC 7661).
         if in_flight * 2 >= self.limit {
-            self.limit = (self.limit + acked).min(MAX);
+            self.resize(self.limit + acked, "acknowledged with no sign of a queue");
         }
     }
 
-    pub(super) fn shrink(&mut self) {
-        self.limit = (self.limit / 2).max(LARGE);
+    /// Halves the window. `cause` is for the log.
+    pub(super) fn shrink(&mut self, cause: &str) {
+        self.resize(self.limit / 2, cause);
     }
 
-    /// `bytes` were acknowledged `delay` later than a round trip after they first left.
+    /// Call this when `bytes` were acknowledged `delay` later than a round trip after they left.
     pub(super) fn record_transfer(&mut self, bytes: usize, delay: Duration) {
-        if bytes > LARGE {
-            let sample = (delay / (bytes - LARGE) as u32).min(MAX_TIME_PER_BYTE);
+        if bytes > LARGE_MESSAGE {
+            let sample = (delay / (bytes - LARGE_MESSAGE) as u32).min(MAX_TIME_PER_BYTE);
             self.time_per_byte = sample.max(self.time_per_byte / 2);
+        }
+    }
+
+    fn resize(&mut self, limit: usize, cause: &str) {
+        let limit = limit.clamp(LARGE_MESSAGE, MAX_BYTES);
+        if limit != self.limit {
+            debug!("send window {} -> {limit} bytes: {cause}", self.limit);
+            self.limit = limit;
         }
     }
 }

@@ -200,7 +200,7 @@ impl Chaos {
         world.cut(1, is_cut);
         world.run_until(secs(90), |world| world.has_converged());
         assert_eq!(world.delivered.len(), world.typed.len());
-        assert_eq!((world.client_end, world.server_end), (None, None));
+        assert_eq!((world.client_end, world.server.end), (None, None));
     }
 }
 

@@ -1,9 +1,11 @@
-//! The shipped network layer and state sync, driven over a simulated network on virtual time.
+//! The shipped network layer, state sync and session lifecycle, driven over a simulated network on virtual time.
 
 mod chaos;
 mod comparison;
 mod failover;
 mod fuzz;
+mod lifecycle;
+mod machine;
 mod network;
 mod on_path_attacks;
 mod paper;

@@ -35,7 +35,7 @@ fn bytes_sent_to_victim(world: &World) -> usize {
 fn path_stats(world: &mut World) -> [Vec<PathStats>; 2] {
     [
         world.client.endpoint().paths(),
-        world.server.status(world.now).paths,
+        world.server.session().paths(),
     ]
 }
 
@@ -103,18 +103,15 @@ fn a_late_address_request_gets_no_reply_and_moves_no_flow() {
     world.type_keys(1);
 
     world.network.sent.clear();
-    let received = |world: &World| world.server.status(world.now).bytes_received;
-    let before = received(&world);
+    let received = |world: &mut World| world.server.list(world.now).unwrap().bytes_received;
+    let before = received(&mut world);
     world.network.deliver_at(world.now, request);
     world.run(ms(0));
     assert_eq!(
-        (received(&world) - before, world.network.sent.len()),
+        (received(&mut world) - before, world.network.sent.len()),
         (30, 0)
     );
-    assert_eq!(
-        world.server.status(world.now).paths[0].path.remote.port(),
-        1
-    );
+    assert_eq!(world.server.session().paths()[0].path.remote.port(), 1);
 }
 
 #[test]

@@ -205,7 +205,7 @@ fn a_session_that_ends_in_a_full_screen_program_leaves_the_rows_before_it() {
         let mut pair = TerminalPair::new(two_links(), 0);
         pair.print(&format!("{}\x1b[?1049hvi", seq(1..=count)));
         if exits {
-            pair.world.server.handle_exit(pair.world.now, Some(0));
+            pair.world.server.exit(pair.world.now, 0);
         }
         pair.run(ms(300));
         pair.finish();
@@ -328,7 +328,7 @@ fn a_command_that_ends_at_once_loses_no_line() {
     for (links, count) in [(two_links(), 50), (one_link(300, 32_000), 700)] {
         let mut pair = TerminalPair::new(links, 0);
         pair.print(&mixed_lines(&mut Rng::with_seed(0), count));
-        pair.world.server.handle_exit(pair.world.now, Some(0));
+        pair.world.server.exit(pair.world.now, 0);
         pair.world
             .run_until(secs(60), |world| world.client_end.is_some());
         pair.finish();
@@ -354,9 +354,9 @@ fn a_server_does_not_wait_for_ever_to_send_its_history() {
     let mut pair = TerminalPair::new(two_links(), 0);
     (0..2).for_each(|link| pair.world.cut(link, true));
     pair.print(&seq(1..=3000));
-    pair.world.server.handle_exit(pair.world.now, Some(0));
+    pair.world.server.exit(pair.world.now, 0);
     pair.world
-        .run_until(secs(20), |world| world.server_end.is_some());
+        .run_until(secs(20), |world| world.server.end.is_some());
 }
 
 #[test]

@@ -1,14 +1,14 @@
 //! State sync and the session lifecycle, on every wire.
 
 use mpmosh::internals::client::SessionEnd;
-use mpmosh::internals::server::Reason;
+use mpmosh::internals::server::EndReason;
 
 use crate::network::{ms, secs, two_links};
 use crate::random_output::random_output;
 use crate::world::{Protocol, World};
 
 fn has_ended(world: &mut World) -> bool {
-    world.client_end.is_some() && world.server_end.is_some()
+    world.client_end.is_some() && world.server.end.is_some()
 }
 
 /// Compares after every write, so that later output cannot hide a difference.
@@ -35,15 +35,15 @@ fn the_last_output_and_the_exit_status_reach_the_client() {
         let mut world = World::established(protocol, two_links(), 0);
         (0..2).for_each(|link| world.cut(link, true));
         world.print_noise();
-        world.server.handle_exit(world.now, Some(7));
+        world.server.exit(world.now, 7);
         world.run(secs(6));
         (0..2).for_each(|link| world.cut(link, false));
         world.run_until(secs(4), has_ended);
 
         let status = (protocol != Protocol::Stock).then_some(7);
         assert_eq!(
-            (world.client_end, world.server_end),
-            (Some(SessionEnd::Ended(status)), Some(Reason::Exited))
+            (world.client_end, world.server.end),
+            (Some(SessionEnd::Ended(status)), Some(EndReason::Exited))
         );
         assert!(world.has_converged());
     }
@@ -56,8 +56,8 @@ fn quitting_takes_one_round_trip() {
         world.client.quit(world.now);
         assert_eq!(world.run_until(secs(1), has_ended), ms(20));
         assert_eq!(
-            (world.client_end, world.server_end),
-            (Some(SessionEnd::Quit), Some(Reason::ClientQuit))
+            (world.client_end, world.server.end),
+            (Some(SessionEnd::Quit), Some(EndReason::ClientQuit))
         );
     }
 }
@@ -85,8 +85,8 @@ fn both_ends_time_out_if_they_never_connect() {
         );
         assert_eq!(world.run_until(secs(99), has_ended), secs(45));
         assert_eq!(
-            (world.client_end, world.server_end),
-            (Some(SessionEnd::NeverConnected), Some(Reason::NoClient))
+            (world.client_end, world.server.end),
+            (Some(SessionEnd::NeverConnected), Some(EndReason::NoClient))
         );
     }
 }

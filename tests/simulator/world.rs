@@ -8,16 +8,21 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use mpmosh::internals::client::{Session as Client, SessionEnd};
-use mpmosh::internals::login::{Capability, Terms, Wire};
-use mpmosh::internals::server::{Action, Reason, Session as Server, Timeouts};
+use mpmosh::internals::control::{Open, Opened};
+use mpmosh::internals::login::{Capability, Offer, Terms, Wanted, Wire};
+use mpmosh::internals::server::{Location, MAX_QUEUED_INPUT, Session as Server};
 use mpmosh::internals::terminal::{Dialect, Emulator, Line, Size};
 use mpmosh::multipath::*;
 
 use crate::comparison::{Difference, compare_history, compare_screens, compare_stock_screens};
+use crate::machine::Machine;
 use crate::network::{Direction, Link, Network, ms, secs};
 
 /// The time between typed keys, as in the benchmarks.
 pub const KEY_GAP: Duration = ms(120);
+
+/// The ID of a session that was [opened](World::opened) by a control request.
+pub const SESSION_ID: SessionId = SessionId(0xbeef);
 
 /// More lines than a test prints, so that the reference terminal drops none from its history.
 const REFERENCE_HISTORY_LINES: usize = 1_000_000;
@@ -57,7 +62,7 @@ pub struct World {
     pub server_clock_offset: Duration,
     pub network: Network,
     pub client: Client,
-    pub server: Server,
+    pub server: Machine,
     pub rng: Rng,
     /// Every key typed at the client.
     pub typed: Vec<u8>,
@@ -66,8 +71,6 @@ pub struct World {
     /// Whether the command reads its input. If so, it prints the number of keys so far and the last
     /// key on the top row.
     pub reads_input: bool,
-    /// Keys that the server has passed on and the command has yet to read.
-    unread: Vec<u8>,
     /// The terminal as it would be with no network in between.
     reference: Emulator,
     dialect: Dialect,
@@ -80,9 +83,8 @@ pub struct World {
     echoes: Vec<Duration>,
     /// The client's path events so far.
     pub events: Vec<PathEvent>,
-    /// Why each end has finished, once it has. It is no longer polled after that.
+    /// Why the client has finished, once it has. It is no longer polled after that.
     pub client_end: Option<SessionEnd>,
-    pub server_end: Option<Reason>,
 }
 
 impl World {
@@ -103,21 +105,39 @@ impl World {
 
     /// Like [`new`](Self::new), with any result of the login's negotiation.
     pub fn with_wire(wire: &Wire, scheduler: Scheduler, links: Vec<Link>, seed: u64) -> Self {
+        Self::start(scheduler, links, seed, |now| {
+            let key = Key::generate();
+            let copy = key.reveal().parse().unwrap();
+            (Server::new(now, key, wire), copy, wire.clone())
+        })
+    }
+
+    /// A session that a host has opened for `request`, with all that a launcher offers.
+    pub fn opened(mut request: Open, links: Vec<Link>, seed: u64) -> Self {
+        request.offer = Offer::default().to_string();
+        Self::start(Scheduler::Adaptive, links, seed, |now| {
+            let (session, opened) =
+                Server::open(now, SESSION_ID, &request, None, Location::default());
+            let (key, wire) = credentials(&opened);
+            (session, key, wire)
+        })
+    }
+
+    /// `open` gives the server's session, and the key and the wire for its client.
+    fn start(
+        scheduler: Scheduler,
+        links: Vec<Link>,
+        seed: u64,
+        open: impl FnOnce(Time) -> (Server, Key, Wire),
+    ) -> Self {
         let mut rng = Rng::with_seed(seed);
         let now = Time::ZERO + ms(rng.u64(..1 << 32));
         let network = Network::new(links, rng.u64(..));
-        let mut config = ClientConfig::default();
-        config.scheduler = scheduler;
+        let ((session, key, wire), size) = (open(now), Size::new(80, 24));
+        let client = connect(now, key, &wire, scheduler, &network, size);
+        let server = Machine::new(session, network.server_addresses().into());
 
-        let (key, size) = (Key::generate(), Size::new(80, 24));
-        let addresses = network.server_addresses();
-        let copy = key.reveal().parse().unwrap();
-        let mut client = Client::new(now, copy, wire, &addresses[..1], config, size);
-        client.endpoint().set_sources(now, network.sources());
-        let mut server = Server::new(now, key, wire, Timeouts::default());
-        server.set_addresses(addresses.into());
-
-        let (dialect, has_scrollback) = match wire {
+        let (dialect, has_scrollback) = match &wire {
             Wire::Stock => (Dialect::Stock, false),
             Wire::Multipath(terms) => (
                 Dialect::Native,
@@ -138,7 +158,6 @@ impl World {
             typed: Vec::new(),
             delivered: Vec::new(),
             reads_input: true,
-            unread: Vec::new(),
             reference,
             dialect,
             history: Some(Vec::new()),
@@ -146,7 +165,6 @@ impl World {
             echoes: Vec::new(),
             events: Vec::new(),
             client_end: None,
-            server_end: None,
         }
     }
 
@@ -156,6 +174,33 @@ impl World {
         world.run(secs(2));
         world.type_keys(20);
         world
+    }
+
+    /// A new client logs in and asks for the [opened](Self::opened) session. Returns whether it got
+    /// it, in which case it replaces the old client.
+    pub fn attach(&mut self) -> bool {
+        let offer = Offer {
+            wanted: Some(Wanted::Id(SESSION_ID)),
+            ..Offer::default()
+        };
+        let login = Open {
+            offer: offer.to_string(),
+            ..Open::default()
+        };
+        let Some(opened) = self.server.attach(self.server_now(), login) else {
+            return false;
+        };
+        let ((key, wire), size) = (credentials(&opened), self.server.pty_size);
+        self.client = connect(
+            self.client_now(),
+            key,
+            &wire,
+            Scheduler::Adaptive,
+            &self.network,
+            size,
+        );
+        (self.client_end, self.history) = (None, Some(Vec::new()));
+        true
     }
 
     pub fn client_now(&self) -> Time {
@@ -214,8 +259,7 @@ impl World {
     /// The command writes `output`.
     pub fn print(&mut self, output: &[u8]) {
         self.reference.write(output);
-        self.server.handle_output(self.server_now(), output);
-        while !self.server.catch_up(self.server_now()) {}
+        self.server.write(self.server_now(), output);
     }
 
     /// The command fills all but the top row with text that does not compress well.
@@ -298,7 +342,7 @@ impl World {
     /// finished has none.
     fn deadlines(&self) -> [Option<Time>; 2] {
         let client = (self.client.next_deadline()).filter(|_| self.client_end.is_none());
-        let server = (self.server.next_deadline()).filter(|_| self.server_end.is_none());
+        let server = self.server.next_deadline();
         [(client, self.client_now()), (server, self.server_now())]
             .map(|(due, own_now)| Some(self.now + (due? - own_now)))
     }
@@ -312,8 +356,10 @@ impl World {
             while let Some(mut packet) = self.network.receive(self.now) {
                 let (path, ecn) = (packet.path, packet.ecn);
                 if packet.direction == Direction::Up {
-                    self.server
-                        .handle_datagram(self.server_now(), path, ecn, &mut packet.bytes);
+                    let now = self.server_now();
+                    if let Some(session) = &mut self.server.host {
+                        session.handle_datagram(now, path, ecn, &mut packet.bytes);
+                    }
                     self.serve();
                 } else {
                     if self
@@ -339,19 +385,13 @@ impl World {
 
     /// Does the work of the server's event loop, and runs the toy command.
     fn serve(&mut self) {
-        if self.server_end.is_some() {
-            return;
+        let now = self.server_now();
+        self.server.run_actions(now);
+        if self.reference.screen().size() != self.server.pty_size {
+            self.reference.resize(self.server.pty_size);
         }
-        while let Some(action) = self.server.poll_action(self.server_now()) {
-            match action {
-                Action::Input(keys) => self.unread.extend(keys),
-                Action::Resize(size) => self.reference.resize(size),
-                Action::Finished(reason) => self.server_end = Some(reason),
-                _ => {}
-            }
-        }
-        if self.reads_input && !self.unread.is_empty() {
-            let keys = std::mem::take(&mut self.unread);
+        if self.reads_input && !self.server.pty_input.is_empty() {
+            let keys = std::mem::take(&mut self.server.pty_input);
             assert!(
                 self.typed[self.delivered.len()..].starts_with(&keys),
                 "a key was lost, duplicated or reordered"
@@ -360,12 +400,18 @@ impl World {
             let last = char::from(keys[keys.len() - 1]);
             self.print(format!("\x1b[H{} {last}\x1b[K", self.delivered.len()).as_bytes());
         }
-        self.server.set_queued_input(self.unread.len());
+        let Some(session) = &mut self.server.host else {
+            return;
+        };
+        session.set_pty_full(self.server.pty_input.len() >= MAX_QUEUED_INPUT);
 
         let mut buffer = [0; MAX_DATAGRAM];
-        while let Some(transmit) = self.server.poll_transmit(self.server_now(), &mut buffer) {
+        while let Some(transmit) = session.poll_transmit(now, &mut buffer) {
             self.network
                 .send_down(self.now, transmit, &buffer[..transmit.len]);
+        }
+        if self.server.end.is_some() {
+            self.server.host = None;
         }
     }
 
@@ -416,8 +462,42 @@ impl World {
 
     /// How many bytes wait for a command that is not reading.
     pub fn unread(&self) -> usize {
-        self.unread.len()
+        self.server.pty_input.len()
     }
+}
+
+fn credentials(opened: &Opened) -> (Key, Wire) {
+    let terms = opened
+        .terms
+        .as_ref()
+        .expect("the offer is for the multipath wire");
+    (
+        opened.key.parse().unwrap(),
+        Wire::Multipath(terms.parse().unwrap()),
+    )
+}
+
+/// A client that knows only the server's first address, as after a login.
+fn connect(
+    now: Time,
+    key: Key,
+    wire: &Wire,
+    scheduler: Scheduler,
+    network: &Network,
+    size: Size,
+) -> Client {
+    let mut config = ClientConfig::default();
+    config.scheduler = scheduler;
+    let mut client = Client::new(
+        now,
+        key,
+        wire,
+        &network.server_addresses()[..1],
+        config,
+        size,
+    );
+    client.endpoint().set_sources(now, network.sources());
+    client
 }
 
 pub fn slowest(echoes: &[Duration]) -> Duration {

@@ -14,7 +14,7 @@ use mpmosh_sys::unix;
 
 use super::REQUEST_TIMEOUT;
 
-/// How long to stand back when out of descriptors, as the caller stays in the queue.
+/// The pause after a failed `accept`. The connection stays queued, so the loop would else spin.
 const BACK_OFF: Duration = Duration::from_millis(100);
 
 /// Removes its file when dropped.
@@ -40,7 +40,7 @@ impl Listener {
         bind().with_context(|| format!("cannot listen at {}", path.display()))
     }
 
-    /// The next caller, if one is waiting.
+    /// The next connection, if one is waiting.
     pub fn accept(&self) -> Option<UnixStream> {
         match self.socket.accept() {
             Ok((stream, _)) => return Some(stream),

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use prost::{Message, Oneof};
 
+use crate::datagram::SessionId;
 use crate::login::{Identity, Offer, Wanted};
-use crate::multipath::SessionId;
 
 /// Raised only by a change that an older peer could not skip over.
 pub const VERSION: u32 = 1;
@@ -37,6 +37,7 @@ pub enum Request {
     Attach(Open),
 }
 
+/// A request for a session, or to attach to one.
 #[derive(Clone, PartialEq, Message)]
 pub struct Open {
     /// The launcher's offer, or empty.
@@ -74,14 +75,51 @@ impl Open {
             .wanted
     }
 
-    /// A name that is not valid counts as none.
-    pub fn identity(&self, id: u32) -> Identity {
+    /// Whether this login asks for the session with `identity`.
+    pub fn wants(&self, identity: &Identity) -> bool {
+        self.wanted().is_some_and(|wanted| wanted.is(identity))
+    }
+
+    /// The session's *record*: this request as granted under `id`, less what concerns only one
+    /// login. The keeper holds it, to open the session with any later host.
+    pub fn to_record(&self, id: SessionId) -> Self {
+        Self {
+            name: self.identity().name.map(|name| name.to_string()),
+            command: self.command.chars().take(MAX_COMMAND).collect(),
+            network_timeout_secs: self.network_timeout_secs,
+            signal_timeout_secs: self.signal_timeout_secs,
+            resume: Some(Resume {
+                id: id.0,
+                ..self.resume.unwrap_or_default()
+            }),
+            ..Self::default()
+        }
+    }
+
+    /// A record's ID and name. A name that is not valid counts as none.
+    pub fn identity(&self) -> Identity {
         Identity {
-            id: SessionId(id),
+            id: SessionId(self.resume.unwrap_or_default().id),
             name: self.name.as_ref().and_then(|name| name.parse().ok()),
         }
     }
 
+    /// The part of a session's summary that its record holds.
+    pub fn summary(&self) -> Summary {
+        Summary {
+            id: self.resume.unwrap_or_default().id,
+            name: self.name.clone(),
+            command: self.command.clone(),
+            ..Summary::default()
+        }
+    }
+
+    /// How long the client must have been silent for `SIGUSR1` to end the session.
+    pub fn signal_timeout(&self) -> Duration {
+        Duration::from_secs(self.signal_timeout_secs)
+    }
+
+    /// How long the client may be silent before the session ends.
     pub fn network_timeout(&self) -> Option<Duration> {
         Some(Duration::from_secs(self.network_timeout_secs)).filter(|timeout| !timeout.is_zero())
     }
@@ -130,6 +168,7 @@ pub enum Reply {
     Done(()),
 }
 
+/// The credentials for a client.
 #[derive(Clone, PartialEq, Message)]
 #[prost(skip_debug)]
 pub struct Opened {
@@ -156,6 +195,7 @@ impl std::fmt::Debug for Opened {
     }
 }
 
+/// One session, as `list` shows it.
 #[derive(Clone, PartialEq, Message)]
 pub struct Summary {
     #[prost(fixed32, tag = "1")]
@@ -241,7 +281,7 @@ pub struct FromKeeper {
     pub report: Option<Report>,
 }
 
-#[derive(Clone, Copy, PartialEq, Oneof)]
+#[derive(Clone, Copy, PartialEq, Eq, Oneof)]
 pub enum Report {
     /// The shell's exit code, or 128 plus the signal that ended it.
     #[prost(int32, tag = "1")]

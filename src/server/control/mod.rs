@@ -1,9 +1,9 @@
-//! The control protocol, spoken to a host over a Unix socket, and its asking end.
+//! The control protocol, spoken to a host over a Unix socket, and its client.
 
-pub mod answering;
 pub mod frame;
 mod listener;
 mod message;
+pub mod respond;
 
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -20,21 +20,24 @@ pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection to a host, good for one request.
 #[derive(Debug)]
-pub struct Connection(pub UnixStream);
+pub struct ControlClient(pub UnixStream);
 
-impl Connection {
-    /// Hands over a pty, and the snapshot that `open` announces. Returns the session, and the
+impl ControlClient {
+    /// Hands over a pty, and for a shell that is running its terminal snapshot. Returns the session, and the
     /// connection for its keeper.
     pub fn open(
         self,
-        open: Open,
+        mut open: Open,
         snapshot: &[u8],
         master: BorrowedFd<'_>,
     ) -> Result<(Opened, OwnedFd), Error> {
+        if let Some(resume) = &mut open.resume {
+            resume.snapshot_len = snapshot.len() as u32;
+        }
         let sent = unix::send_with_fd(&self.0, &hello(Request::Open(open))?, master)
             .and_then(|()| io::Write::write_all(&mut &self.0, snapshot));
         let Reply::Opened(opened) = self.first_reply(sent)? else {
-            return Err(Error::Confused);
+            return Err(Error::UnexpectedReply);
         };
         self.0.set_read_timeout(None)?;
         Ok((opened, self.0.into()))
@@ -46,7 +49,7 @@ impl Connection {
         match self.first_reply(sent)? {
             Reply::Opened(opened) => Ok(Some(opened)),
             Reply::Done(()) => Ok(None),
-            _ => Err(Error::Confused),
+            _ => Err(Error::UnexpectedReply),
         }
     }
 
@@ -59,7 +62,7 @@ impl Connection {
             match reply {
                 Reply::Session(summary) => sessions.push(summary),
                 Reply::Done(()) => return Ok(sessions),
-                _ => return Err(Error::Confused),
+                _ => return Err(Error::UnexpectedReply),
             }
             reply = self.reply()?;
         }
@@ -78,22 +81,22 @@ impl Connection {
             Some(Reply::Unsupported(version)) => Err(Error::Version(version)),
             Some(Reply::Refused(reason)) => Err(Error::Refused(reason)),
             Some(reply) => Ok(reply),
-            None => Err(Error::Confused),
+            None => Err(Error::UnexpectedReply),
         }
     }
 }
 
-/// Why a request came to nothing.
+/// Why a request failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
     Refused(String),
     #[error("it speaks version {0} of the control protocol, not {VERSION}; restart it")]
     Version(u32),
-    #[error("its reply makes no sense")]
-    Confused,
+    #[error("its reply does not fit the request")]
+    UnexpectedReply,
     #[error("it did not answer in time")]
-    Silent,
+    TimedOut,
     #[error("it closed the connection")]
     Closed,
     #[error(transparent)]
@@ -103,7 +106,7 @@ pub enum Error {
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         match error.kind() {
-            io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => Self::Silent,
+            io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => Self::TimedOut,
             io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => Self::Closed,
             _ => Self::Io(error),
         }

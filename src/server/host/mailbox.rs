@@ -7,40 +7,43 @@ use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 
 use rustix::process::Uid;
 
-use super::hosted::{Ending, Newcomer};
-use crate::multipath::SessionId;
-use crate::server::control::{List, Open, Opened, Summary};
+use super::hosted::NewSession;
+use crate::datagram::SessionId;
+use crate::server::control::{List, Open, Opened, Report, Summary};
 
+/// A piece of work for a worker. A `Uid` is that of the user who asks.
 pub enum Job {
-    Adopt(Box<Newcomer>, SyncSender<io::Result<Opened>>),
+    Adopt(Box<NewSession>, SyncSender<io::Result<Opened>>),
     Attach(Uid, Box<Open>, SyncSender<Option<Opened>>),
     List(Uid, List, SyncSender<Vec<Summary>>),
     Kill(Uid, SessionId, SyncSender<Option<Summary>>),
     /// All of the host's addresses.
     Addresses(Vec<IpAddr>),
-    StopIdle,
-    EndAll(Ending),
+    /// Passes a signal on to every session, as if its keeper had reported it.
+    Signal(Report),
+    /// Leaves every session to its keeper, and any that comes later too.
+    ReleaseAll,
 }
 
 pub struct Mailbox {
     jobs: Sender<Job>,
-    bell: UnixStream,
+    waker: UnixStream,
 }
 
 impl Mailbox {
     /// A mailbox, its jobs, and a stream that has something to read when there are new ones.
     pub fn new() -> io::Result<(Self, Receiver<Job>, UnixStream)> {
         let (jobs, receiver) = mpsc::channel();
-        let (bell, ear) = UnixStream::pair()?;
-        bell.set_nonblocking(true)?;
-        ear.set_nonblocking(true)?;
-        Ok((Self { jobs, bell }, receiver, ear))
+        let (waker, readable) = UnixStream::pair()?;
+        waker.set_nonblocking(true)?;
+        readable.set_nonblocking(true)?;
+        Ok((Self { jobs, waker }, receiver, readable))
     }
 
     pub fn send(&self, job: Job) {
-        // A worker lives as long as the process, and a bell too full to ring is ringing already.
+        // A worker lives as long as the process, and a full waker is readable already.
         let _ = self.jobs.send(job);
-        let _ = (&self.bell).write(&[0]);
+        let _ = (&self.waker).write(&[0]);
     }
 
     /// Sends a job and waits for its result, which is lost only if the process is about to exit.

@@ -1,21 +1,20 @@
 //! The process that serves sessions: the daemon, or a standalone one, which is a daemon for one.
 //!
 //! [`worker`] threads carry all of the sessions' traffic and never block. What may be slow happens
-//! elsewhere: the main thread waits for connections, signals and address changes, and the [`desk`]
-//! answers each connection on a short-lived thread.
+//! elsewhere: the main thread waits for connections, signals and address changes, and the
+//! [`control_server`] answers each connection on a short-lived thread.
 
-mod calls;
-mod census;
-mod desk;
-mod handover;
+mod control_server;
+mod event_source;
+mod fairness;
 mod hosted;
 mod mailbox;
 mod ports;
-mod roster;
-mod share;
-mod source;
-mod terminal;
-mod ticket;
+mod quota;
+mod request_limit;
+mod shell_io;
+mod sockets;
+mod table;
 mod worker;
 
 use std::io;
@@ -31,26 +30,25 @@ use mpmosh_sys::interfaces::{self, Changes};
 use mpmosh_sys::process::{forbid_core_dumps, raise_descriptor_limit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
-use self::census::Census;
-use self::desk::Desk;
-use self::hosted::Ending;
+use self::control_server::ControlServer;
 use self::mailbox::Job;
-use self::ports::Endpoint;
+use self::ports::ListenAddress;
+use self::quota::SessionQuota;
 use super::args::Daemon;
-use super::control::{Listener, answering};
-use super::discovery::{self, Folder};
-use crate::multipath::addresses::rank;
+use super::control::{Listener, Report, respond};
+use super::discovery::{self, SocketFolder};
+use crate::datagram::addresses::rank;
 use crate::signals::{self, Signals};
 
 /// Serves until told to stop.
 pub fn run_daemon(args: &Daemon) -> Result<()> {
     let socket = match args.socket.clone().or_else(discovery::named_daemon) {
         Some(socket) => socket,
-        None => Folder::create()?.daemon(),
+        None => SocketFolder::create()?.daemon_socket(),
     };
     let listener = Listener::bind(&socket)?;
     let (shared, sockets) = ports::bind_shared(args.ip, args.port, args.workers)?;
-    let host = Host::start(Some(shared), sockets, args.max_sessions_per_user)?;
+    let host = HostProcess::start(Some(shared), sockets, args.max_sessions_per_user)?;
     info!(
         "listening on UDP port {} and at {}",
         shared.port,
@@ -64,28 +62,30 @@ pub fn run_standalone() -> Result<()> {
     let opener = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     // The keeper learns that the session is over when the last copy of this socket closes.
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
-    let host = Host::start(None, vec![Vec::new()], NonZeroUsize::MIN)
-        .inspect_err(|error| answering::refuse(&opener, error))?;
-    let listener = Folder::create().and_then(|folder| Listener::bind(&folder.standalone()));
+    let host = HostProcess::start(None, vec![Vec::new()], NonZeroUsize::MIN)
+        .inspect_err(|error| respond::refuse(&opener, error))?;
+    let listener =
+        SocketFolder::create().and_then(|folder| Listener::bind(&folder.process_socket()));
     let listener = listener.inspect_err(|error| warn!("{error:#}")).ok();
-    host.desk.serve(&opener, rustix::process::geteuid());
+    host.control_server
+        .serve(&opener, rustix::process::geteuid());
     drop(opener);
-    host.desk.census.close();
+    host.control_server.quota.close();
     host.run(listener)
 }
 
-struct Host {
-    desk: Arc<Desk>,
+struct HostProcess {
+    control_server: Arc<ControlServer>,
     signals: Signals,
     address_changes: Changes,
-    /// Ends once the census is closed and its last session has gone.
-    vacancy: io::PipeReader,
+    /// Ends once the quota is closed and its last session has gone.
+    all_released: io::PipeReader,
 }
 
-impl Host {
+impl HostProcess {
     /// Starts a worker for each set of `sockets`, which are bound to `shared`.
     fn start(
-        shared: Option<Endpoint>,
+        shared: Option<ListenAddress>,
         sockets: Vec<Vec<UdpSocket>>,
         per_user: NonZeroUsize,
     ) -> Result<Self> {
@@ -93,71 +93,69 @@ impl Host {
         let descriptor_limit = raise_descriptor_limit();
         let signals = signals::catch(&[SIGHUP, SIGINT, SIGTERM, SIGUSR1])?;
         let address_changes = Changes::open().context("cannot watch this host's addresses")?;
-        let (census, vacancy) = Census::new(per_user)?;
-        let desk = Desk {
+        let (quota, all_released) = SessionQuota::new(per_user)?;
+        let control_server = ControlServer {
             workers: sockets
                 .into_iter()
                 .map(worker::spawn)
                 .collect::<Result<_>>()?,
-            census,
+            quota,
             shared,
             descriptor_limit,
-            calls: Arc::default(),
+            requests: Arc::default(),
         };
         let host = Self {
-            desk: Arc::new(desk),
+            control_server: Arc::new(control_server),
             signals,
             address_changes,
-            vacancy,
+            all_released,
         };
-        host.share_addresses();
+        host.update_addresses();
         Ok(host)
     }
 
     fn run(mut self, listener: Option<Listener>) -> Result<()> {
         loop {
-            let vacancy = self.vacancy.as_fd();
-            let [vacant, _, addresses_changed, called] = signals::wait(
+            let all_released = self.all_released.as_fd();
+            let [is_done, _, addresses_changed, has_request] = signals::wait(
                 [
-                    vacancy,
+                    all_released,
                     self.signals.get_read().as_fd(),
                     self.address_changes.as_fd(),
-                    listener.as_ref().map_or(vacancy, AsFd::as_fd),
+                    listener.as_ref().map_or(all_released, AsFd::as_fd),
                 ],
                 None,
             )?;
-            if vacant {
-                self.desk.calls.finish();
+            if is_done {
+                self.control_server.requests.finish();
                 return Ok(());
             }
             for signal in self.signals.pending() {
                 match signal {
                     SIGINT | SIGTERM => {
-                        self.desk.census.close();
+                        self.control_server.quota.close();
                         // A daemon is stopped for upgrades, which are no reason to end shells.
-                        let is_daemon = self.desk.shared.is_some();
-                        let ending = if is_daemon {
-                            Ending::Release
-                        } else {
-                            Ending::HangUp
-                        };
-                        self.tell_workers(|| Job::EndAll(ending));
+                        let is_daemon = self.control_server.shared.is_some();
+                        self.tell_workers(|| match is_daemon {
+                            true => Job::ReleaseAll,
+                            false => Job::Signal(Report::Stop(())),
+                        });
                     }
-                    SIGUSR1 => self.tell_workers(|| Job::StopIdle),
+                    SIGUSR1 => self.tell_workers(|| Job::Signal(Report::StopIfIdle(()))),
                     _ => {}
                 }
             }
             if addresses_changed {
                 self.address_changes.drain();
-                self.share_addresses();
+                self.update_addresses();
             }
-            if called && let Some(stream) = listener.as_ref().and_then(Listener::accept) {
-                self.desk.receive(stream);
+            if has_request && let Some(stream) = listener.as_ref().and_then(Listener::accept) {
+                self.control_server.receive(stream);
             }
         }
     }
 
-    fn share_addresses(&self) {
+    fn update_addresses(&self) {
         match interfaces::addresses() {
             Ok(mut addresses) => {
                 addresses.sort_by_key(rank);
@@ -169,7 +167,7 @@ impl Host {
     }
 
     fn tell_workers(&self, job: impl Fn() -> Job) {
-        for worker in &self.desk.workers {
+        for worker in &self.control_server.workers {
             worker.send(job());
         }
     }

@@ -15,25 +15,25 @@ const SHARED_RECEIVE_BYTES: usize = 4 << 20;
 
 /// Where clients reach a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Endpoint {
+pub struct ListenAddress {
     /// `None` is every address, and a wildcard is every address of its family.
     pub ip: Option<IpAddr>,
     pub port: u16,
 }
 
-impl Endpoint {
-    /// Whether the endpoint includes the local address `ip`.
+impl ListenAddress {
+    /// Whether this includes the local address `ip`.
     pub fn covers(self, ip: IpAddr) -> bool {
         self.ip
             .is_none_or(|own| own == ip || own == Family::of(ip).unspecified())
     }
 
     /// What to announce to a client, given all of the host's addresses.
-    pub fn addresses(self, host: &[IpAddr]) -> Vec<SocketAddr> {
+    pub fn announced(self, host_ips: &[IpAddr]) -> Vec<SocketAddr> {
         let with_port = |ip| SocketAddr::new(ip, self.port);
         match self.ip {
             Some(ip) if !ip.is_unspecified() => vec![with_port(ip)],
-            _ => host
+            _ => host_ips
                 .iter()
                 .copied()
                 .filter(|&ip| self.covers(ip))
@@ -44,11 +44,11 @@ impl Endpoint {
 }
 
 /// Binds the first free port of `range`: on `ip`, or else on each family that this host has.
-pub fn bind(ip: Option<IpAddr>, range: PortRange) -> Result<(Endpoint, Vec<UdpSocket>)> {
+pub fn bind(ip: Option<IpAddr>, range: PortRange) -> Result<(ListenAddress, Vec<UdpSocket>)> {
     for port in range.first..=range.last {
-        match bind_port(Endpoint { ip, port }) {
+        match bind_port(ListenAddress { ip, port }) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
-            outcome => return outcome.map_err(|error| explain(error, Endpoint { ip, port })),
+            outcome => return outcome.map_err(|error| explain(error, ListenAddress { ip, port })),
         }
     }
     match range.first == range.last {
@@ -65,9 +65,9 @@ pub fn bind_shared(
     ip: Option<IpAddr>,
     port: u16,
     workers: NonZeroU8,
-) -> Result<(Endpoint, Vec<Vec<UdpSocket>>)> {
-    // Alone at first, so that a port in use is refused and not joined.
-    let (endpoint, sockets) = bind(
+) -> Result<(ListenAddress, Vec<Vec<UdpSocket>>)> {
+    // Bound without `SO_REUSEPORT` at first, so that a port in use is an error.
+    let (address, sockets) = bind(
         ip,
         PortRange {
             first: port,
@@ -79,9 +79,9 @@ pub fn bind_shared(
         let group = if workers == NonZeroU8::MIN {
             vec![socket]
         } else {
-            let address = socket.local_addr()?;
+            let local = socket.local_addr()?;
             drop(socket);
-            udp::bind_group(address, workers)
+            udp::bind_group(local, workers)
                 .context("cannot share the port among workers; try --workers 1")?
         };
         for (set, socket) in sets.iter_mut().zip(group) {
@@ -90,20 +90,22 @@ pub fn bind_shared(
             set.push(socket);
         }
     }
-    Ok((endpoint, sets))
+    Ok((address, sets))
 }
 
-fn bind_port(Endpoint { ip, port }: Endpoint) -> io::Result<(Endpoint, Vec<UdpSocket>)> {
+fn bind_port(
+    ListenAddress { ip, port }: ListenAddress,
+) -> io::Result<(ListenAddress, Vec<UdpSocket>)> {
     let sockets = match ip {
         Some(ip) => vec![udp::bind(SocketAddr::new(ip, port))?],
         None => dual_stack::bind(port)?,
     };
     let bound = sockets[0].local_addr()?;
     let (ip, port) = ((sockets.len() == 1).then(|| bound.ip()), bound.port());
-    Ok((Endpoint { ip, port }, sockets))
+    Ok((ListenAddress { ip, port }, sockets))
 }
 
-fn explain(error: io::Error, Endpoint { ip, port }: Endpoint) -> anyhow::Error {
+fn explain(error: io::Error, ListenAddress { ip, port }: ListenAddress) -> anyhow::Error {
     match (error.kind(), ip) {
         (io::ErrorKind::AddrNotAvailable, Some(ip)) => {
             anyhow!("{ip} is not an address of this host\nName one that is, or none.")
@@ -120,14 +122,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_endpoint_announces_only_what_it_listens_on() {
+    fn only_addresses_that_are_listened_on_are_announced() {
         let host = ["198.51.100.1", "2001:db8::1"].map(|ip| ip.parse().unwrap());
         let announced = |ip: &str| {
-            let endpoint = Endpoint {
+            let address = ListenAddress {
                 ip: ip.parse().ok(),
                 port: 9,
             };
-            format!("{:?}", endpoint.addresses(&host))
+            format!("{:?}", address.announced(&host))
         };
         assert_eq!(announced("all"), "[198.51.100.1:9, [2001:db8::1]:9]");
         assert_eq!(announced("::"), "[[2001:db8::1]:9]");

@@ -1,6 +1,6 @@
 //! The event loop: one thread, one backend, any number of sessions.
 //!
-//! A turn touches only the sessions that had an event or whose deadline came.
+//! A turn visits only the sessions that had an event or whose deadline came.
 
 use std::net::{IpAddr, UdpSocket};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,10 +11,11 @@ use anyhow::{Context, Result};
 use log::{debug, error};
 use mpmosh_sys::{Backend, MAX_DATAGRAM, Time};
 
-use super::hosted::{Ending, Hosted, Newcomer};
+use super::event_source::EventSource;
+use super::hosted::{HostedSession, NewSession};
 use super::mailbox::{Job, Mailbox};
-use super::roster::Roster;
-use super::source::{Sockets, Source};
+use super::sockets::Sockets;
+use super::table::SessionTable;
 use crate::backend::{self, Choice};
 use crate::server::control::{List, Opened};
 
@@ -48,8 +49,8 @@ struct Worker {
     jobs: Receiver<Job>,
     shared: Sockets,
     addresses: Vec<IpAddr>,
-    sessions: Roster<Hosted>,
-    stopping: Option<Ending>,
+    sessions: SessionTable<HostedSession>,
+    is_stopping: bool,
     buffer: [u8; MAX_DATAGRAM],
 }
 
@@ -57,15 +58,15 @@ impl Worker {
     fn new(shared: Vec<UdpSocket>) -> Result<(Self, Mailbox)> {
         let mut backend = backend::open(Choice::from_env()?)?;
         debug!("using the {} backend", backend.name());
-        let (mailbox, jobs, bell) = Mailbox::new()?;
-        backend.add_stream(bell.into(), Source::Mail.into())?;
+        let (mailbox, jobs, waker) = Mailbox::new()?;
+        backend.add_stream(waker.into(), EventSource::Mailbox.into())?;
         let worker = Self {
-            shared: Sockets::add(&mut *backend, shared, Source::SharedPort)?,
+            shared: Sockets::add(&mut *backend, shared, EventSource::SharedPort)?,
             backend,
             jobs,
             addresses: Vec::new(),
-            sessions: Roster::new(mpmosh_sys::now),
-            stopping: None,
+            sessions: SessionTable::new(mpmosh_sys::now),
+            is_stopping: false,
             buffer: [0; MAX_DATAGRAM],
         };
         Ok((worker, mailbox))
@@ -83,33 +84,34 @@ impl Worker {
         self.backend.wait(self.sessions.next_deadline())?;
 
         let now = mpmosh_sys::now();
-        let mut has_mail = false;
+        let mut has_jobs = false;
         while let Some((token, event)) = self.backend.next_event() {
-            let source = Source::from(token);
-            has_mail |= source == Source::Mail;
+            let source = EventSource::from(token);
+            has_jobs |= source == EventSource::Mailbox;
             let Some(id) = source.session(&event) else {
                 continue;
             };
-            if let Source::Pty(_) = source {
+            if let EventSource::Pty(_) = source {
                 self.sessions
-                    .feed(id, |hosted| hosted.handle_event(now, source, event));
+                    .touch_with_output(id, |hosted| hosted.handle_event(now, source, event));
                 continue;
             }
             let has_keys = self.sessions.touch(id, |hosted| {
                 hosted.handle_event(now, source, event);
-                hosted.last_key() == Some(now)
+                hosted.session.last_key() == Some(now)
             });
             if has_keys == Some(true) {
                 self.sessions.note_key(now, id);
             }
         }
-        while has_mail && let Ok(job) = self.jobs.try_recv() {
+        while has_jobs && let Ok(job) = self.jobs.try_recv() {
             self.perform(now, job);
         }
 
         let now = mpmosh_sys::now();
         let (backend, buffer) = (&mut *self.backend, &mut self.buffer);
-        self.sessions.gather(now, |hosted| hosted.pause(backend));
+        self.sessions
+            .collect_due(now, |hosted| hosted.pause(backend));
         self.sessions
             .flush(now, |hosted| hosted.flush(now, backend, buffer));
         self.sessions
@@ -121,20 +123,20 @@ impl Worker {
     fn perform(&mut self, now: Time, job: Job) {
         let sessions = &mut self.sessions;
         match job {
-            Job::Adopt(newcomer, done) => drop(done.send(self.adopt(now, *newcomer))),
+            Job::Adopt(new, done) => drop(done.send(self.adopt(now, *new))),
             Job::Attach(user, login, done) => {
                 let opened = login.wanted().and_then(|wanted| {
-                    let is_it = |hosted: &mut Hosted| hosted.is_wanted(user, &wanted);
+                    let is_wanted = |hosted: &mut HostedSession| hosted.is_wanted(user, &wanted);
                     let mut ids = sessions.ids().into_iter();
-                    let id = ids.find(|&id| sessions.guard(id, is_it) == Some(true))?;
-                    sessions.touch(id, |hosted| hosted.attach(now, &login, &self.addresses))
+                    let id = ids.find(|&id| sessions.with(id, is_wanted) == Some(true))?;
+                    sessions.touch(id, |hosted| hosted.session.attach(now, &login))
                 });
                 drop(done.send(opened));
             }
             Job::List(viewer, filter, done) => {
                 let mut listed = Vec::new();
                 for id in sessions.ids() {
-                    sessions.guard(id, |hosted| {
+                    sessions.with(id, |hosted| {
                         listed.extend(hosted.summary(now, viewer, filter))
                     });
                 }
@@ -144,37 +146,33 @@ impl Worker {
                 let killed = sessions.touch(id, |hosted| {
                     hosted
                         .summary(now, killer, List::default())
-                        .inspect(|_| hosted.end(Ending::HangUp))
+                        .inspect(|_| hosted.session.kill(now))
                 });
                 drop(done.send(killed.flatten()));
             }
             Job::Addresses(addresses) if addresses == self.addresses => {}
             Job::Addresses(addresses) => {
-                sessions.touch_all(|hosted| hosted.set_host_addresses(&addresses));
+                sessions.touch_all(|hosted| hosted.set_host_ips(&addresses));
                 self.addresses = addresses;
             }
-            Job::StopIdle => sessions.touch_all(|hosted| hosted.stop_if_idle(now)),
-            Job::EndAll(ending) => {
-                self.stopping = Some(ending);
-                sessions.touch_all(|hosted| hosted.end(ending));
+            Job::Signal(report) => {
+                sessions.touch_all(|hosted| hosted.session.handle_report(now, report))
+            }
+            Job::ReleaseAll => {
+                self.is_stopping = true;
+                sessions.touch_all(|hosted| hosted.session.release(now));
             }
         }
     }
 
-    fn adopt(&mut self, now: Time, newcomer: Newcomer) -> io::Result<Opened> {
-        let id = newcomer.seat.id;
-        let (hosted, opened) = Hosted::new(
-            now,
-            &mut *self.backend,
-            self.shared,
-            &self.addresses,
-            newcomer,
-        )?;
+    fn adopt(&mut self, now: Time, new: NewSession) -> io::Result<Opened> {
+        let id = new.permit.id;
+        let (hosted, opened) =
+            HostedSession::new(now, &mut *self.backend, self.shared, &self.addresses, new)?;
         self.sessions.insert(id, hosted);
         self.sessions.touch(id, |hosted| {
-            hosted.set_host_addresses(&self.addresses);
-            if let Some(ending) = self.stopping {
-                hosted.end(ending);
+            if self.is_stopping {
+                hosted.session.release(now);
             }
         });
         Ok(opened)

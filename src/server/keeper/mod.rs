@@ -1,134 +1,113 @@
-//! The shell's parent. It does what must be done as the user, and outlives any host.
+//! The keeper process: the shell's parent. It does what must be done as the user, and outlives any
+//! host. This module is its I/O; the decisions are [`Keeper`]'s.
 //!
 //! There is one for each session, so it sleeps through all traffic and touches little memory.
 
-mod orphan;
+mod requests;
 
 use std::ffi::OsString;
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, Child, Command, ExitStatus};
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use mpmosh_sys::pty::Pty;
-use mpmosh_sys::{Time, utmp};
+use mpmosh_sys::{now, utmp};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
-use super::control::{FromKeeper, Modes, Open, Order, Report, ToKeeper, frame};
+use super::control::{FromKeeper, Listener, Order, Report, ToKeeper, frame};
+use super::discovery::SocketFolder;
+use super::lifecycle::{Keeper, KeeperAction, KeeperState};
 use super::role::ProcessRole;
 use crate::signals::{self, Signals};
 
-/// Returns when the shell has exited or is to be hung up on. Once no process holds the pty, the
-/// system hangs up on whatever still runs there.
+/// Returns when the shell has exited or is to be hung up on.
 pub fn run(command: Vec<OsString>) -> Result<()> {
     let signals = signals::catch(&[SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1])?;
-    let mut host = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let host = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let pty = Pty {
         master: io::stdout().as_fd().try_clone_to_owned()?,
         slave: io::stderr().as_fd().try_clone_to_owned()?,
     };
     // Made now, while this program's file is sure to be the one that is running.
-    let mut role = ProcessRole::Shell.command();
-    role.args(command);
-    let utmp = utmp::Entry::new(&pty, utmp_host(None));
-    let mut keeper = Keeper {
+    let mut shell_command = ProcessRole::Shell.command();
+    shell_command.args(command);
+    let mut process = KeeperProcess {
+        keeper: Keeper::default(),
+        socket: Socket::Host(host),
         signals,
         pty: &pty,
-        role,
+        shell_command,
         shell: None,
-        utmp,
-        legacy: Legacy::default(),
+        utmp: utmp::Entry::new(&pty, utmp_host(None)),
     };
-
-    while keeper.serve(&host)? == Departure::HostLost {
-        keeper.utmp.set_host(utmp_host(None));
-        match orphan::await_owner(&mut keeper)? {
-            Some(next) => host = next,
-            None => break,
-        }
+    while process.keeper.state() != KeeperState::Ended {
+        process.turn()?;
     }
     Ok(())
 }
 
-struct Keeper<'a> {
+struct KeeperProcess<'a> {
+    keeper: Keeper,
+    socket: Socket,
     signals: Signals,
     pty: &'a Pty,
-    role: Command,
-    shell: Option<Shell>,
+    shell_command: Command,
+    shell: Option<Child>,
     utmp: utmp::Entry<'a>,
-    legacy: Legacy,
 }
 
-/// What the host has said that matters once it is gone.
-#[derive(Default)]
-struct Legacy {
-    /// If the client is away: when the host said so, and for how long it had been by then.
-    silence: Option<(Time, Duration)>,
-    modes: Modes,
-    /// Empty unless the host stopped in good order.
-    snapshot: Vec<u8>,
+/// A keeper takes either orders or requests.
+enum Socket {
+    Host(UnixStream),
+    /// While it is orphaned.
+    Listener(Listener),
 }
 
-struct Shell {
-    process: Child,
-    started: Time,
-    /// What another host needs to be told in order to take the session up.
-    record: Open,
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match self {
+            Self::Host(host) => host.as_fd(),
+            Self::Listener(listener) => listener.as_fd(),
+        }
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Departure {
-    SessionOver,
-    /// The host went away without hanging up.
-    HostLost,
-}
+impl KeeperProcess<'_> {
+    fn turn(&mut self) -> Result<()> {
+        let fds = [self.socket.as_fd(), self.signals.get_read().as_fd()];
+        let timeout = self.keeper.next_deadline().map(|deadline| deadline - now());
+        let [is_readable, _] = signals::wait(fds, timeout)?;
+        for report in self.reports()? {
+            let action = self.keeper.handle_report(now(), report);
+            self.perform(action)?;
+        }
+        self.keeper.handle_timeout(now());
+        if !is_readable || self.keeper.state() == KeeperState::Ended {
+            return Ok(());
+        }
 
-impl Keeper<'_> {
-    fn serve(&mut self, host: &UnixStream) -> Result<Departure> {
-        loop {
-            let fds = [host.as_fd(), self.signals.get_read().as_fd()];
-            let [ordered, _] = signals::wait(fds, None)?;
-            for report in self.reports()? {
-                // If the host is gone, reading from it will tell.
-                let _ = frame::write(
-                    host,
-                    &FromKeeper {
-                        report: Some(report),
-                    },
-                );
-                if let Report::Exited(_) = report {
-                    return Ok(Departure::SessionOver);
+        match &self.socket {
+            Socket::Host(host) => {
+                let action = read_order(host, &mut self.keeper)
+                    .unwrap_or_else(|_| self.keeper.handle_host_lost(now()));
+                self.perform(action)?;
+                if self.keeper.state() == KeeperState::Orphaned {
+                    let path = SocketFolder::create()?.process_socket();
+                    self.socket = Socket::Listener(Listener::bind(&path)?);
                 }
             }
-            if !ordered {
-                continue;
-            }
-            let Ok(ToKeeper { order }) = frame::read(host) else {
-                return Ok(Departure::HostLost);
-            };
-            match order {
-                Some(Order::Start(record)) => self.start(record).context("cannot start a shell")?,
-                Some(Order::Contact(ip)) => {
-                    self.legacy.silence = None;
-                    self.utmp.set_host(utmp_host(Some(&ip)));
+            Socket::Listener(listener) => {
+                if let Some(requester) = listener.accept()
+                    && let Some(host) = requests::serve(&requester, &mut self.keeper, self.pty)
+                {
+                    self.socket = Socket::Host(host);
                 }
-                Some(Order::Silence(silence)) => {
-                    let so_far = Duration::from_millis(silence.ms);
-                    self.legacy.silence = Some((mpmosh_sys::now(), so_far));
-                    self.utmp.set_host(utmp_host(None));
-                }
-                Some(Order::Modes(modes)) => self.legacy.modes = modes,
-                Some(Order::Keep(len)) => match frame::read_snapshot(host, len) {
-                    Ok(snapshot) => self.legacy.snapshot = snapshot,
-                    Err(_) => return Ok(Departure::HostLost),
-                },
-                Some(Order::HangUp(())) => return Ok(Departure::SessionOver),
-                None => {}
             }
         }
+        Ok(())
     }
 
     /// What signals have asked for, and whether the shell has exited.
@@ -140,23 +119,42 @@ impl Keeper<'_> {
         };
         let mut reports: Vec<_> = self.signals.pending().filter_map(report).collect();
         if let Some(shell) = &mut self.shell {
-            reports.extend(shell.process.try_wait()?.map(exit_code).map(Report::Exited));
+            reports.extend(shell.try_wait()?.map(exit_code).map(Report::Exited));
         }
         Ok(reports)
     }
 
-    fn start(&mut self, record: Open) -> io::Result<()> {
-        if self.shell.is_none() {
-            let (input, output) = (self.pty.slave.try_clone()?, self.pty.slave.try_clone()?);
-            let process = self.role.stdin(input).stdout(output).spawn()?;
-            self.shell = Some(Shell {
-                process,
-                started: mpmosh_sys::now(),
-                record,
-            });
+    fn perform(&mut self, action: Option<KeeperAction>) -> Result<()> {
+        match (action, &self.socket) {
+            (Some(KeeperAction::StartShell), _) => {
+                self.shell = Some(self.start_shell().context("cannot start a shell")?);
+            }
+            (Some(KeeperAction::SetClientAddress(ip)), _) => {
+                self.utmp.set_host(utmp_host(ip.as_deref()));
+            }
+            (Some(KeeperAction::Report(report)), Socket::Host(host)) => {
+                let report = Some(report);
+                // If the host is gone, the next read will tell.
+                let _ = frame::write(host, &FromKeeper { report });
+            }
+            (Some(KeeperAction::Report(_)) | None, _) => {}
         }
         Ok(())
     }
+
+    fn start_shell(&mut self) -> io::Result<Child> {
+        let (input, output) = (self.pty.slave.try_clone()?, self.pty.slave.try_clone()?);
+        self.shell_command.stdin(input).stdout(output).spawn()
+    }
+}
+
+/// Passes the host's next order to `keeper`. An error means that the host is gone.
+fn read_order(host: &UnixStream, keeper: &mut Keeper) -> io::Result<Option<KeeperAction>> {
+    let ToKeeper { order } = frame::read(host)?;
+    if let Some(Order::Keep(len)) = order {
+        keeper.handle_snapshot(frame::read_snapshot(host, len)?);
+    }
+    Ok(order.and_then(|order| keeper.handle_order(now(), order)))
 }
 
 /// Exactly Mosh's form, since admins' scripts tell live sessions from abandoned ones by it.

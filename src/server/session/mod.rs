@@ -1,29 +1,43 @@
-//! One session as the server sees it, without I/O: datagrams and pty output in, the rest out.
+//! One session as its host sees it, without I/O.
+//!
+//! Datagrams, the pty's output, the keeper's reports and control requests go in. Datagrams and
+//! [`Action`]s come out. This file is the data path; [`transitions`] has the rest of its life.
 
-mod outputs;
+mod action;
+mod client;
+mod credentials;
+mod draining;
+mod keeper_updates;
+mod last_output;
+mod requests;
+mod transitions;
 
-use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{io, mem};
 
-pub use self::outputs::{Action, Reason, Status};
-use crate::login::{Capability, Wire};
-use crate::multipath::{self, Ecn, Key, MAX_DATAGRAM, Path};
-use crate::multipath::{PathStats, ServerEndpoint, Time, Transmit};
-use crate::state::{DisconnectReason, EchoAck, Host, UserFeed};
-use crate::stock;
-use crate::sync::{Dropped, Ending, Farewell, Pacing, Sink, Transport, Urgency};
-use crate::terminal::{Dialect, Emulator, Size};
+pub use self::action::Action;
+use self::client::Client;
+pub use self::credentials::Location;
+use self::draining::DrainingConnection;
+use self::keeper_updates::KeeperView;
+use self::last_output::LastOutput;
+use self::requests::Traffic;
+use super::control::{Open, Report};
+use super::lifecycle::{EndReason, Event, Lifecycle, State};
+use crate::datagram::{Ecn, Key, MAX_DATAGRAM, Path, Time, Transmit};
+use crate::login::Wire;
+use crate::state::{DisconnectReason, Input, ServerTerminal};
+use crate::sync::Urgency;
+use crate::terminal::Emulator;
 
-/// How long a new session waits for its client.
-const FIRST_CONTACT_TIMEOUT: Duration = Duration::from_secs(60);
+/// The pty counts as [full](Session::set_pty_full) once this many bytes of input wait for it.
+pub const MAX_QUEUED_INPUT: usize = 256 << 10;
 
-/// After this much silence the client is reported as away.
+/// After this much silence the client counts as away.
 const AWAY_AFTER: Duration = Duration::from_secs(30);
-
-/// When the command has ended, history is sent on for as long as the client is heard this often.
-const DRAIN_SILENCE: Duration = Duration::from_secs(10);
 
 /// Output within this time of a key is taken for the response to it.
 const RESPONSE_TIME: Duration = Duration::from_millis(250);
@@ -31,265 +45,239 @@ const RESPONSE_TIME: Duration = Duration::from_millis(250);
 /// The longest that an application may hold frames back with synchronised output.
 const MAX_SYNCHRONIZED_UPDATE: Duration = Duration::from_millis(200);
 
-/// How many earlier clients can still be told that they have been replaced.
-const MAX_FAREWELLS: usize = 4;
+/// How many earlier clients can still be told why their connections ended.
+const MAX_DRAINING: usize = 4;
 
-type Link = dyn ServerEndpoint + Send;
-
-/// The limits that an admin has set.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Timeouts {
-    /// The session ends when its client has been silent for this long.
-    pub network: Option<Duration>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Phase {
-    /// No client state has come, and none will be waited for after this time.
-    Waiting(Time),
-    /// The first client state has come, and [`Action::Start`] is owed.
-    Starting,
-    Running,
-    /// The command has ended, and the client is still catching up on its history.
-    Draining,
-    /// The final screen is on its way.
-    Closing(Reason),
-    /// There is nobody to take leave of, and [`Action::Finished`] is owed.
-    Abandoned(Reason),
-    Finished,
-}
-
+/// The server's end of a session.
+///
 /// After any input, and when [`next_deadline`](Self::next_deadline) has come, drain
 /// [`poll_action`](Self::poll_action) and then [`poll_transmit`](Self::poll_transmit).
 pub struct Session {
-    transport: Transport<Link, Host, UserFeed>,
-    farewells: Vec<Farewell<Link>>,
-    scrollback: bool,
-    is_detached: bool,
+    lifecycle: Lifecycle,
+    /// The ID, name, command and time-outs. See [`Open::to_record`].
+    record: Open,
+    opened_at: Time,
+    location: Location,
+    actions: VecDeque<Action>,
+
+    /// `None` while detached.
+    client: Option<Client>,
+    /// Earlier clients, latest first.
+    draining: Vec<DrainingConnection>,
+    earlier_traffic: Traffic,
     /// When any client was last heard.
     last_heard: Option<Time>,
-    phase: Phase,
-    timeouts: Timeouts,
-    /// Only a stock client needs it.
-    echo_ack: Option<EchoAck>,
     last_key: Option<Time>,
     /// Whether a key has come since the last output.
-    awaiting_echo: bool,
-    /// Keys and the emulator's replies, for the pty.
-    input: Vec<u8>,
-    /// Output that the emulator has yet to take.
-    unread: Vec<u8>,
-    resized: Option<Size>,
-    /// Where the driver was last told that the client is.
-    contact: Option<IpAddr>,
-    /// The bytes that earlier clients were sent, and that came from them.
-    sent_earlier: u64,
-    received_earlier: u64,
+    is_awaiting_echo: bool,
+
+    terminal: ServerTerminal,
+    /// Output that has been read but not yet emulated.
+    pending_output: Vec<u8>,
+    is_pty_full: bool,
+    last_output: LastOutput,
+    keeper_view: KeeperView,
+    /// When the next [`Action::CheckPty`] or [`Action::CheckKeeper`] is due.
+    next_check: Time,
 }
 
 impl Session {
-    /// A session that waits for the holder of `key`, which must be fresh.
-    pub fn new(now: Time, key: Key, wire: &Wire, timeouts: Timeouts) -> Self {
-        let (link, dialect) = open_link(&key, wire);
-        let scrollback = wire.has(Capability::Scrollback);
-        let (host, feed) = (Host::new(dialect, scrollback), UserFeed::default());
-        let mut session = Self {
-            transport: Transport::new(now, link, host, feed, Pacing::SERVER),
-            farewells: Vec::new(),
-            scrollback,
-            is_detached: false,
+    /// A session with no name or time-outs that waits for the holder of `key`, which must be fresh.
+    /// A host uses [`open`](Self::open), which chooses the key and the wire.
+    #[cfg(feature = "internals")]
+    pub fn new(now: Time, key: Key, wire: &Wire) -> Self {
+        Self::with_terminal(now, key, wire, Open::default(), None)
+    }
+
+    fn with_terminal(
+        now: Time,
+        key: Key,
+        wire: &Wire,
+        record: Open,
+        earlier: Option<Emulator>,
+    ) -> Self {
+        let terminal = ServerTerminal::new(wire, earlier);
+        Self {
+            lifecycle: Lifecycle::new(now, State::AwaitingClient, record.network_timeout()),
+            record,
+            opened_at: now,
+            location: Location::default(),
+            actions: VecDeque::new(),
+            client: Some(Client::new(now, key, wire, &terminal)),
+            draining: Vec::new(),
+            earlier_traffic: Traffic::default(),
             last_heard: None,
-            phase: Phase::Waiting(now + FIRST_CONTACT_TIMEOUT),
-            timeouts,
-            echo_ack: (dialect == Dialect::Stock).then(EchoAck::default),
             last_key: None,
-            awaiting_echo: false,
-            input: Vec::new(),
-            unread: Vec::new(),
-            resized: None,
-            contact: None,
-            sent_earlier: 0,
-            received_earlier: 0,
-        };
-        session.size_backlog(wire);
-        session
+            is_awaiting_echo: false,
+            terminal,
+            pending_output: Vec::new(),
+            is_pty_full: false,
+            last_output: LastOutput::default(),
+            keeper_view: KeeperView::default(),
+            next_check: now,
+        }
+    }
+
+    /// Where the session is in its life.
+    pub fn state(&self) -> State {
+        self.lifecycle.state()
     }
 
     /// Takes a datagram from the network.
     pub fn handle_datagram(&mut self, now: Time, path: Path, ecn: Ecn, datagram: &mut [u8]) {
-        // Trying a key spoils the datagram for the next.
-        let intact = (!self.farewells.is_empty()).then(|| datagram.to_vec());
-        match self.transport.handle_datagram(now, path, ecn, datagram) {
-            Err(Dropped::Rejected(_)) => {
-                for (old, intact) in self.farewells.iter_mut().zip(intact.iter().cycle()) {
-                    old.handle_datagram(now, path, ecn, &mut intact.clone());
+        // Decryption is in place, so each key that is tried needs a copy of its own.
+        let copy = (!self.draining.is_empty()).then(|| datagram.to_vec());
+        let opened = self.client.as_mut().and_then(|client| {
+            client
+                .connection
+                .handle_datagram(now, path, ecn, datagram)
+                .ok()
+        });
+        match (opened, copy) {
+            (Some(payload), _) => {
+                self.last_heard = Some(now);
+                if let Some(payload) = payload {
+                    self.handle_payload(now, payload);
                 }
-                return;
             }
-            Err(Dropped::Malformed(error)) => log::debug!("from {}: {error}", path.remote),
-            Ok(true) => self.on_user_state(now),
-            Ok(false) => {}
-        }
-        self.last_heard = Some(now);
-    }
-
-    /// Takes up a command that is already running, and so never gives up on the client.
-    pub fn resume(&mut self, now: Time) {
-        self.phase = Phase::Running;
-        self.last_heard = Some(now);
-    }
-
-    /// Gives a new session, made for `wire`, the terminal that an earlier host had.
-    pub fn restore(&mut self, emulator: Emulator, wire: &Wire) {
-        self.transport.local.restore(emulator);
-        self.size_backlog(wire);
-    }
-
-    /// The terminal that the command writes to.
-    pub fn emulator(&self) -> &Emulator {
-        &self.transport.local.emulator
-    }
-
-    /// Whether the session has yet to begin to end.
-    pub fn is_open(&self) -> bool {
-        matches!(
-            self.phase,
-            Phase::Waiting(_) | Phase::Starting | Phase::Running
-        )
-    }
-
-    /// Gives an [open](Self::is_open) session to the holder of a fresh `key`.
-    /// The old key can only learn of that.
-    pub fn attach(&mut self, now: Time, key: Key, wire: &Wire) {
-        let (link, dialect) = open_link(&key, wire);
-        self.scrollback = wire.has(Capability::Scrollback);
-        self.replace_client(now, DisconnectReason::TakenOver, link, dialect);
-        self.size_backlog(wire);
-        self.last_heard = self.last_heard.map(|_| now);
-        if let Phase::Waiting(limit) = &mut self.phase {
-            *limit = now + FIRST_CONTACT_TIMEOUT;
+            (None, Some(copy)) => {
+                for draining in &mut self.draining {
+                    draining.handle_datagram(now, path, ecn, &mut copy.clone());
+                }
+            }
+            (None, None) => {}
         }
     }
 
     /// Reports that the system refused to send on `path`.
     pub fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error) {
-        self.transport.link.handle_send_error(now, path, error);
-    }
-
-    /// Takes what the command wrote. If that is costly to emulate, some is left for
-    /// [`catch_up`](Self::catch_up).
-    pub fn handle_output(&mut self, now: Time, output: &[u8]) {
-        if !self.unread.is_empty() {
-            return self.unread.extend(output);
+        if let Some(client) = &mut self.client {
+            client
+                .connection
+                .endpoint_mut()
+                .handle_send_error(now, path, error);
         }
-        let emulator = &mut self.transport.local.emulator;
-        self.unread = output[emulator.write_some(output)..].into();
-        let replies = emulator.take_replies();
-        let hold = emulator
-            .in_synchronized_update()
-            .then(|| now + MAX_SYNCHRONIZED_UPDATE);
-
-        // A command that asks and never reads must not make the queue grow.
-        if self.transport.remote.is_ready() {
-            self.input.extend(replies);
-        }
-        let urgency = match self.last_key {
-            _ if std::mem::take(&mut self.awaiting_echo) => Urgency::Immediate,
-            Some(key) if now - key < RESPONSE_TIME => Urgency::Soon,
-            _ => Urgency::Paced,
-        };
-        self.transport.hold(hold);
-        self.transport.on_change(now, urgency);
-    }
-
-    /// Emulates a little more of any output that was left, and returns whether that was all.
-    /// Until it was, the next deadline is now, and no more output should be read.
-    pub fn catch_up(&mut self, now: Time) -> bool {
-        let unread = std::mem::take(&mut self.unread);
-        if !unread.is_empty() {
-            self.handle_output(now, &unread);
-        }
-        self.unread.is_empty()
-    }
-
-    /// Ends the session because the command did. Call it after its last output.
-    pub fn handle_exit(&mut self, now: Time, code: Option<i32>) {
-        self.transport.local.exit_code = code.map(|code| u8::try_from(code).unwrap_or(u8::MAX));
-        // A client that misses the news waits for ever.
-        self.transport.insist();
-        match self.phase {
-            Phase::Running if self.transport.local.is_behind() => self.phase = Phase::Draining,
-            Phase::Draining => {}
-            _ => self.close(now, Reason::Exited),
-        }
-    }
-
-    /// Ends the session, telling the client if there is one.
-    pub fn shut_down(&mut self, now: Time) {
-        self.close(now, Reason::Stopped);
-    }
-
-    /// Ends the connection, telling the client that the command lives on.
-    pub fn release(&mut self, now: Time) {
-        self.transport.local.disconnect = Some(DisconnectReason::Released);
-        self.close(now, Reason::Released);
     }
 
     /// Replaces the addresses to announce, likeliest first.
     pub fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>) {
-        self.transport.link.set_addresses(addresses);
+        if let Some(client) = &mut self.client {
+            client
+                .connection
+                .endpoint_mut()
+                .set_addresses(Arc::clone(&addresses));
+        }
+        self.location.addresses = addresses;
     }
 
-    /// Reports how much earlier input still waits for the pty. Too much holds the client back.
-    pub fn set_queued_input(&mut self, bytes: usize) {
-        self.transport.remote.queued = bytes;
+    /// Takes what the command wrote. If that is costly to emulate, some is left for
+    /// [`emulate_pending`](Self::emulate_pending).
+    pub fn handle_output(&mut self, now: Time, output: &[u8]) {
+        if self.state() == State::ReadingLastOutput {
+            self.last_output.on_read(output.len());
+        }
+        match self.pending_output.is_empty() {
+            true => self.emulate(now, output),
+            false => self.pending_output.extend(output),
+        }
+    }
+
+    /// Emulates a little more of any output that was left, and returns whether that was all.
+    /// Until it was, the next deadline is now.
+    pub fn emulate_pending(&mut self, now: Time) -> bool {
+        let pending = mem::take(&mut self.pending_output);
+        if !pending.is_empty() {
+            self.emulate(now, &pending);
+        }
+        self.pending_output.is_empty()
+    }
+
+    /// Whether the driver should read the pty.
+    pub fn wants_output(&self) -> bool {
+        self.state().is_open() && self.pending_output.is_empty()
+    }
+
+    /// Call this when the pty has ended: no process holds its slave any more.
+    pub fn handle_output_end(&mut self) {
+        self.last_output.on_end();
+    }
+
+    /// Back-pressure: while the pty is full, the client's keys are left unacknowledged.
+    pub fn set_pty_full(&mut self, is_full: bool) {
+        self.is_pty_full = is_full;
+    }
+
+    /// The answer to [`Action::CheckPty`].
+    pub fn handle_pty_checked(&mut self, is_empty: bool) {
+        self.last_output.on_check(is_empty);
+    }
+
+    /// Takes a report from the keeper, or a signal to the host that means the same.
+    pub fn handle_report(&mut self, now: Time, report: Report) {
+        match report {
+            Report::Exited(code) => {
+                if self.advance(now, Event::ShellExited) {
+                    self.last_output.exit_code = Some(code);
+                }
+            }
+            Report::StopIfIdle(()) if self.silence(now) < self.record.signal_timeout() => {}
+            Report::Stop(()) | Report::StopIfIdle(()) => self.kill(now),
+        }
+    }
+
+    /// Call this when the keeper's connection closes. Unless an exit was reported, its code is lost.
+    pub fn handle_keeper_closed(&mut self, now: Time) {
+        self.advance(now, Event::ShellExited);
+    }
+
+    /// The answer to [`Action::CheckKeeper`].
+    pub fn handle_keeper_flushed(&mut self, now: Time) {
+        self.advance(now, Event::SnapshotSaved);
+    }
+
+    /// Hangs up on the shell, and tells the client.
+    pub fn kill(&mut self, now: Time) {
+        self.advance(now, Event::HangUp(EndReason::Killed));
+    }
+
+    /// Leaves the shell and its terminal to the keeper, and tells the client that they live on.
+    pub fn release(&mut self, now: Time) {
+        self.advance(now, Event::HostStopping);
     }
 
     /// The next thing for the driver to do.
     pub fn poll_action(&mut self, now: Time) -> Option<Action> {
-        self.run_timers(now);
-        if let Some(size) = self.resized.take() {
-            return Some(Action::Resize(size));
+        if self.actions.is_empty() {
+            self.raise_due_events(now);
+            if self.state().has_pty() {
+                self.update_keeper(now);
+            }
         }
-        if self.phase == Phase::Starting {
-            self.phase = Phase::Running;
-            return Some(Action::Start);
-        }
-        if !self.input.is_empty() {
-            return Some(Action::Input(std::mem::take(&mut self.input)));
-        }
-        if let Some(reason) = self.finished(now) {
-            self.phase = Phase::Finished;
-            return Some(Action::Finished(reason));
-        }
-        let is_away = self.silent_for(AWAY_AFTER).is_none_or(|away| away <= now);
-        let contact = self.transport.link.conditions().filter(|_| !is_away);
-        let contact = contact.map(|link| link.path.remote.ip());
-        (std::mem::replace(&mut self.contact, contact) != contact)
-            .then_some(Action::Contact(contact))
+        self.actions.pop_front()
     }
 
     /// Writes the next datagram to send into `out`.
     pub fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
-        let farewell = self
-            .farewells
-            .iter_mut()
-            .find_map(|old| old.poll_transmit(now, out));
-        farewell.or_else(|| self.transport.poll_transmit(now, out))
+        (self.draining.iter_mut())
+            .find_map(|draining| draining.poll_transmit(now, out))
+            .or_else(|| {
+                self.client
+                    .as_mut()?
+                    .poll_transmit(now, &mut self.terminal, out)
+            })
     }
 
     /// When there will be something to poll without new input.
     pub fn next_deadline(&self) -> Option<Time> {
         [
-            self.transport.next_deadline(),
-            self.unread.first().map(|_| Time::ZERO),
-            self.echo_ack.as_ref().and_then(EchoAck::next_deadline),
-            self.contact.and(self.silent_for(AWAY_AFTER)),
-            self.time_limit().map(|(limit, _)| limit),
+            self.client.as_ref().and_then(Client::next_deadline),
+            self.pending_output.first().map(|_| Time::ZERO),
+            self.keeper_deadline().filter(|_| self.state().has_pty()),
+            self.lifecycle_deadline(),
         ]
         .into_iter()
+        .chain(self.draining.iter().map(DrainingConnection::next_deadline))
         .flatten()
-        .chain(self.farewells.iter().filter_map(Farewell::next_deadline))
         .min()
     }
 
@@ -298,183 +286,85 @@ impl Session {
         self.last_key
     }
 
-    /// The state of the connection.
-    pub fn status(&self, now: Time) -> Status {
-        let paths = self.transport.link.paths();
-        let total = |bytes: fn(&PathStats) -> u64| paths.iter().map(bytes).sum::<u64>();
-        Status {
-            silence: self.last_heard.map(|heard| now - heard),
-            is_detached: self.is_detached,
-            bytes_sent: self.sent_earlier + total(|path| path.bytes_sent),
-            bytes_received: self.received_earlier + total(|path| path.bytes_received),
-            paths,
-        }
-    }
-
-    fn on_user_state(&mut self, now: Time) {
-        let (feed, emulator) = (
-            &mut self.transport.remote,
-            &mut self.transport.local.emulator,
-        );
-        let (keys, size) = (std::mem::take(&mut feed.keys), feed.size.take());
-        if let Some(colors) = feed.colors.take() {
-            emulator.set_local_colors(colors);
-            self.input.extend(emulator.take_replies());
-        }
-        emulator.translate_keys(&keys, &mut self.input);
-        if let Some(size) = size {
-            emulator.resize(size);
-            self.resized = Some(size);
-            self.transport.on_change(now, Urgency::Soon);
-        }
-        if !keys.is_empty() {
-            self.last_key = Some(now);
-            self.awaiting_echo = true;
-            if let Some(echo_ack) = &mut self.echo_ack {
-                echo_ack.record(now, self.transport.remote_state().0);
-            }
-        }
-        if let Phase::Waiting(_) = self.phase {
-            self.phase = Phase::Starting;
-        }
-        if self.transport.remote.detach && self.is_open() {
-            // Nobody is given this link's key.
-            let (nobody, _) = multipath::Server::new(None);
-            self.replace_client(
-                now,
-                DisconnectReason::Detached,
-                Box::new(nobody),
-                Dialect::Native,
-            );
-        }
-    }
-
-    fn replace_client(
-        &mut self,
-        now: Time,
-        disconnect: DisconnectReason,
-        link: Box<Link>,
-        dialect: Dialect,
-    ) {
-        let status = self.status(now);
-        (self.sent_earlier, self.received_earlier) = (status.bytes_sent, status.bytes_received);
-        self.transport.local.disconnect = Some(disconnect);
-        let welcome = |host: &mut Host| host.welcome(dialect, self.scrollback);
-        let farewell = self
-            .transport
-            .replace_peer(now, link, UserFeed::default(), welcome);
-        if !std::mem::replace(
-            &mut self.is_detached,
-            disconnect == DisconnectReason::Detached,
-        ) {
-            self.farewells.insert(0, farewell);
-            self.farewells.truncate(MAX_FAREWELLS);
-        }
-        self.echo_ack = (dialect == Dialect::Stock).then(EchoAck::default);
-    }
-
-    fn size_backlog(&mut self, wire: &Wire) {
-        if let Some(size) = wire.backlog() {
-            self.transport.local.emulator.limit_history(size.lines());
-        }
-    }
-
-    fn run_timers(&mut self, now: Time) {
-        if let Some(echo_ack) = &mut self.echo_ack
-            && echo_ack.advance(now)
-        {
-            self.transport.local.echo_ack = echo_ack.current();
-            self.transport.on_change(now, Urgency::Soon);
-        }
-        if self.phase == Phase::Draining && !self.transport.local.is_behind() {
-            self.close(now, Reason::Exited);
-        }
-        if let Some((limit, reason)) = self.time_limit()
-            && limit <= now
-        {
-            self.close(now, reason);
-        }
-    }
-
-    fn close(&mut self, now: Time, reason: Reason) {
-        self.phase = match self.phase {
-            Phase::Waiting(_) => Phase::Abandoned(reason),
-            Phase::Running | Phase::Draining if self.is_detached => Phase::Abandoned(reason),
-            Phase::Starting | Phase::Running | Phase::Draining => {
-                self.transport.close(now);
-                Phase::Closing(reason)
-            }
-            later => later,
+    fn handle_payload(&mut self, now: Time, payload: &[u8]) {
+        let is_paused = self.is_pty_full || !self.state().accepts_input();
+        let Some(client) = &mut self.client else {
+            return;
         };
-    }
-
-    fn finished(&self, now: Time) -> Option<Reason> {
-        match (self.phase, self.transport.ending(now)) {
-            (Phase::Finished, _) => None,
-            (Phase::Abandoned(reason), _) | (Phase::Closing(reason), Some(_)) => Some(reason),
-            (_, Some(Ending::KeyExhausted)) => Some(Reason::KeyExhausted),
-            (_, ending) => ending.map(|_| Reason::ClientQuit),
+        client.sync.pause_receiving(is_paused);
+        let (is_newer, input) = client.handle_payload(now, payload, &mut self.terminal);
+        let wants_detach = input.detach;
+        self.apply_input(now, input);
+        match is_newer {
+            Ok(true) => drop(self.advance(now, Event::ClientHeard)),
+            Ok(false) => {}
+            Err(error) => log::debug!("dropped a message: {error}"),
+        }
+        if wants_detach && self.state().is_open() {
+            self.disconnect(now, DisconnectReason::Detached);
         }
     }
 
-    /// When the session ends if the client stays silent, and why.
-    fn time_limit(&self) -> Option<(Time, Reason)> {
-        match self.phase {
-            Phase::Waiting(limit) => Some((limit, Reason::NoClient)),
-            Phase::Running => Some((self.silent_for(self.timeouts.network?)?, Reason::Silence)),
-            Phase::Draining => Some((self.silent_for(DRAIN_SILENCE)?, Reason::Exited)),
-            _ => None,
+    fn apply_input(&mut self, now: Time, input: Input) {
+        let (emulator, mut for_pty) = (&mut self.terminal.emulator, Vec::new());
+        if let Some(colors) = input.colors {
+            emulator.set_local_colors(colors);
+            for_pty = emulator.take_replies();
+        }
+        emulator.translate_keys(&input.keys, &mut for_pty);
+        if let Some(size) = input.size {
+            emulator.resize(size);
+            self.actions.push_back(Action::Resize(size));
+            if let Some(client) = &mut self.client {
+                client.sync.on_change(now, Urgency::Soon);
+            }
+        }
+        if !input.keys.is_empty() {
+            (self.last_key, self.is_awaiting_echo) = (Some(now), true);
+        }
+        self.write_to_pty(for_pty);
+    }
+
+    fn emulate(&mut self, now: Time, output: &[u8]) {
+        let emulator = &mut self.terminal.emulator;
+        self.pending_output = output[emulator.write_some(output)..].into();
+        let replies = emulator.take_replies();
+        let hold = emulator
+            .in_synchronized_update()
+            .then(|| now + MAX_SYNCHRONIZED_UPDATE);
+        // A command that sends queries and never reads the replies must not make the queue grow.
+        if !self.is_pty_full {
+            self.write_to_pty(replies);
+        }
+        let urgency = match self.last_key {
+            _ if mem::take(&mut self.is_awaiting_echo) => Urgency::Immediate,
+            Some(key) if now - key < RESPONSE_TIME => Urgency::Soon,
+            _ => Urgency::Paced,
+        };
+        if let Some(client) = &mut self.client {
+            client.sync.hold(hold);
+            client.sync.on_change(now, urgency);
         }
     }
 
-    /// When the client will have been silent for `duration`.
-    fn silent_for(&self, duration: Duration) -> Option<Time> {
-        Some(self.last_heard? + duration)
+    fn write_to_pty(&mut self, bytes: Vec<u8>) {
+        if !bytes.is_empty() {
+            self.actions.push_back(Action::Input(bytes));
+        }
     }
-}
 
-fn open_link(key: &Key, wire: &Wire) -> (Box<Link>, Dialect) {
-    match wire {
-        Wire::Stock => (Box::new(stock::Server::new(key)), Dialect::Stock),
-        Wire::Multipath(terms) => (
-            Box::new(multipath::Server::with_key(key, terms.session_id)),
-            Dialect::Native,
-        ),
+    /// Ends the present connection, if there is one, and leaves the shell running.
+    fn disconnect(&mut self, now: Time, reason: DisconnectReason) {
+        self.earlier_traffic = self.earlier_traffic.plus(&self.paths());
+        if let Some(client) = self.client.take() {
+            self.draining
+                .insert(0, client.disconnect(now, reason, &mut self.terminal));
+            self.draining.truncate(MAX_DRAINING);
+        }
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::login::Terms;
-    use crate::multipath::{Client, ClientConfig, Delivery, Endpoint};
-    use crate::sync::Malformed;
-
-    #[test]
-    fn a_client_that_sends_costly_messages_is_made_to_wait() {
-        let (key, wire) = (Key::generate(), Wire::Multipath(Terms::default()));
-        let address = "203.0.113.1:9".parse().unwrap();
-        let copy = key.reveal().parse().unwrap();
-        let mut client = Client::new(copy, &[address], ClientConfig::default());
-        let mut session = Session::new(Time::ZERO, key, &wire, Timeouts::default());
-
-        let outcomes = [0, 0, 1].map(|second| {
-            let now = Time::ZERO + Duration::from_secs(second);
-            client
-                .send(now, b"message:\x80\0not zlib", Delivery::Normal)
-                .unwrap();
-            let mut buffer = [0; MAX_DATAGRAM];
-            let sent = client.poll_transmit(now, &mut buffer).unwrap();
-            let (path, datagram) = (Path::to(address), &mut buffer[..sent.len]);
-            session
-                .transport
-                .handle_datagram(now, path, sent.ecn, datagram)
-        });
-        let expected = [
-            Malformed::Compression,
-            Malformed::TooFast,
-            Malformed::Compression,
-        ];
-        assert_eq!(outcomes, expected.map(|cause| Err(cause.into())));
+    /// How long no client has been heard.
+    fn silence(&self, now: Time) -> Duration {
+        now - self.last_heard.unwrap_or(self.opened_at)
     }
 }

@@ -1,15 +1,17 @@
-//! The lines that have scrolled off the host's screen, on their way to the local terminal.
+//! The lines that have scrolled off the server's screen, on their way to the local terminal.
 //!
-//! They form an ever longer list. A host state holds the position in it of the screen's top row,
-//! and brings the client up to some position, which may lag. `docs/scrollback.md` has the format.
+//! They form an ever longer list. Each state holds the position in that list of the screen's top
+//! row, and carries the lines up to some position, which may lag behind it.
+//! `docs/scrollback.md` has the format.
 
-mod feed;
+mod budget;
 mod primary;
-mod transcript;
+mod receiver;
+mod sender;
 
-pub use feed::{Feed, Mark};
-pub use primary::Primary;
-pub use transcript::Transcript;
+pub use primary::HiddenPrimary;
+pub use receiver::HistoryReceiver;
+pub use sender::{HistorySender, Positions};
 
 use prost::Message;
 
@@ -21,7 +23,7 @@ pub const BACKLOG_LINES: usize = BacklogSize::DEFAULT.lines();
 
 /// Comes before a diff's lines, and whenever one of its positions changes.
 #[derive(Message)]
-pub struct Header {
+pub struct HistoryHeader {
     /// The position of the screen's top row.
     #[prost(uint64, tag = "1")]
     pub top: u64,

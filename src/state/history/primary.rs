@@ -9,9 +9,9 @@ const MAX_DIFF: usize = 256 << 10;
 
 /// A state's hidden primary screen. It counts only while that state shows the alternate one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Primary(Option<Box<Screen>>);
+pub struct HiddenPrimary(Option<Box<Screen>>);
 
-impl Primary {
+impl HiddenPrimary {
     /// What `emulator` hides, if its client takes scrollback.
     pub fn of(emulator: &Emulator) -> Self {
         let hidden = emulator.backlog().and_then(|_| emulator.hidden_primary());
@@ -19,7 +19,7 @@ impl Primary {
     }
 
     /// The primary screen of the state that shows `shown`.
-    pub fn under<'a>(&'a self, shown: &'a Screen) -> &'a Screen {
+    pub fn or_shown<'a>(&'a self, shown: &'a Screen) -> &'a Screen {
         let hidden = self.0.as_deref().filter(|_| shown.is_alternate());
         hidden.unwrap_or(shown)
     }
@@ -29,11 +29,12 @@ impl Primary {
         self.0.as_deref().map_or(0, Screen::memory_size)
     }
 
-    /// What makes this one, unless the state that has `from` and shows `shown` has it already.
+    /// The diff to this screen from the state that hides `from` and shows `shown`, or `None` if
+    /// that state has it already.
     pub fn diff(&self, from: &Self, shown: Option<&Screen>) -> Option<Vec<u8>> {
         let hidden = self.0.as_deref().filter(|_| self != from)?;
         let blank = Screen::new(hidden.size());
-        let base = from.under(shown.unwrap_or(&blank)).contents();
+        let base = from.or_shown(shown.unwrap_or(&blank)).contents();
         let mut diff = Vec::new();
         hidden.diff(&base, Dialect::Native, &mut diff);
         Some(if diff.len() > MAX_DIFF {
@@ -45,7 +46,7 @@ impl Primary {
 
     /// Applies such a diff, which leads to a screen of `size`.
     pub fn apply(&mut self, diff: &[u8], shown: &Screen, size: Size) {
-        let mut hidden = self.under(shown).contents();
+        let mut hidden = self.or_shown(shown).contents();
         hidden.resize(size);
         hidden.apply(diff, Dialect::Native);
         self.0 = Some(Box::new(hidden.contents()));
@@ -65,7 +66,7 @@ mod tests {
                 emulator.write(format!("\x1b]8;;{cell:u<2000}\x07x").as_bytes());
             }
             emulator.write(b"\x1b[?1049h");
-            let diff = Primary::of(&emulator).diff(&Primary::default(), None);
+            let diff = HiddenPrimary::of(&emulator).diff(&HiddenPrimary::default(), None);
             assert_eq!(!diff.unwrap().is_empty(), is_sent);
         }
     }

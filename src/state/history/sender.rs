@@ -1,6 +1,8 @@
 //! The server's side: which lines go with which state.
 
-use super::{BACKLOG_LINES, EncodedLine, Header};
+use super::budget::Budget;
+use super::{BACKLOG_LINES, EncodedLine, HistoryHeader};
+use crate::sync::SendContext;
 use crate::terminal::{Backlog, Screen};
 
 /// How many slices may be unacknowledged.
@@ -11,7 +13,7 @@ const LAST_SLICE: usize = 16 << 10;
 
 /// The history's part of a state: three positions in the backlog.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Mark {
+pub struct Positions {
     /// A client that holds the state needs no line before this. A later state may promise less.
     sent: u64,
     /// The screen's top row.
@@ -20,63 +22,62 @@ pub struct Mark {
     erased: u64,
 }
 
-/// How far one client has got.
+/// Tracks how much of the backlog one client has.
 #[derive(Debug)]
-pub struct Feed {
+pub struct HistorySender {
     /// The position that is 0 to this client.
     origin: u64,
     /// The client needs no line before this.
     confirmed: u64,
     /// The last screen that it acknowledged, and the position of its top row.
     acked: Option<(Screen, u64)>,
-    /// The bytes of lines that the next state may carry.
-    allowance: usize,
-    /// The last allowance that was not 0.
+    budget: Budget,
+    /// The size of a slice in bytes: the last budget that was not 0.
     slice: usize,
 }
 
-impl Feed {
-    /// For a client that has nothing. It is owed all since the last erasure, but not the erasure.
+impl HistorySender {
+    /// For a client that has nothing. It gets the lines since the last erasure, but not the erasure.
     pub fn new(backlog: &Backlog) -> Self {
         Self {
             origin: backlog.erased(),
             confirmed: backlog.erased(),
             acked: None,
-            allowance: 0,
+            budget: Budget::default(),
             slice: 1,
         }
     }
 
-    pub fn initial(&self) -> Mark {
-        Mark {
+    pub fn initial(&self) -> Positions {
+        Positions {
             sent: self.origin,
             top: self.origin,
             erased: self.origin,
         }
     }
 
-    pub fn allow(&mut self, bytes: usize) {
-        self.allowance = bytes;
-        if bytes > 0 {
-            self.slice = bytes;
+    /// The positions of the state after `last`.
+    pub fn next(&mut self, backlog: &Backlog, last: Positions, context: &SendContext) -> Positions {
+        let budget = self.budget.next(context);
+        if budget > 0 {
+            self.slice = budget;
         }
-    }
-
-    /// The mark of the state after `last`.
-    pub fn next(&self, backlog: &Backlog, last: Mark) -> Mark {
         let unsent = self.needed(backlog).max(last.sent);
         // Since `last`, more has come than the backlog holds, or than a slice would carry.
-        let floods =
-            || last.top < backlog.start() || reach(backlog, last.top, self.slice) < backlog.end();
-        let is_outrun = || unsent < backlog.start() && floods();
-        let sent = if self.allowance == 0 {
-            self.free_reach(backlog)
-        } else if self.has_more(backlog, last) && !is_outrun() {
-            reach(backlog, unsent, self.allowance)
+        let is_flooding = || {
+            last.top < backlog.start()
+                || end_of_slice(backlog, last.top, self.slice) < backlog.end()
+        };
+        // Lines are being skipped and more would be, so the link is kept for the screen.
+        let is_outpaced = || unsent < backlog.start() && is_flooding();
+        let sent = if budget == 0 {
+            self.end_of_free_lines(backlog)
+        } else if self.has_more(backlog, last) && !is_outpaced() {
+            end_of_slice(backlog, unsent, budget)
         } else {
             last.sent
         };
-        Mark {
+        Positions {
             sent,
             top: backlog.end(),
             erased: backlog.erased(),
@@ -84,14 +85,14 @@ impl Feed {
     }
 
     /// Whether lines wait that could follow `last` now.
-    pub fn has_more(&self, backlog: &Backlog, last: Mark) -> bool {
+    pub fn has_more(&self, backlog: &Backlog, last: Positions) -> bool {
         let needed = self.needed(backlog);
-        needed.max(last.sent) < reach(backlog, needed, MAX_SLICES * self.slice)
+        needed.max(last.sent) < end_of_slice(backlog, needed, MAX_SLICES * self.slice)
     }
 
     /// Whether the client lacks more than the final state could bring.
     pub fn is_behind(&self, backlog: &Backlog) -> bool {
-        reach(backlog, self.needed(backlog), LAST_SLICE) < backlog.end()
+        end_of_slice(backlog, self.needed(backlog), LAST_SLICE) < backlog.end()
     }
 
     /// What takes a client from `from`, whose screen is `base`, to `to`.
@@ -99,9 +100,9 @@ impl Feed {
         &self,
         backlog: &Backlog,
         base: Option<&Screen>,
-        from: Mark,
-        to: Mark,
-    ) -> Option<(Header, Vec<EncodedLine>)> {
+        from: Positions,
+        to: Positions,
+    ) -> Option<(HistoryHeader, Vec<EncodedLine>)> {
         let held = from.sent.max(self.confirmed);
         if (from.top, from.erased) == (to.top, to.erased) && to.sent <= held {
             return None;
@@ -112,7 +113,7 @@ impl Feed {
         let on_screen = base.map_or(0, |base| {
             on_screen(backlog, first, base, from.top).min(count)
         });
-        let header = Header {
+        let header = HistoryHeader {
             top: to.top - self.origin,
             first: first - self.origin,
             on_screen: on_screen as u32,
@@ -126,9 +127,9 @@ impl Feed {
         Some((header, lines.map(EncodedLine::from).collect()))
     }
 
-    pub fn on_ack(&mut self, screen: Option<&Screen>, mark: Mark) {
-        self.confirmed = self.confirmed.max(mark.sent);
-        self.acked = screen.map(|screen| (screen.clone(), mark.top));
+    pub fn on_ack(&mut self, screen: Option<&Screen>, positions: Positions) {
+        self.confirmed = self.confirmed.max(positions.sent);
+        self.acked = screen.map(|screen| (screen.clone(), positions.top));
     }
 
     /// The position of the first line that the client may lack and would want.
@@ -136,9 +137,9 @@ impl Feed {
         self.confirmed.max(backlog.erased())
     }
 
-    /// How far a state can go at no cost in a diff from the acknowledged one. It forgets any slice
-    /// that is still on its way, so that an echo need not wait for that to arrive.
-    fn free_reach(&self, backlog: &Backlog) -> u64 {
+    /// The position after the lines that cost nothing to send, being on the acknowledged screen. Any
+    /// slice in flight is left out, so that an echo need not wait for that to arrive.
+    fn end_of_free_lines(&self, backlog: &Backlog) -> u64 {
         let needed = self.needed(backlog);
         let free = |(screen, top): &(Screen, u64)| on_screen(backlog, needed, screen, *top);
         needed + self.acked.as_ref().map_or(0, free) as u64
@@ -146,7 +147,7 @@ impl Feed {
 }
 
 /// The position after the lines from `first` on that it takes to use up `bytes`.
-fn reach(backlog: &Backlog, first: u64, bytes: usize) -> u64 {
+fn end_of_slice(backlog: &Backlog, first: u64, bytes: usize) -> u64 {
     let mut spent = 0;
     let lines = backlog.since(first).take_while(|line| {
         let has_room = spent < bytes;

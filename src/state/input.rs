@@ -1,4 +1,4 @@
-//! What the user does: an ever longer list of keys and other events.
+//! The user's input: an ever longer list of keys and other events.
 //!
 //! A state is just a position in that list, where each key byte and each other event counts as one.
 
@@ -6,22 +6,22 @@ use std::collections::VecDeque;
 
 use prost::Message;
 
-use super::{Bytes, Resize, read_entry, write_entry};
-use crate::sync::{Malformed, Sink, Source};
+use super::entries::{read_entry, write_entry};
+use super::{Bytes, Resize};
+use crate::sync::{LocalObject, Malformed, RemoteObject, SendContext};
 use crate::terminal::{Colors, Rgb, Size};
 
 /// A paste goes in slices, so that no retry is too long to get through a lossy link.
-const SLICE: u64 = 4 << 10;
+const MAX_EVENTS_PER_STATE: u64 = 4 << 10;
+
+/// The most events that may be in flight.
 const MAX_UNACKED: u64 = 16 << 10;
 
 /// Keys run together in one entry, so no client has anywhere near this many in a diff.
 const MAX_ENTRIES: u64 = MAX_UNACKED;
 
-/// The server takes no more keys while this many wait for the pty.
-const MAX_QUEUED_INPUT: usize = 256 << 10;
-
 #[derive(Message)]
-struct Entry {
+struct InputEntry {
     #[prost(message, optional, tag = "2")]
     keys: Option<Bytes>,
     #[prost(message, optional, tag = "3")]
@@ -44,7 +44,7 @@ struct EncodedColors {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Event {
+enum InputEvent {
     Key(u8),
     Resize(Size),
     Colors(Colors),
@@ -53,31 +53,32 @@ enum Event {
 
 /// The client's side: the events that the server has yet to acknowledge.
 #[derive(Debug, Default)]
-pub struct UserLog {
+pub struct InputLog {
     /// The position of the first event.
     start: u64,
-    events: VecDeque<Event>,
+    events: VecDeque<InputEvent>,
 }
 
-impl UserLog {
+impl InputLog {
     /// Adds typed bytes.
     pub fn push_keys(&mut self, keys: &[u8]) {
-        self.events.extend(keys.iter().copied().map(Event::Key));
+        self.events
+            .extend(keys.iter().copied().map(InputEvent::Key));
     }
 
     /// Adds a change of window size.
     pub fn push_resize(&mut self, size: Size) {
-        self.events.push_back(Event::Resize(size));
+        self.events.push_back(InputEvent::Resize(size));
     }
 
-    /// Adds news of the local terminal's colours.
+    /// Adds a report of the local terminal's colours.
     pub fn push_colors(&mut self, colors: Colors) {
-        self.events.push_back(Event::Colors(colors));
+        self.events.push_back(InputEvent::Colors(colors));
     }
 
-    /// Adds the wish to leave the session running and go.
+    /// Adds a request to detach.
     pub fn push_detach(&mut self) {
-        self.events.push_back(Event::Detach);
+        self.events.push_back(InputEvent::Detach);
     }
 
     /// How many events are unacknowledged.
@@ -95,45 +96,46 @@ impl UserLog {
     }
 }
 
-impl Source for UserLog {
-    type Snapshot = u64;
+impl LocalObject for InputLog {
+    type State = u64;
 
-    fn initial(&self) -> u64 {
+    fn initial_state(&self) -> u64 {
         0
     }
 
-    fn snapshot(&mut self, last: &u64) -> Option<u64> {
-        self.has_more(last).then(|| self.limit().min(last + SLICE))
+    fn next_state(&mut self, last: &u64, _: &SendContext) -> Option<u64> {
+        self.has_more(last)
+            .then(|| self.limit().min(last + MAX_EVENTS_PER_STATE))
     }
 
     fn diff(&self, from: &u64, to: &u64) -> Vec<u8> {
-        let mut entries: Vec<Entry> = Vec::new();
+        let mut entries: Vec<InputEntry> = Vec::new();
         for &event in self.events.range(self.index(*from)..self.index(*to)) {
             let entry = match (event, entries.last_mut()) {
                 (
-                    Event::Key(key),
-                    Some(Entry {
+                    InputEvent::Key(key),
+                    Some(InputEntry {
                         keys: Some(keys), ..
                     }),
                 ) => {
                     keys.bytes.push(key);
                     continue;
                 }
-                (Event::Key(key), _) => Entry {
+                (InputEvent::Key(key), _) => InputEntry {
                     keys: Some(Bytes { bytes: vec![key] }),
-                    ..Entry::default()
+                    ..InputEntry::default()
                 },
-                (Event::Resize(size), _) => Entry {
+                (InputEvent::Resize(size), _) => InputEntry {
                     resize: Some(size.into()),
-                    ..Entry::default()
+                    ..InputEntry::default()
                 },
-                (Event::Colors(colors), _) => Entry {
+                (InputEvent::Colors(colors), _) => InputEntry {
                     colors: Some(colors.into()),
-                    ..Entry::default()
+                    ..InputEntry::default()
                 },
-                (Event::Detach, _) => Entry {
+                (InputEvent::Detach, _) => InputEntry {
                     detach: Some(()),
-                    ..Entry::default()
+                    ..InputEntry::default()
                 },
             };
             entries.push(entry);
@@ -155,26 +157,35 @@ impl Source for UserLog {
     }
 }
 
-/// The server's side: the events that have arrived and are yet to be acted on.
-#[derive(Debug, Default)]
-pub struct UserFeed {
-    /// Diffs overlap, so events before this position are skipped.
-    seen: u64,
-    /// New keys.
+/// Events that have arrived and are yet to be acted on.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Input {
+    /// Typed bytes.
     pub keys: Vec<u8>,
-    /// The latest new window size.
+    /// The window's latest size, if it has changed.
     pub size: Option<Size>,
-    /// The latest new colours.
+    /// The local terminal's latest colours, if they have been reported.
     pub colors: Option<Colors>,
     /// Whether the client has asked to detach.
     pub detach: bool,
-    /// The bytes that were taken from here and still wait for the pty.
-    pub queued: usize,
 }
 
-impl UserFeed {
+/// The server's side. It gives out each event once, though diffs overlap.
+#[derive(Debug, Default)]
+pub struct InputReceiver {
+    /// Events before this position have arrived before.
+    seen: u64,
+    new: Input,
+}
+
+impl InputReceiver {
+    /// The events since the last call. Call it after every diff: nothing else bounds them.
+    pub fn take(&mut self) -> Input {
+        std::mem::take(&mut self.new)
+    }
+
     /// Moves `position` over `count` events, and returns how many of them were seen before.
-    fn pass(&mut self, position: &mut u64, count: usize) -> usize {
+    fn advance(&mut self, position: &mut u64, count: usize) -> usize {
         let old = self.seen.saturating_sub(*position).min(count as u64);
         *position += count as u64;
         self.seen = self.seen.max(*position);
@@ -182,18 +193,16 @@ impl UserFeed {
     }
 }
 
-impl Sink for UserFeed {
-    type Snapshot = u64;
+impl RemoteObject for InputReceiver {
+    type State = u64;
 
-    const IS_RATIONED: bool = true;
-
-    fn initial(&self) -> u64 {
+    fn initial_state(&self) -> u64 {
         0
     }
 
     fn apply(&mut self, base: &u64, mut diff: &[u8]) -> Result<u64, Malformed> {
         let (mut position, mut entries) = (*base, 0);
-        while let Some(Entry {
+        while let Some(InputEntry {
             keys,
             resize,
             colors,
@@ -205,19 +214,15 @@ impl Sink for UserFeed {
                 return Err(Malformed::TooLarge);
             }
             if let Some(Bytes { bytes }) = keys {
-                let old = self.pass(&mut position, bytes.len());
-                self.keys.extend(&bytes[old..]);
-            } else if self.pass(&mut position, 1) == 0 {
-                self.size = resize.map(Size::from).or(self.size);
-                self.colors = colors.map(Colors::from).or(self.colors);
-                self.detach |= detach.is_some();
+                let old = self.advance(&mut position, bytes.len());
+                self.new.keys.extend(&bytes[old..]);
+            } else if self.advance(&mut position, 1) == 0 {
+                self.new.size = resize.map(Size::from).or(self.new.size);
+                self.new.colors = colors.map(Colors::from).or(self.new.colors);
+                self.new.detach |= detach.is_some();
             }
         }
         Ok(position)
-    }
-
-    fn is_ready(&self) -> bool {
-        self.queued.saturating_add(self.keys.len()) < MAX_QUEUED_INPUT
     }
 }
 
@@ -249,10 +254,11 @@ mod tests {
     use hex_literal::hex;
 
     use super::*;
+    use crate::sync::Urgency;
 
     #[test]
     fn a_resize_is_encoded_as_stock_does() {
-        let mut log = UserLog::default();
+        let mut log = InputLog::default();
         log.push_resize(Size::new(80, 24));
         assert_eq!(log.diff(&0, &1), hex!("0a061a0428503018"));
     }
@@ -267,52 +273,63 @@ mod tests {
                 blue: 3,
             }),
         };
-        let mut log = UserLog::default();
+        let mut log = InputLog::default();
         log.push_keys(b"abc");
         log.push_resize(Size::new(100, 30));
         log.push_colors(colors);
         log.push_keys(b"de");
 
-        let mut feed = UserFeed::default();
+        let mut receiver = InputReceiver::default();
         for (from, to) in [(0, 2), (0, 1), (1, 5)] {
-            assert_eq!(feed.apply(&from, &log.diff(&from, &to)), Ok(to));
+            assert_eq!(receiver.apply(&from, &log.diff(&from, &to)), Ok(to));
         }
-        assert_eq!(
-            (feed.size.take(), feed.colors.take()),
-            (Some(Size::new(100, 30)), Some(colors))
-        );
-        assert_eq!(feed.apply(&0, &log.diff(&0, &7)), Ok(7));
-        assert_eq!(
-            (&feed.keys[..], feed.size, feed.colors),
-            (&b"abcde"[..], None, None)
-        );
+        let first = Input {
+            keys: b"abc".into(),
+            size: Some(Size::new(100, 30)),
+            colors: Some(colors),
+            detach: false,
+        };
+        assert_eq!(receiver.take(), first);
+        assert_eq!(receiver.apply(&0, &log.diff(&0, &7)), Ok(7));
+        let second = Input {
+            keys: b"de".into(),
+            ..Input::default()
+        };
+        assert_eq!(receiver.take(), second);
     }
 
     #[test]
     fn unknown_fields_and_entries_are_skipped() {
-        let mut feed = UserFeed::default();
+        let mut receiver = InputReceiver::default();
         assert_eq!(
-            feed.apply(&0, &hex!("1005  0a02 7a00  0a05 1203 2201 78")),
+            receiver.apply(&0, &hex!("1005  0a02 7a00  0a05 1203 2201 78")),
             Ok(2)
         );
-        assert_eq!(feed.keys, b"x");
-        assert_eq!(feed.apply(&0, &hex!("0a05 12")), Err(Malformed::Protobuf));
+        assert_eq!(receiver.take().keys, b"x");
+        assert_eq!(
+            receiver.apply(&0, &hex!("0a05 12")),
+            Err(Malformed::Protobuf)
+        );
     }
 
     #[test]
     fn a_diff_of_endless_entries_is_refused() {
-        let apply = |count| UserFeed::default().apply(&0, &hex!("0a00").repeat(count));
+        let apply = |count| InputReceiver::default().apply(&0, &hex!("0a00").repeat(count));
         assert_eq!(apply(MAX_ENTRIES as usize), Ok(MAX_ENTRIES));
         assert_eq!(apply(2 << 20), Err(Malformed::TooLarge));
     }
 
     #[test]
     fn a_paste_waits_for_acknowledgements() {
-        let mut log = UserLog::default();
+        let mut log = InputLog::default();
+        let context = SendContext::example(Urgency::Immediate);
         log.push_keys(&[0; 100_000]);
-        let sent = std::iter::successors(Some(0), |last| log.snapshot(last)).last();
+        let sent = std::iter::successors(Some(0), |last| log.next_state(last, &context)).last();
         assert_eq!(sent, Some(MAX_UNACKED));
-        log.on_ack(&SLICE);
-        assert_eq!(log.snapshot(&MAX_UNACKED), Some(MAX_UNACKED + SLICE));
+        log.on_ack(&MAX_EVENTS_PER_STATE);
+        assert_eq!(
+            log.next_state(&MAX_UNACKED, &context),
+            Some(MAX_UNACKED + MAX_EVENTS_PER_STATE)
+        );
     }
 }

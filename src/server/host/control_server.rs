@@ -1,4 +1,4 @@
-//! Answers requests on the control socket. All that comes in here is some user's, and is checked.
+//! Answers requests on the control socket. Any local user may send them, so all is checked.
 
 use std::net::{IpAddr, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -11,14 +11,14 @@ use log::{debug, warn};
 use mpmosh_sys::unix;
 use rustix::process::{Uid, geteuid};
 
-use super::calls::Calls;
-use super::census::Census;
-use super::hosted::Newcomer;
+use super::hosted::NewSession;
 use super::mailbox::{Job, Mailbox};
-use super::ports::{self, Endpoint};
+use super::ports::{self, ListenAddress};
+use super::quota::SessionQuota;
+use super::request_limit::RequestLimiter;
+use crate::datagram::SessionId;
 use crate::login::{self, PortRange, Wire};
-use crate::multipath::SessionId;
-use crate::server::control::answering::{Outcome, answer, refuse};
+use crate::server::control::respond::{Response, refuse, respond};
 use crate::server::control::{Open, Opened, Request, frame};
 use crate::state::snapshot;
 
@@ -28,31 +28,31 @@ const SPARE_DESCRIPTORS: u64 = 16;
 const OUT_OF_DESCRIPTORS: &str = "the server is out of file descriptors\n\
     End some sessions, or have its limit raised (ulimit -n, LimitNOFILE=).";
 
-pub struct Desk {
+pub struct ControlServer {
     pub workers: Vec<Mailbox>,
-    pub census: Census,
+    pub quota: SessionQuota,
     /// The port that multipath sessions share, if this is a daemon.
-    pub shared: Option<Endpoint>,
+    pub shared: Option<ListenAddress>,
     pub descriptor_limit: u64,
-    pub calls: Arc<Calls>,
+    pub requests: Arc<RequestLimiter>,
 }
 
-impl Desk {
-    /// Answers `stream` on a thread of its own, so that a slow caller holds up nobody.
+impl ControlServer {
+    /// Answers `stream` on a thread of its own, so that a slow requester holds up nobody.
     pub fn receive(self: &Arc<Self>, stream: UnixStream) {
         let Ok(user) = unix::peer_user(&stream) else {
             return;
         };
-        let Some(call) = self.calls.begin(user) else {
+        let Some(permit) = self.requests.begin(user) else {
             return refuse(
                 &stream,
                 &anyhow!("you have too many requests under way\nTry again."),
             );
         };
-        let desk = Arc::clone(self);
+        let server = Arc::clone(self);
         let spawned = thread::Builder::new().spawn(move || {
-            let _call = call;
-            desk.serve(&stream, user);
+            let _permit = permit;
+            server.serve(&stream, user);
         });
         if let Err(error) = spawned {
             warn!("cannot start a thread for a request: {error}");
@@ -61,7 +61,7 @@ impl Desk {
 
     /// Answers the one request on `stream`.
     pub fn serve(&self, stream: &UnixStream, user: Uid) {
-        if let Err(error) = answer(stream, |request, fd| {
+        if let Err(error) = respond(stream, |request, fd| {
             self.perform(user, request, fd, stream)
         }) {
             debug!("refused user {user}: {error:#}");
@@ -74,25 +74,25 @@ impl Desk {
         request: Request,
         fd: Option<OwnedFd>,
         stream: &UnixStream,
-    ) -> Result<Outcome> {
+    ) -> Result<Response> {
         Ok(match request {
-            Request::Open(open) => Outcome::Opened(self.open(user, open, fd, stream)?),
+            Request::Open(open) => Response::Opened(self.open(user, open, fd, stream)?),
             Request::Attach(login) => {
                 let job = |done| Job::Attach(user, Box::new(login.clone()), done);
                 let opened = self
                     .workers
                     .iter()
                     .find_map(|worker| worker.ask(job).flatten());
-                opened.map_or(Outcome::Sessions(Vec::new()), Outcome::Opened)
+                opened.map_or(Response::Sessions(Vec::new()), Response::Opened)
             }
             Request::List(filter) => {
                 let ask = |worker: &Mailbox| worker.ask(|done| Job::List(user, filter, done));
-                Outcome::Sessions(self.workers.iter().filter_map(ask).flatten().collect())
+                Response::Sessions(self.workers.iter().filter_map(ask).flatten().collect())
             }
             Request::Kill(id) => {
                 let id = SessionId(id);
                 let killed = self.worker(id).ask(|done| Job::Kill(user, id, done));
-                Outcome::Sessions(killed.flatten().into_iter().collect())
+                Response::Sessions(killed.flatten().into_iter().collect())
             }
         })
     }
@@ -104,8 +104,8 @@ impl Desk {
         master: Option<OwnedFd>,
         keeper: &UnixStream,
     ) -> Result<Opened> {
-        let seat = self
-            .census
+        let permit = self
+            .quota
             .admit(user, open.resume.map(|resume| SessionId(resume.id)))?;
         let master =
             master.with_context(|| format!("no terminal came; perhaps {OUT_OF_DESCRIPTORS}"))?;
@@ -124,30 +124,29 @@ impl Desk {
             OUT_OF_DESCRIPTORS
         );
         let len = open.resume.unwrap_or_default().snapshot_len;
-        let kept =
+        let saved =
             frame::read_snapshot(&keeper, len).context("cannot read the session's screen")?;
         keeper.set_nonblocking(true)?;
 
-        let (endpoint, sockets) = self.find_port(user, &open)?;
-        let worker = self.worker(seat.id);
-        let newcomer = Newcomer {
-            seat,
-            open,
-            endpoint,
+        let (address, sockets) = self.find_port(user, &open)?;
+        let worker = self.worker(permit.id);
+        let new = NewSession {
+            permit,
+            request: open,
+            address,
             sockets,
-            master,
-            master_copy,
+            master: [master, master_copy],
             keeper,
-            emulator: snapshot::unpack(&kept),
+            emulator: snapshot::unpack(&saved),
         };
         worker
-            .ask(|done| Job::Adopt(Box::new(newcomer), done))
+            .ask(|done| Job::Adopt(Box::new(new), done))
             .context("the worker is gone")?
             .context("cannot take on the session")
     }
 
     /// The shared port if it suits the request, or else a new port and its sockets.
-    fn find_port(&self, user: Uid, open: &Open) -> Result<(Endpoint, Option<Vec<UdpSocket>>)> {
+    fn find_port(&self, user: Uid, open: &Open) -> Result<(ListenAddress, Option<Vec<UdpSocket>>)> {
         let ip: Option<IpAddr> = open.ip.as_deref().map(str::parse).transpose()?;
         let ports: Option<PortRange> = open.ports.as_deref().map(str::parse).transpose()?;
         let ip = ip.or(self.shared.and_then(|shared| shared.ip));
@@ -156,15 +155,15 @@ impl Desk {
             && ip.is_none_or(|ip| shared.covers(ip) && UdpSocket::bind((ip, 0)).is_ok())
             && ports.is_none_or(|ports| ports.allows(shared.port))
         {
-            return Ok((Endpoint { ip, ..shared }, None));
+            return Ok((ListenAddress { ip, ..shared }, None));
         }
         let ports = ports.unwrap_or_default();
         ensure!(
             !ports.is_privileged() || user.is_root() || user == geteuid(),
             "the daemon gives out no UDP port below 1024\nChoose a higher one with -p."
         );
-        let (endpoint, sockets) = ports::bind(ip, ports)?;
-        Ok((endpoint, Some(sockets)))
+        let (address, sockets) = ports::bind(ip, ports)?;
+        Ok((address, Some(sockets)))
     }
 
     /// Must agree with how `udp::bind_group` steers datagrams.

@@ -1,4 +1,4 @@
-//! How many requests each user has under way.
+//! Limits how many control requests each user has under way.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -6,33 +6,33 @@ use std::time::Duration;
 
 use rustix::process::Uid;
 
-const MAX_CALLS_PER_USER: usize = 256;
+const MAX_REQUESTS_PER_USER: usize = 256;
 
 /// How long an exiting host lets answers finish, such as that to the `kill` that emptied it.
-const LAST_CALLS: Duration = Duration::from_secs(1);
+const EXIT_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Calls {
+pub struct RequestLimiter {
     by_user: Mutex<HashMap<Uid, usize>>,
     ended: Condvar,
 }
 
-impl Calls {
+impl RequestLimiter {
     /// Counts a request for as long as the result is kept, unless `user` has too many.
-    pub fn begin(self: &Arc<Self>, user: Uid) -> Option<Call> {
+    pub fn begin(self: &Arc<Self>, user: Uid) -> Option<RequestPermit> {
         let mut by_user = self.lock();
         let count = by_user.entry(user).or_default();
-        (*count < MAX_CALLS_PER_USER).then(|| {
+        (*count < MAX_REQUESTS_PER_USER).then(|| {
             *count += 1;
-            let calls = Arc::clone(self);
-            Call { calls, user }
+            let limiter = Arc::clone(self);
+            RequestPermit { limiter, user }
         })
     }
 
-    /// Gives the requests under way a moment to be answered.
+    /// Waits until no request is under way, but no longer than [`EXIT_GRACE`].
     pub fn finish(&self) {
         let any = |by_user: &mut HashMap<_, usize>| by_user.values().any(|&count| count > 0);
-        drop(self.ended.wait_timeout_while(self.lock(), LAST_CALLS, any));
+        drop(self.ended.wait_timeout_while(self.lock(), EXIT_GRACE, any));
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<Uid, usize>> {
@@ -40,16 +40,16 @@ impl Calls {
     }
 }
 
-pub struct Call {
-    calls: Arc<Calls>,
+pub struct RequestPermit {
+    limiter: Arc<RequestLimiter>,
     user: Uid,
 }
 
-impl Drop for Call {
+impl Drop for RequestPermit {
     fn drop(&mut self) {
-        let mut by_user = self.calls.lock();
+        let mut by_user = self.limiter.lock();
         by_user.entry(self.user).and_modify(|count| *count -= 1);
-        self.calls.ended.notify_all();
+        self.limiter.ended.notify_all();
     }
 }
 
@@ -59,12 +59,12 @@ mod tests {
 
     #[test]
     fn one_user_cannot_use_up_anothers_requests() {
-        let calls = Arc::new(Calls::default());
+        let limiter = Arc::new(RequestLimiter::default());
         let [alice, bob] = [1000, 1001].map(Uid::from_raw);
-        let mut held: Vec<_> = (0..1000).filter_map(|_| calls.begin(alice)).collect();
-        assert_eq!(held.len(), MAX_CALLS_PER_USER);
-        assert!(calls.begin(bob).is_some());
+        let mut held: Vec<_> = (0..1000).filter_map(|_| limiter.begin(alice)).collect();
+        assert_eq!(held.len(), MAX_REQUESTS_PER_USER);
+        assert!(limiter.begin(bob).is_some());
         held.pop();
-        assert!(calls.begin(alice).is_some());
+        assert!(limiter.begin(alice).is_some());
     }
 }

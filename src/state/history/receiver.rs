@@ -1,19 +1,19 @@
 //! The client's side: the lines that have arrived and are yet to be printed.
 
-use super::{BACKLOG_LINES, Header};
+use super::{BACKLOG_LINES, HistoryHeader};
 use crate::login::BacklogSize;
 use crate::terminal::{Backlog, Line, Screen, Scrolled};
 
 /// Takes lines from diffs that overlap and come in any order, and gives each out once.
 #[derive(Debug)]
-pub struct Transcript {
+pub struct HistoryReceiver {
     /// Room for a server's whole backlog, and as much again.
     waiting: Backlog,
     /// The position up to which all has been given out or accounted for.
     taken: u64,
 }
 
-impl Default for Transcript {
+impl Default for HistoryReceiver {
     fn default() -> Self {
         Self {
             waiting: Backlog::new(2 * BACKLOG_LINES),
@@ -22,10 +22,15 @@ impl Default for Transcript {
     }
 }
 
-impl Transcript {
+impl HistoryReceiver {
     /// Takes the header of a diff from the screen `base`, whose top row is at `base_top`. Returns
     /// the position of the line that follows.
-    pub(in crate::state) fn begin(&mut self, header: &Header, base: &Screen, base_top: u64) -> u64 {
+    pub(in crate::state) fn begin(
+        &mut self,
+        header: &HistoryHeader,
+        base: &Screen,
+        base_top: u64,
+    ) -> u64 {
         let held = BACKLOG_LINES.saturating_add(header.extra as usize);
         self.waiting
             .set_max_lines(2 * held.min(BacklogSize::MAX.lines()));
@@ -66,8 +71,9 @@ impl Transcript {
         self.take_until(end, top)
     }
 
-    /// The same, but no line while more are on their way and there is room to wait for them.
-    pub fn take_at_once(&mut self, top: u64, can_join: bool) -> Scrolled {
+    /// Like [`take`](Self::take), but holds all lines back while more are on their way and there
+    /// is room to wait for them.
+    pub fn take_when_complete(&mut self, top: u64, can_join: bool) -> Scrolled {
         match self.waiting.end() >= top || self.waiting.is_half_full() {
             true => self.take(top, can_join),
             false => self.take_until(self.waiting.start(), top),
@@ -75,13 +81,13 @@ impl Transcript {
     }
 
     /// All that is left when no more will come, with a marker for what never did.
-    pub fn take_rest(&mut self, top: u64) -> Scrolled {
+    pub fn take_remaining(&mut self, top: u64) -> Scrolled {
         let mut scrolled = self.take_until(self.waiting.end(), 0);
         if top > self.taken {
             if let Some(last) = scrolled.lines.last_mut() {
                 last.wrapped = false;
             }
-            scrolled.lines.push(marker(top - self.taken));
+            scrolled.lines.push(skip_marker(top - self.taken));
             self.waiting.skip_to(top);
             self.taken = top;
         }
@@ -94,7 +100,7 @@ impl Transcript {
         let mut lines = Vec::new();
         let count = end - self.waiting.start();
         if count > 0 {
-            lines.extend((self.skipped() > 0).then(|| marker(self.skipped())));
+            lines.extend((self.skipped() > 0).then(|| skip_marker(self.skipped())));
             lines.extend((0..count).map_while(|_| self.waiting.pop()));
             self.taken = end;
         }
@@ -111,7 +117,8 @@ impl Transcript {
     }
 }
 
-fn marker(skipped: u64) -> Line {
+/// The line that stands in the history for `skipped` lines that never came.
+fn skip_marker(skipped: u64) -> Line {
     let plural = if skipped == 1 { "" } else { "s" };
     let text = format!("[mpmosh: {skipped} line{plural} skipped]");
     Line {
@@ -127,17 +134,17 @@ mod tests {
     use crate::terminal::Size;
 
     #[test]
-    fn a_terminal_that_takes_nothing_is_owed_at_most_two_backlogs() {
+    fn a_terminal_that_takes_nothing_is_kept_at_most_two_backlogs() {
         for (extra, kept) in [(0, 20_000), (5000, 30_000), (u32::MAX, 200_000)] {
-            let (mut transcript, line) = (Transcript::default(), marker(0));
-            let header = Header {
+            let (mut receiver, line) = (HistoryReceiver::default(), skip_marker(0));
+            let header = HistoryHeader {
                 extra,
-                ..Header::default()
+                ..HistoryHeader::default()
             };
-            let mut top = transcript.begin(&header, &Screen::new(Size::new(1, 1)), 0);
-            (0..kept + 7).for_each(|_| transcript.add(&mut top, line.clone()));
-            let lines = transcript.take(top, true).lines;
-            assert_eq!((&lines[0], lines.len()), (&marker(7), kept + 1));
+            let mut top = receiver.begin(&header, &Screen::new(Size::new(1, 1)), 0);
+            (0..kept + 7).for_each(|_| receiver.add(&mut top, line.clone()));
+            let lines = receiver.take(top, true).lines;
+            assert_eq!((&lines[0], lines.len()), (&skip_marker(7), kept + 1));
         }
     }
 }

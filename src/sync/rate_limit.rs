@@ -1,33 +1,34 @@
-//! Bounds the work that a peer can cause, since a few datagrams can inflate to megabytes.
+//! A token bucket on the inflated size of a peer's messages. It bounds the work that the peer can
+//! cause, since a few datagrams can inflate to megabytes.
 
 use std::time::Duration;
 
 use super::Malformed;
 use super::instruction::{Instruction, MAX_MESSAGE, inflate};
-use crate::multipath::Time;
+use crate::datagram::Time;
 
-/// A peer may send what inflates to [`MAX_MESSAGE`] in each such period, and save up as much.
+/// The bucket holds [`MAX_MESSAGE`] bytes, and refills from empty in this time.
 const PERIOD: Duration = Duration::from_secs(1);
 
-/// What even an empty message counts for.
-const MIN_BYTES: usize = 1 << 10;
+/// What even an empty message costs.
+const MIN_COST_BYTES: usize = 1 << 10;
 
 #[derive(Debug, Default)]
-pub(super) struct Intake {
-    /// When all that the peer has sent will have been paid off.
-    clear_at: Time,
+pub(super) struct RateLimiter {
+    /// When the bucket will be full again.
+    refilled_at: Time,
 }
 
-impl Intake {
-    /// Decodes `message`, unless the peer is over its rate. A refusal is as good as a loss.
+impl RateLimiter {
+    /// Decodes `message`, unless the peer is over its rate. The peer then retries, as for a loss.
     pub(super) fn decode(&mut self, now: Time, message: &[u8]) -> Result<Instruction, Malformed> {
-        if self.clear_at - now >= PERIOD {
+        if self.refilled_at - now >= PERIOD {
             return Err(Malformed::TooFast);
         }
         let plain = inflate(message);
         let inflated = plain.as_ref().map_or(MAX_MESSAGE, Vec::len);
-        let share = inflated.max(MIN_BYTES) as f64 / MAX_MESSAGE as f64;
-        self.clear_at = self.clear_at.max(now) + PERIOD.mul_f64(share);
+        let share = inflated.max(MIN_COST_BYTES) as f64 / MAX_MESSAGE as f64;
+        self.refilled_at = self.refilled_at.max(now) + PERIOD.mul_f64(share);
         Instruction::parse(&plain?)
     }
 }
@@ -38,10 +39,10 @@ mod tests {
 
     /// How many of `message` are looked at in ten seconds, of one sent every 100 µs.
     fn taken(message: &[u8]) -> usize {
-        let mut intake = Intake::default();
+        let mut limiter = RateLimiter::default();
         let times = (0..100_000).map(|step| Time::ZERO + Duration::from_micros(100) * step);
         times
-            .filter(|&now| intake.decode(now, message) != Err(Malformed::TooFast))
+            .filter(|&now| limiter.decode(now, message) != Err(Malformed::TooFast))
             .count()
     }
 

@@ -1,4 +1,4 @@
-//! The answering end of a request.
+//! The server's end of a control request.
 
 use std::io::{self, Read};
 use std::os::fd::OwnedFd;
@@ -9,18 +9,18 @@ use mpmosh_sys::unix;
 
 use super::{Answer, Hello, Opened, REQUEST_TIMEOUT, Reply, Request, Summary, VERSION, frame};
 
-/// What a request comes to.
-pub enum Outcome {
-    /// The caller's client may now connect.
+/// The result of a request that was granted.
+pub enum Response {
+    /// The requester's client may now connect.
     Opened(Opened),
     /// These sessions were listed or killed. With none, it also says that none was found to attach.
     Sessions(Vec<Summary>),
 }
 
 /// Reads the one request on `stream`, with any descriptor, and sends what `serve` makes of it.
-pub fn answer(
+pub fn respond(
     stream: &UnixStream,
-    serve: impl FnOnce(Request, Option<OwnedFd>) -> Result<Outcome>,
+    serve: impl FnOnce(Request, Option<OwnedFd>) -> Result<Response>,
 ) -> Result<()> {
     let attempt = || {
         let (hello, fd) = read_hello(stream).context("cannot read the request")?;
@@ -31,8 +31,8 @@ pub fn answer(
             .request
             .context("the daemon is too old for this request\nRestart it.")?;
         let sessions = match serve(request, fd)? {
-            Outcome::Opened(opened) => return Ok(reply(stream, Reply::Opened(opened))?),
-            Outcome::Sessions(sessions) => sessions,
+            Response::Opened(opened) => return Ok(reply(stream, Reply::Opened(opened))?),
+            Response::Sessions(sessions) => sessions,
         };
         let mut replies = sessions
             .into_iter()
@@ -43,7 +43,7 @@ pub fn answer(
     attempt().inspect_err(|error| refuse(stream, error))
 }
 
-/// Tells the caller why not, if it still listens.
+/// Tells the requester why not, if it still listens.
 pub fn refuse(stream: &UnixStream, error: &anyhow::Error) {
     let _ = reply(stream, Reply::Refused(format!("{error:#}")));
 }

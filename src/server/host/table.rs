@@ -1,4 +1,4 @@
-//! A worker's sessions: which need attention and when, and the wall that keeps a panic inside one.
+//! A worker's sessions: which of them need a flush and when. A panic in one ends only that one.
 
 use std::collections::{BTreeSet, HashMap};
 use std::mem;
@@ -7,22 +7,31 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use log::error;
 use mpmosh_sys::Time;
 
-use super::share::{Line, Load};
-use crate::multipath::SessionId;
+use super::fairness::{BusyQueue, Load};
+use crate::datagram::SessionId;
+use crate::logger;
 
 /// What a session needs after a flush.
 pub enum Next {
-    /// Another when this time has come, unless it is touched sooner.
+    /// Another flush when this time has come, unless it is touched sooner.
     Wake(Option<Time>),
     Close,
 }
 
-pub struct Roster<S> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Work {
+    /// Emulating or sending output. A busy session's is held back by the queue, and counts against it.
+    Output,
+    Other,
+}
+
+pub struct SessionTable<S> {
     slots: HashMap<SessionId, Slot<S>>,
     /// Each session's deadline, with its ID.
     timers: BTreeSet<(Time, SessionId)>,
+    /// The sessions that have had an event since their last flush.
     touched: Vec<SessionId>,
-    busy: Line,
+    busy: BusyQueue,
     ended: Vec<S>,
     clock: fn() -> Time,
 }
@@ -31,18 +40,18 @@ struct Slot<S> {
     /// Boxed, since a table has spare slots.
     session: Box<S>,
     deadline: Option<Time>,
-    /// Whether it is among the touched, or in the line of the busy.
-    is_owed_visit: bool,
+    /// Whether it is in `touched` or in `busy`.
+    is_queued: bool,
     load: Load,
 }
 
-impl<S> Roster<S> {
+impl<S> SessionTable<S> {
     pub fn new(clock: fn() -> Time) -> Self {
         Self {
             slots: HashMap::new(),
             timers: BTreeSet::new(),
             touched: Vec::new(),
-            busy: Line::default(),
+            busy: BusyQueue::default(),
             ended: Vec::new(),
             clock,
         }
@@ -52,7 +61,7 @@ impl<S> Roster<S> {
         let slot = Slot {
             session: Box::new(session),
             deadline: None,
-            is_owed_visit: false,
+            is_queued: false,
             load: Load::default(),
         };
         self.slots.insert(id, slot);
@@ -63,30 +72,20 @@ impl<S> Roster<S> {
     }
 
     /// Runs `work` on a session, if there is such a one. A panic ends that session alone.
-    pub fn guard<T>(&mut self, id: SessionId, work: impl FnOnce(&mut S) -> T) -> Option<T> {
-        let Slot { session, load, .. } = self.slots.get_mut(&id)?;
-        let start = (self.clock)();
-        let outcome = catch_unwind(AssertUnwindSafe(|| work(session))).ok();
-        let now = (self.clock)();
-        load.add(now, now - start);
-        if outcome.is_none() {
-            error!("session {id} hit a bug and was ended; please report it");
-            self.end(id);
-        }
-        outcome
+    pub fn with<T>(&mut self, id: SessionId, work: impl FnOnce(&mut S) -> T) -> Option<T> {
+        self.run(id, Work::Other, work)
     }
 
-    /// Like [`guard`](Self::guard), and has the next flush visit the session.
+    /// Like [`with`](Self::with), and has the next flush visit the session.
     pub fn touch<T>(&mut self, id: SessionId, work: impl FnOnce(&mut S) -> T) -> Option<T> {
-        if !mem::replace(&mut self.slots.get_mut(&id)?.is_owed_visit, true) {
-            self.touched.push(id);
-        }
-        self.guard(id, work)
+        self.enqueue(id);
+        self.run(id, Work::Other, work)
     }
 
-    /// Like [`touch`](Self::touch), for output, which a busy session gives only in its turn.
-    pub fn feed(&mut self, id: SessionId, work: impl FnOnce(&mut S)) {
-        self.charging(id, |roster| roster.touch(id, work));
+    /// Like [`touch`](Self::touch), for output from the pty.
+    pub fn touch_with_output(&mut self, id: SessionId, work: impl FnOnce(&mut S)) {
+        self.enqueue(id);
+        self.run(id, Work::Output, work);
     }
 
     pub fn touch_all(&mut self, mut work: impl FnMut(&mut S)) {
@@ -102,35 +101,35 @@ impl<S> Roster<S> {
         }
     }
 
-    /// Finds the sessions that the next flush owes a visit: those touched, and those whose deadline
-    /// has come. The busy among them are put in line, and `pause` is run on each.
-    pub fn gather(&mut self, now: Time, mut pause: impl FnMut(&mut S)) {
+    /// Finds the sessions that the next flush must visit: those touched, and those whose deadline
+    /// has come. The busy among them are queued, and `pause` is run on each.
+    pub fn collect_due(&mut self, now: Time, mut pause: impl FnMut(&mut S)) {
         while let Some(&(deadline, id)) = self.timers.first()
             && deadline <= now
         {
             self.schedule(id, None);
-            self.touch(id, |_| ());
+            self.enqueue(id);
         }
         let mut touched = mem::take(&mut self.touched);
         touched.retain(|&id| {
             let is_busy = self.is_busy(now, id);
             if is_busy {
-                self.busy.join(id);
-                self.guard(id, &mut pause);
+                self.busy.push(id);
+                self.with(id, &mut pause);
             }
             !is_busy
         });
         self.touched = touched;
     }
 
-    /// Runs `flush` once on each session that was gathered, and then on one from the line.
+    /// Runs `flush` once on each session that was collected, and then on one busy session.
     pub fn flush(&mut self, now: Time, mut flush: impl FnMut(&mut S) -> Next) {
         let mut touched = mem::take(&mut self.touched);
-        for id in touched.drain(..).chain(self.busy.next(now)) {
+        for id in touched.drain(..).chain(self.busy.pop(now)) {
             if let Some(slot) = self.slots.get_mut(&id) {
-                slot.is_owed_visit = false;
+                slot.is_queued = false;
             }
-            match self.charging(id, |roster| roster.guard(id, &mut flush)) {
+            match self.run(id, Work::Output, &mut flush) {
                 Some(Next::Wake(deadline)) => self.schedule(id, deadline),
                 Some(Next::Close) => self.end(id),
                 None => {}
@@ -146,19 +145,34 @@ impl<S> Roster<S> {
 
     pub fn next_deadline(&self) -> Option<Time> {
         let timer = self.timers.first().map(|&(deadline, _)| deadline);
-        let line = self.busy.next_deadline((self.clock)());
-        timer.into_iter().chain(line).min()
+        let busy = self.busy.next_deadline((self.clock)());
+        timer.into_iter().chain(busy).min()
     }
 
-    /// Runs `work`, whose time counts against the line if the session is busy.
-    fn charging<T>(&mut self, id: SessionId, work: impl FnOnce(&mut Self) -> T) -> T {
-        let start = (self.clock)();
-        if !self.is_busy(start, id) {
-            return work(self);
+    fn enqueue(&mut self, id: SessionId) {
+        if let Some(slot) = self.slots.get_mut(&id)
+            && !mem::replace(&mut slot.is_queued, true)
+        {
+            self.touched.push(id);
         }
-        let (outcome, now) = (work(self), (self.clock)());
-        self.busy.charge(now, id, now - start);
-        outcome
+    }
+
+    /// Runs `work`, accounts for its time, and catches its panic.
+    fn run<T>(&mut self, id: SessionId, kind: Work, work: impl FnOnce(&mut S) -> T) -> Option<T> {
+        let Slot { session, load, .. } = self.slots.get_mut(&id)?;
+        let _named_in_log = logger::in_session(id);
+        let start = (self.clock)();
+        let result = catch_unwind(AssertUnwindSafe(|| work(session))).ok();
+        let now = (self.clock)();
+        if kind == Work::Output && load.is_busy(start) {
+            self.busy.charge(now, id, now - start);
+        }
+        load.add(now, now - start);
+        if result.is_none() {
+            error!("hit a bug and was ended; please report it");
+            self.end(id);
+        }
+        result
     }
 
     fn is_busy(&self, now: Time, id: SessionId) -> bool {
@@ -205,18 +219,18 @@ mod tests {
     }
 
     /// Session `n` is the number `n`, and wants a flush at second `n`.
-    fn roster() -> Roster<u32> {
-        let mut roster = Roster::new(|| NOW.get());
-        (1..=100).for_each(|n| roster.insert(SessionId(n), n));
-        roster.touch_all(|_| ());
-        roster.flush(at(0), |&mut n| Next::Wake(Some(at(n))));
-        roster
+    fn table() -> SessionTable<u32> {
+        let mut table = SessionTable::new(|| NOW.get());
+        (1..=100).for_each(|n| table.insert(SessionId(n), n));
+        table.touch_all(|_| ());
+        table.flush(at(0), |&mut n| Next::Wake(Some(at(n))));
+        table
     }
 
-    fn flushed(roster: &mut Roster<u32>, now: Time) -> Vec<u32> {
+    fn flushed(table: &mut SessionTable<u32>, now: Time) -> Vec<u32> {
         let mut visited = Vec::new();
-        roster.gather(now, |_| ());
-        roster.flush(now, |&mut n| {
+        table.collect_due(now, |_| ());
+        table.flush(now, |&mut n| {
             visited.push(n);
             Next::Wake(None)
         });
@@ -225,43 +239,43 @@ mod tests {
 
     #[test]
     fn a_flush_visits_only_the_touched_and_the_due_and_each_once() {
-        let mut roster = roster();
+        let mut table = table();
         for id in [70, 3, 70, 2, 999] {
-            roster.touch(SessionId(id), |_| ());
+            table.touch(SessionId(id), |_| ());
         }
-        assert_eq!(flushed(&mut roster, at(2)), [70, 3, 2, 1]);
-        assert_eq!(roster.next_deadline(), Some(at(4)));
-        assert!(flushed(&mut roster, at(3)).is_empty());
+        assert_eq!(flushed(&mut table, at(2)), [70, 3, 2, 1]);
+        assert_eq!(table.next_deadline(), Some(at(4)));
+        assert!(flushed(&mut table, at(3)).is_empty());
     }
 
     #[test]
     fn the_busy_are_served_one_a_turn_and_after_the_rest() {
-        let mut roster = roster();
+        let mut table = table();
         for id in [10, 11, 12] {
-            roster.touch(SessionId(id), |_| spend(10_000));
+            table.touch(SessionId(id), |_| spend(10_000));
         }
         for turn in [[1, 10], [1, 11], [1, 12], [1, 10]] {
             for id in [10, 1] {
-                roster.touch(SessionId(id), |_| spend(100));
+                table.touch(SessionId(id), |_| spend(100));
             }
-            assert_eq!(flushed(&mut roster, NOW.get()), turn);
+            assert_eq!(flushed(&mut table, NOW.get()), turn);
         }
         spend(2_000_000);
         for id in [10, 11] {
-            roster.touch(SessionId(id), |_| spend(100));
+            table.touch(SessionId(id), |_| spend(100));
         }
-        assert_eq!(flushed(&mut roster, NOW.get()), [10, 11, 2]);
+        assert_eq!(flushed(&mut table, NOW.get()), [10, 11, 2]);
     }
 
     #[test]
     fn a_flood_gets_all_of_the_time_unless_another_session_types() {
         let share = |typist| {
-            let (mut roster, start) = (roster(), NOW.get());
-            roster.note_key(start, SessionId(typist));
+            let (mut table, start) = (table(), NOW.get());
+            table.note_key(start, SessionId(typist));
             for _ in 0..2000 {
-                roster.feed(SessionId(50), |_| spend(100));
-                while !flushed(&mut roster, NOW.get()).contains(&50) {
-                    NOW.set(roster.next_deadline().unwrap());
+                table.touch_with_output(SessionId(50), |_| spend(100));
+                while !flushed(&mut table, NOW.get()).contains(&50) {
+                    NOW.set(table.next_deadline().unwrap());
                 }
             }
             (200.0 / (NOW.get() - start).as_millis() as f32 * 10.0).round()
@@ -270,28 +284,28 @@ mod tests {
     }
 
     #[test]
-    fn junk_for_one_session_does_not_stop_the_line() {
-        let mut roster = roster();
-        roster.touch(SessionId(50), |_| spend(10_000));
-        roster.note_key(NOW.get(), SessionId(60));
+    fn junk_for_one_session_does_not_starve_the_busy() {
+        let mut table = table();
+        table.touch(SessionId(50), |_| spend(10_000));
+        table.note_key(NOW.get(), SessionId(60));
         let served = (0..100).filter(|_| {
-            roster.touch(SessionId(70), |_| spend(1000));
-            roster.feed(SessionId(50), |_| ());
-            flushed(&mut roster, NOW.get()).contains(&50)
+            table.touch(SessionId(70), |_| spend(1000));
+            table.touch_with_output(SessionId(50), |_| ());
+            flushed(&mut table, NOW.get()).contains(&50)
         });
         assert!(served.count() >= 50);
     }
 
     #[test]
     fn a_panic_ends_one_session_and_spares_the_rest() {
-        let mut roster = roster();
-        roster.touch_all(|&mut n| assert_ne!(n, 1));
-        roster.flush(at(0), |&mut n| {
+        let mut table = table();
+        table.touch_all(|&mut n| assert_ne!(n, 1));
+        table.flush(at(0), |&mut n| {
             assert_ne!(n, 2);
             Next::Wake(Some(at(n)))
         });
-        assert_eq!(roster.next_deadline(), Some(at(3)));
-        assert!(roster.take_ended().eq([1, 2]));
-        assert_eq!(flushed(&mut roster, at(100)), Vec::from_iter(3..=100));
+        assert_eq!(table.next_deadline(), Some(at(3)));
+        assert!(table.take_ended().eq([1, 2]));
+        assert_eq!(flushed(&mut table, at(100)), Vec::from_iter(3..=100));
     }
 }
