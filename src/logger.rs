@@ -20,7 +20,7 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use rustix::termios::{self, OutputModes};
 
 use crate::datagram::SessionId;
-use crate::text::spell_controls;
+use crate::text::escape_controls;
 
 thread_local! {
     static CURRENT_SESSION: Cell<Option<SessionId>> = const { Cell::new(None) };
@@ -75,7 +75,7 @@ impl StderrLogger {
             line += &format!("session {id}: ");
         }
         // A message may quote another user's text, which must not steer the reader's terminal.
-        line + &spell_controls(&record.args().to_string())
+        line + &escape_controls(&record.args().to_string())
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 /// `text` with control and other invisible characters written as escapes, such as `\u{1b}`. Use it
 /// where the reader should see that they were there, as in a log.
-pub fn spell_controls(text: &str) -> String {
+pub fn escape_controls(text: &str) -> String {
     let spell = |c: char| match c {
         '\'' | '"' | '\\' => c.to_string(),
         _ => c.escape_debug().to_string(),
@@ -102,7 +102,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..500 {
             let line = String::from_iter((0..rng.u8(..32)).map(|_| char::from(rng.u8(..))));
-            let safe = strip_controls(&line).replace('\t', "") + &spell_controls(&line);
+            let safe = strip_controls(&line).replace('\t', "") + &escape_controls(&line);
             assert!(!safe.contains(char::is_control), "{line:?}");
         }
     }

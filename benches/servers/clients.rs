@@ -9,7 +9,7 @@ use std::{mem, panic, thread};
 use mpmosh::backend::{self, Backend, Choice, Event, Handle, Outgoing, Time, Token, now};
 use mpmosh::backend::{MAX_DATAGRAM, interfaces, udp};
 use mpmosh::internals::client::Session;
-use mpmosh::internals::login::Reply;
+use mpmosh::internals::login::LoginReply;
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::{ClientConfig, Family, Source, Usage};
 use mpmosh_testbed::{WAIT_TIMEOUT, millis};
@@ -131,7 +131,7 @@ impl<'a> Clients<'a> {
         })
     }
 
-    fn connect(&mut self, reply: Reply) {
+    fn connect(&mut self, reply: LoginReply) {
         let (index, ips) = (self.len(), self.server.addresses());
         let servers: Vec<_> = ips.iter().map(|&ip| (ip, reply.port).into()).collect();
         let (config, size) = (ClientConfig::default(), Size::new(80, 24));

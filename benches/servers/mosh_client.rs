@@ -3,7 +3,7 @@
 use std::thread::{self, sleep};
 use std::time::Instant;
 
-use mpmosh::internals::login::Reply;
+use mpmosh::internals::login::LoginReply;
 use mpmosh_testbed::{Typist, WAIT_TIMEOUT, millis, percentile};
 
 use crate::figures::Figures;
@@ -53,7 +53,7 @@ pub fn flood(figures: &mut Figures) {
 }
 
 fn connect(server: &Server, count: usize, script: &str) -> Vec<Typist> {
-    let start = |Reply { port, key, .. }| {
+    let start = |LoginReply { port, key, .. }| {
         let mut client = server.host.command("mosh-client");
         client.args(["127.0.0.1", &port.to_string()]);
         client.env("MOSH_KEY", &*key.reveal());

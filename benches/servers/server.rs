@@ -5,7 +5,7 @@ use std::process::{Child, Stdio};
 use std::{fmt, iter};
 
 use clap::ValueEnum;
-use mpmosh::internals::login::{Offer, Reply, read_reply};
+use mpmosh::internals::login::{LoginReply, Offer, read_reply};
 use mpmosh_testbed::{Host, output_of, wait_until};
 
 use crate::processes::Processes;
@@ -64,7 +64,7 @@ impl Server {
     }
 
     /// Starts `count` sessions that run a shell script, as a login would.
-    pub fn open(&self, count: usize, script: &str) -> Vec<Reply> {
+    pub fn open(&self, count: usize, script: &str) -> Vec<LoginReply> {
         let options = match self.kind {
             // The default range has only 999 ports.
             ServerKind::Mosh => "-i 127.0.0.1 -p 0".into(),

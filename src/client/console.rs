@@ -2,7 +2,7 @@
 //! and the path panel drawn over it.
 
 use super::Settings;
-use super::escape::{Command, EscapeParser};
+use super::escape::{EscapeCommand, EscapeParser};
 use super::panel::PathPanel;
 use super::prediction::Predictor;
 use super::session::Session;
@@ -84,7 +84,7 @@ impl Console {
     /// Prints the session's `last` screen at the cursor, if it was drawn on the alternate screen
     /// and so vanished on closing. Call it after [`finish`](Self::finish), when the remote command
     /// has ended.
-    pub fn leave_behind(&self, last: &Screen, out: &mut Vec<u8>) {
+    pub fn print_last_screen(&self, last: &Screen, out: &mut Vec<u8>) {
         if self.alternate_screen == AlternateScreen::WholeSession {
             Display::print(last, self.size, out);
         }
@@ -97,7 +97,7 @@ impl Console {
         now: Time,
         input: &[u8],
         session: &mut Session,
-    ) -> Option<Command> {
+    ) -> Option<EscapeCommand> {
         let mut typed = Vec::new();
         if let Some(colors) = self.color_query.filter(input, &mut typed) {
             session.set_colors(now, colors);
@@ -106,8 +106,8 @@ impl Console {
         let mut for_caller = None;
         for byte in typed {
             match self.escape.feed(byte, &mut keys) {
-                Some(Command::TogglePaths) => self.shows_panel = !self.shows_panel,
-                Some(Command::Repaint) => self.invalidate(),
+                Some(EscapeCommand::TogglePaths) => self.shows_panel = !self.shows_panel,
+                Some(EscapeCommand::Repaint) => self.invalidate(),
                 command => for_caller = for_caller.or(command),
             }
         }

@@ -9,7 +9,7 @@ const PASTE_END: &[u8; 6] = b"\x1b[201~";
 
 /// A command to the client itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Command {
+pub enum EscapeCommand {
     /// End the session.
     Quit,
     /// Exit, and leave the session running.
@@ -49,7 +49,7 @@ impl EscapeParser {
 
     /// Handles one byte. Appends to `keys` any bytes for the server, and returns the command that
     /// `byte` completes, if any.
-    pub fn feed(&mut self, byte: u8, keys: &mut Vec<u8>) -> Option<Command> {
+    pub fn feed(&mut self, byte: u8, keys: &mut Vec<u8>) -> Option<EscapeCommand> {
         let at_line_start = matches!(self.recent, [.., b'\r' | b'\n']);
         self.recent.rotate_left(1);
         self.recent[5] = byte;
@@ -60,11 +60,11 @@ impl EscapeParser {
             .filter(|_| std::mem::take(&mut self.awaits_command))
         {
             match byte {
-                b'.' => return Some(Command::Quit),
-                CTRL_Z => return Some(Command::Suspend),
+                b'.' => return Some(EscapeCommand::Quit),
+                CTRL_Z => return Some(EscapeCommand::Suspend),
                 _ if sends_escape_key(byte, key) => keys.push(key),
-                b'p' => return Some(Command::TogglePaths),
-                b'd' if self.can_detach => return Some(Command::Detach),
+                b'p' => return Some(EscapeCommand::TogglePaths),
+                b'd' if self.can_detach => return Some(EscapeCommand::Detach),
                 _ => keys.extend([key, byte]),
             }
             return None;
@@ -75,7 +75,7 @@ impl EscapeParser {
             return None;
         }
         keys.push(byte);
-        (byte == CTRL_L).then_some(Command::Repaint)
+        (byte == CTRL_L).then_some(EscapeCommand::Repaint)
     }
 
     /// The help text that lists the commands, while the parser is waiting for one.
@@ -118,10 +118,10 @@ fn name(key: u8) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::Command::*;
+    use super::EscapeCommand::*;
     use super::*;
 
-    fn parse(key: Option<u8>, input: &str) -> (String, Vec<Command>) {
+    fn parse(key: Option<u8>, input: &str) -> (String, Vec<EscapeCommand>) {
         let mut parser = EscapeParser::new(EscapeKey(key), true);
         let mut keys = Vec::new();
         let commands = input

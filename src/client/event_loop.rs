@@ -9,8 +9,8 @@ use rustix::process::Signal;
 use signal_hook::consts::*;
 
 use super::console::Console;
-use super::escape::Command;
-use super::network::{ensure_path, interface_name};
+use super::escape::EscapeCommand;
+use super::interfaces::{ensure_path, interface_name};
 use super::path_log::PathLog;
 use super::session::{Session, SessionEnd};
 use super::tty::Tty;
@@ -46,7 +46,7 @@ pub struct EventLoop {
     tty: Tty,
     /// The command that a hang-up or a quit signal runs: detach from a named session, and quit any
     /// other.
-    on_hang_up: Command,
+    on_hang_up: EscapeCommand,
     /// Set by a hang-up or a quit signal: stop waiting for the terminal after `FLUSH_TIMEOUT`.
     is_terminating: bool,
 }
@@ -54,7 +54,7 @@ pub struct EventLoop {
 /// Work that must wait until the backend's events have been drained, since they borrow the backend.
 #[derive(Default)]
 struct DeferredEvents {
-    commands: Vec<Command>,
+    commands: Vec<EscapeCommand>,
     addresses_changed: bool,
     signalled: bool,
     hung_up: bool,
@@ -69,16 +69,16 @@ impl EventLoop {
         backend.add_watch(signals.get_read().try_clone()?.into(), SIGNALS)?;
 
         let tty = Tty::open()?;
-        let terminal = backend.add_stream(tty.stream()?, TERMINAL)?;
+        let terminal = backend.add_stream(tty.try_clone_fd()?, TERMINAL)?;
         let size = tty.size().unwrap_or(Size::new(80, 24));
         let is_named = settings
             .wire
             .identity()
             .is_some_and(|identity| identity.name.is_some());
         let on_hang_up = if is_named {
-            Command::Detach
+            EscapeCommand::Detach
         } else {
-            Command::Quit
+            EscapeCommand::Quit
         };
         let console = Console::new(&settings, size);
 
@@ -120,7 +120,8 @@ impl EventLoop {
         let mut out = Vec::new();
         self.console.finish(&mut self.session, &mut out);
         if let SessionEnd::Ended(_) = end {
-            self.console.leave_behind(self.session.screen(), &mut out);
+            self.console
+                .print_last_screen(self.session.screen(), &mut out);
         }
         self.leave_raw_mode(&out)?;
         Ok(end)
@@ -206,16 +207,16 @@ impl EventLoop {
             match command {
                 // A second request, or one before the server has been heard, does not wait for the
                 // server to confirm.
-                Command::Quit
+                EscapeCommand::Quit
                     if self.session.is_quitting()
                         || self.session.contact().last_heard.is_none() =>
                 {
                     return Ok(Some(SessionEnd::QuitUnconfirmed));
                 }
-                Command::Quit => self.session.quit(now),
-                Command::Detach => self.session.detach(now),
-                Command::Suspend => self.suspend()?,
-                Command::TogglePaths | Command::Repaint => {}
+                EscapeCommand::Quit => self.session.quit(now),
+                EscapeCommand::Detach => self.session.detach(now),
+                EscapeCommand::Suspend => self.suspend()?,
+                EscapeCommand::TogglePaths | EscapeCommand::Repaint => {}
             }
         }
         Ok(None)
@@ -224,7 +225,7 @@ impl EventLoop {
     fn handle_signals(&mut self, pending: &mut DeferredEvents) {
         for signal in self.signals.pending() {
             match signal {
-                SIGTSTP => pending.commands.push(Command::Suspend),
+                SIGTSTP => pending.commands.push(EscapeCommand::Suspend),
                 // A closing terminal sends SIGHUP and also an end of file. They must count as one
                 // request to quit, not two.
                 SIGHUP => pending.hung_up = true,

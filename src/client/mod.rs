@@ -4,7 +4,7 @@ pub mod args;
 pub mod console;
 mod escape;
 mod event_loop;
-mod network;
+mod interfaces;
 pub mod options;
 mod panel;
 mod path_log;
@@ -46,7 +46,7 @@ impl Resources {
 /// Runs a session on this process's terminal until it ends. `host` appears in the message that says
 /// how to reattach.
 pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitCode> {
-    mpmosh_sys::process::forbid_core_dumps()?;
+    mpmosh_sys::process::disable_core_dumps()?;
     // Standard error is the session's terminal, so log only if the user passed `-v`.
     if settings.verbosity > 0 {
         crate::logger::init("mpmosh", 1 + usize::from(settings.verbosity));

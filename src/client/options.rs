@@ -11,7 +11,7 @@ use clap::{ArgAction, ValueEnum};
 
 use super::settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 use super::target::{Target, family_flag, numeric_host};
-use super::{Resources, network};
+use super::{Resources, interfaces};
 use crate::login::{Capability, Wire};
 use crate::multipath::Scheduler;
 
@@ -101,7 +101,7 @@ impl Options {
     /// bad option does not start a session or take one over.
     pub fn prepare(&self) -> Result<Resources> {
         self.prediction()?;
-        network::check_rules(&self.interfaces)?;
+        interfaces::check_rules(&self.interfaces)?;
         Resources::open(self.log.as_deref())
     }
 

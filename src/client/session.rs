@@ -9,7 +9,7 @@ use crate::login::Wire;
 pub use crate::state::DisconnectReason;
 use crate::state::{EchoAck, InputLog, TerminalMirror, dialect_of};
 use crate::sync::{self, CloseRetries, Closure, MAX_ACK_DELAY, StateNumber, StateSync, Urgency};
-use crate::terminal::{Colors, Dialect, Screen, Scrolled, Size};
+use crate::terminal::{Colors, Dialect, HistoryUpdate, Screen, Size};
 
 /// How long to wait for the server's first reply. Once it has come, the client never gives up.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -234,7 +234,7 @@ impl Session {
 
     /// The lines that have scrolled off [`primary`](Self::primary) and are ready to be printed.
     /// `can_join` says whether a wrapped one could go on in that screen's top row.
-    pub fn take_history(&mut self, can_join: bool) -> Scrolled {
+    pub fn take_history(&mut self, can_join: bool) -> HistoryUpdate {
         let state = self.sync.remote_state();
         let can_join = can_join && state.screen.size() == self.size;
         let (top, is_covered) = (state.history, state.screen.is_alternate());
@@ -247,7 +247,7 @@ impl Session {
     }
 
     /// The rest of those lines, when the session is over.
-    pub fn take_last_history(&mut self) -> Scrolled {
+    pub fn take_last_history(&mut self) -> HistoryUpdate {
         let top = self.sync.remote_state().history;
         self.terminal.history.take_remaining(top)
     }

@@ -1,11 +1,11 @@
 //! The address and credentials of the session that a client connects to.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::num::NonZeroU32;
 
 use anyhow::{Context, Result, ensure};
 use mpmosh_sys::{Family, InterfaceId};
 
+use crate::datagram::addresses::scope;
 use crate::login::Wire;
 use crate::multipath::Key;
 
@@ -48,7 +48,7 @@ impl Target {
 
     /// The interface that the login address is scoped to.
     pub fn interface(&self) -> Option<InterfaceId> {
-        scope(self.server).map(InterfaceId)
+        scope(self.server)
     }
 }
 
@@ -66,7 +66,7 @@ pub fn numeric_address(text: &str) -> Result<SocketAddr> {
 /// The inverse of [`numeric_address`].
 pub fn numeric_host(address: SocketAddr) -> String {
     match scope(address) {
-        Some(zone) => format!("{}%{zone}", address.ip()),
+        Some(zone) => format!("{}%{}", zone.0, address.ip()),
         None => address.ip().to_string(),
     }
 }
@@ -76,13 +76,6 @@ pub fn family_flag(family: Family) -> &'static str {
     match family {
         Family::V4 => "-4",
         Family::V6 => "-6",
-    }
-}
-
-fn scope(address: SocketAddr) -> Option<NonZeroU32> {
-    match address {
-        SocketAddr::V4(_) => None,
-        SocketAddr::V6(address) => NonZeroU32::new(address.scope_id()),
     }
 }
 

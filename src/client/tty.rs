@@ -57,7 +57,7 @@ impl Tty {
     }
 
     /// A duplicate of the device's descriptor, for the backend to own.
-    pub fn stream(&self) -> io::Result<OwnedFd> {
+    pub fn try_clone_fd(&self) -> io::Result<OwnedFd> {
         self.device.try_clone().map(OwnedFd::from)
     }
 
@@ -118,12 +118,12 @@ pub fn require_terminal() -> Result<()> {
 
 /// How many colours to report to the server: terminfo's number, or 256 if it has none for `TERM`.
 pub fn terminal_colors() -> u16 {
-    ask_colors(Command::new("tput").arg("colors")).unwrap_or(256)
+    query_colors(Command::new("tput").arg("colors")).unwrap_or(256)
 }
 
 /// Runs a program that prints a number of colours. More than 256 count as 256, since a stock Mosh
 /// server treats any number but 256 as 8.
-pub fn ask_colors(program: &mut Command) -> Option<u16> {
+pub fn query_colors(program: &mut Command) -> Option<u16> {
     let output = program.output().ok().filter(|it| it.status.success())?;
     let colors: i64 = str::from_utf8(&output.stdout).ok()?.trim().parse().ok()?;
     colors.clamp(0, 256).try_into().ok()

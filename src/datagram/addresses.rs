@@ -10,7 +10,7 @@ pub(crate) const MAX_ADDRESSES: usize = 16;
 
 /// The key by which to sort addresses for announcing, since not all may fit. Those with a default
 /// route come first, and then those that will last longest.
-pub(crate) fn rank(address: &LocalAddress) -> (bool, Lifetime) {
+pub(crate) fn announcement_order(address: &LocalAddress) -> (bool, Lifetime) {
     (address.default_route.is_none(), address.lifetime)
 }
 

@@ -14,7 +14,7 @@ use super::destination::FamilyChoice;
 use super::relay;
 use super::ssh::Ssh;
 use crate::client::target::numeric_address;
-use crate::login::Reply;
+use crate::login::LoginReply;
 
 /// How to learn the address to send UDP to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -99,7 +99,7 @@ impl ServerAddresses {
     }
 
     /// The address to send UDP to first, given the login's `reply`.
-    pub fn login_address(&self, reply: &Reply) -> Result<SocketAddr> {
+    pub fn login_address(&self, reply: &LoginReply) -> Result<SocketAddr> {
         let first = self.addresses.first().copied();
         // Prefer the resolver's copy of an address, which has its IPv6 scope.
         let listed = |ip| self.addresses.iter().copied().find(|it| it.ip() == ip);
@@ -169,7 +169,7 @@ mod tests {
             (RESOLVED, ClosestMatch, "", "2001:db8::9", "2001:db8::1"),
             ("", ClosestMatch, "", "10.0.0.1", "10.0.0.1"),
         ] {
-            let reply = Reply {
+            let reply = LoginReply {
                 port: 7,
                 key: Key::generate(),
                 wire: Wire::Stock,

@@ -12,7 +12,7 @@ use super::addresses::RemoteIpMethod;
 use super::destination::{Destination, FamilyChoice};
 use crate::client::options::Options;
 use crate::client::target::numeric_address;
-use crate::login::{BacklogSize, PortRange, SessionName, Wanted};
+use crate::login::{BacklogSize, PortRange, SessionName, SessionSelector};
 use crate::multipath::SessionId;
 
 /// A remote shell that stays responsive when a network path fails
@@ -135,11 +135,11 @@ impl Args {
     }
 
     /// The session that `--session` or `--attach` selects, if either was given.
-    pub fn wanted(&self) -> Option<Wanted> {
+    pub fn wanted(&self) -> Option<SessionSelector> {
         self.session
             .clone()
-            .map(Wanted::Named)
-            .or(self.attach.map(Wanted::Id))
+            .map(SessionSelector::Named)
+            .or(self.attach.map(SessionSelector::Id))
     }
 
     /// The combined effect of `--family`, `-4` and `-6`.

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use crate::client::Resources;
 use crate::client::options::Options;
 use crate::client::target::Target;
-use crate::client::tty::{ask_colors, terminal_colors};
+use crate::client::tty::{query_colors, terminal_colors};
 
 /// The client to run. It is checked before the login, so that a bad `--client` starts no server.
 #[derive(Debug)]
@@ -52,7 +52,7 @@ impl ClientProgram {
         let (Self::Mpmosh(program) | Self::Stock(program)) = self else {
             return Ok(terminal_colors());
         };
-        ask_colors(Command::new(program).arg("-c")).with_context(|| {
+        query_colors(Command::new(program).arg("-c")).with_context(|| {
             format!(
                 "`{} -c` did not print a number of colours\n\
                  Check that it is a Mosh client, and that it knows your TERM.",

@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use anyhow::{Result, anyhow};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::login::{Reply, read_reply};
+use crate::login::{LoginReply, read_reply};
 use crate::text::strip_controls;
 
 /// How often to check whether a login that prints nothing has exited.
@@ -20,7 +20,7 @@ const EXIT_POLL_INTERVAL: Timespec = Timespec {
 #[derive(Debug)]
 pub enum LoginResult {
     /// A server is waiting for its client.
-    Started(Reply),
+    Started(LoginReply),
     /// The command exited without a reply from a server.
     Exited(ExitStatus),
 }

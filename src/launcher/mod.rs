@@ -29,7 +29,9 @@ use self::server_command::ServerCommand;
 use self::ssh::Ssh;
 use crate::client::target::{Target, numeric_host};
 use crate::client::tty::require_terminal;
-use crate::login::{Capability, Offer, Reply, SERVER_NAME, SESSION_VARIABLE, Wanted, Wire};
+use crate::login::{
+    Capability, LoginReply, Offer, SERVER_NAME, SESSION_VARIABLE, SessionSelector, Wire,
+};
 
 /// ssh's exit status when ssh itself has failed, rather than the remote command.
 const SSH_FAILED_STATUS: i32 = 255;
@@ -45,7 +47,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let (destination, command) = args.operands()?;
     let wanted = args.wanted();
     ensure!(
-        command.is_empty() || !(args.list || matches!(wanted, Some(Wanted::Id(_)))),
+        command.is_empty() || !(args.list || matches!(wanted, Some(SessionSelector::Id(_)))),
         "--list and --attach do not take a command\nDrop the command, or use --session NAME."
     );
     if args.list {
@@ -155,7 +157,7 @@ fn local_server(
     Ok(server)
 }
 
-fn target(args: &Args, addresses: &ServerAddresses, reply: Reply) -> Result<Target> {
+fn target(args: &Args, addresses: &ServerAddresses, reply: LoginReply) -> Result<Target> {
     let mut server = addresses.login_address(&reply)?;
     server.set_port(reply.port);
     let listens_everywhere = match &args.bind_server {

@@ -51,16 +51,16 @@ pub struct Identity {
 
 /// Selects the session that a login attaches to.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Wanted {
+pub enum SessionSelector {
     /// The session with this name. It is created if it does not exist.
     Named(SessionName),
     /// The session with this ID, which must exist.
     Id(SessionId),
 }
 
-impl Wanted {
+impl SessionSelector {
     /// Whether this selects `session`.
-    pub fn is(&self, session: &Identity) -> bool {
+    pub fn matches(&self, session: &Identity) -> bool {
         match self {
             Self::Named(name) => session.name.as_ref() == Some(name),
             Self::Id(id) => session.id == *id,

@@ -12,9 +12,9 @@ mod reply;
 mod terms;
 
 pub use backlog_size::BacklogSize;
-pub use identity::{Identity, SESSION_VARIABLE, SessionName, Wanted};
+pub use identity::{Identity, SESSION_VARIABLE, SessionName, SessionSelector};
 pub use port_range::PortRange;
-pub use reply::{Reply, announce, read_reply};
+pub use reply::{LoginReply, announce, read_reply};
 pub use terms::{Capability, Offer, Terms, Wire, agree};
 
 /// The name of the server program. `mpmosh` acts as the server when it is run under this name.

@@ -30,7 +30,7 @@ pub fn announce(out: &mut impl Write, wire: &Wire, port: u16, key: &Key) -> io::
 
 /// What the login's output says about the session that it started.
 #[derive(Debug)]
-pub struct Reply {
+pub struct LoginReply {
     /// The server's UDP port.
     pub port: u16,
     /// The session's key.
@@ -51,7 +51,7 @@ pub struct Reply {
 pub fn read_reply(
     mut input: impl BufRead,
     mut show: impl FnMut(&str),
-) -> Result<Option<Reply>, ReplyError> {
+) -> Result<Option<LoginReply>, ReplyError> {
     let mut wire = Wire::Stock;
     let mut relay_address = None;
     let mut ssh_address = None;
@@ -70,7 +70,7 @@ pub fn read_reply(
 
         if let Some(words) = after(CONNECT_PREFIX) {
             let (port, key) = port_and_key(words).ok_or(ReplyError::Connect)?;
-            return Ok(Some(Reply {
+            return Ok(Some(LoginReply {
                 port,
                 key,
                 wire,
@@ -128,7 +128,7 @@ mod tests {
 
     const KEY: &str = "uyKb1BLn4YxlQ8dU3EIAHA";
 
-    fn read(output: impl AsRef<[u8]>) -> (Result<Option<Reply>, ReplyError>, Vec<String>) {
+    fn read(output: impl AsRef<[u8]>) -> (Result<Option<LoginReply>, ReplyError>, Vec<String>) {
         let mut shown = Vec::new();
         let reply = read_reply(output.as_ref(), |line| shown.push(line.to_owned()));
         (reply, shown)

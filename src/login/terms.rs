@@ -10,7 +10,7 @@ use std::str::FromStr;
 
 use clap::ValueEnum;
 
-use super::{BacklogSize, Identity, Wanted};
+use super::{BacklogSize, Identity, SessionSelector};
 use crate::multipath::SessionId;
 
 /// The version of the multipath wire that this release speaks.
@@ -86,7 +86,7 @@ pub struct Offer {
     /// `-s` is meant only for stock servers.
     pub bind_ssh: bool,
     /// The session to attach to.
-    pub wanted: Option<Wanted>,
+    pub wanted: Option<SessionSelector>,
     /// The session that the launcher itself runs in, which it must not attach to.
     pub inside: Option<SessionId>,
 }
@@ -118,8 +118,8 @@ impl fmt::Display for Offer {
             write!(f, ",inside={id}")?;
         }
         match &self.wanted {
-            Some(Wanted::Named(name)) => write!(f, ",name={name}")?,
-            Some(Wanted::Id(id)) => write!(f, ",attach={id}")?,
+            Some(SessionSelector::Named(name)) => write!(f, ",name={name}")?,
+            Some(SessionSelector::Id(id)) => write!(f, ",attach={id}")?,
             None => {}
         }
         write_capabilities(f, &self.capabilities)?;
@@ -141,8 +141,8 @@ impl FromStr for Offer {
             backlog: parsed(word, "backlog").next(),
             bind_ssh: values(word, "bind").any(|address| address == "ssh"),
             wanted: id(word, "attach")
-                .map(Wanted::Id)
-                .or(name.map(Wanted::Named)),
+                .map(SessionSelector::Id)
+                .or(name.map(SessionSelector::Named)),
             inside: id(word, "inside"),
         })
     }
@@ -266,8 +266,8 @@ mod tests {
     fn an_offer_round_trips_through_text() {
         for (bind_ssh, wanted) in [
             (false, None),
-            (true, Some(Wanted::Named("work".parse().unwrap()))),
-            (false, Some(Wanted::Id(SessionId(7)))),
+            (true, Some(SessionSelector::Named("work".parse().unwrap()))),
+            (false, Some(SessionSelector::Id(SessionId(7)))),
         ] {
             let offer = Offer {
                 bind_ssh,

@@ -16,7 +16,7 @@ use super::control::{List, REQUEST_TIMEOUT, Request, Summary};
 use super::discovery;
 use crate::login::SessionName;
 use crate::multipath::SessionId;
-use crate::text::{align_columns, byte_count, elapsed, spell_controls};
+use crate::text::{align_columns, byte_count, elapsed, escape_controls};
 
 /// The most detached sessions that the login reminder lists.
 const MAX_REMINDER_SESSIONS: usize = 10;
@@ -75,7 +75,7 @@ pub fn kill(wanted: &[SessionName]) -> Result<()> {
 }
 
 /// Prints a reminder of the user's detached sessions, if there are any, at the start of a new one.
-pub fn mention_detached() {
+pub fn print_detached_reminder() {
     let only_own_detached = true;
     let request = Request::List(List { only_own_detached });
     let sessions = ask_every_server(&request, REMINDER_TIMEOUT);
@@ -122,7 +122,7 @@ fn table(sessions: &[Summary]) -> String {
     rows.extend(sessions.iter().map(|session| {
         [
             SessionId(session.id).to_string(),
-            spell_controls(session.name.as_deref().unwrap_or("-")),
+            escape_controls(session.name.as_deref().unwrap_or("-")),
             users.of(session.uid).into(),
             port(session).map_or("-".into(), |port| port.to_string()),
             duration(session.age_ms),
@@ -132,7 +132,7 @@ fn table(sessions: &[Summary]) -> String {
             session.paths.len().to_string(),
             byte_count(session.bytes_received),
             byte_count(session.bytes_sent),
-            spell_controls(&session.command),
+            escape_controls(&session.command),
         ]
     }));
     let lines = align_columns(&rows, ..0);
@@ -150,7 +150,7 @@ fn to_json(sessions: &[Summary]) -> Value {
             "name": session.name,
             "user": users.of(session.uid),
             "uid": session.uid,
-            "command": spell_controls(&session.command),
+            "command": escape_controls(&session.command),
             "port": port(session),
             "age_seconds": seconds(session.age_ms),
             "last_contact_seconds": session.silence_ms.map(seconds),
@@ -171,7 +171,7 @@ impl UserNames {
         self.0
             .entry(uid)
             .or_insert_with(|| match Account::of(Uid::from_raw_unchecked(uid)) {
-                Some(account) => spell_controls(&account.name.to_string_lossy()),
+                Some(account) => escape_controls(&account.name.to_string_lossy()),
                 None => uid.to_string(),
             })
     }

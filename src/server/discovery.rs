@@ -60,7 +60,7 @@ pub fn connect(socket: &Path, timeout: Duration) -> Result<Option<ControlClient>
         Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
         other => other.map_err(control::Error::from)?,
     };
-    let listener = unix::peer_user(&stream)?;
+    let listener = unix::peer_uid(&stream)?;
     ensure!(
         listener == geteuid() || listener.is_root() || is_assigned_by_root(listener, socket),
         "user {listener} listens there, and root did not set that folder aside for them"

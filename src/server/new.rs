@@ -7,7 +7,7 @@ use std::net::{IpAddr, UdpSocket};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use log::warn;
-use mpmosh_sys::process::{forbid_core_dumps, spawn_detached};
+use mpmosh_sys::process::{disable_core_dumps, spawn_detached};
 use mpmosh_sys::pty::Pty;
 
 use super::args::New;
@@ -17,10 +17,10 @@ use super::placement::{self, Placed};
 use super::role::ProcessRole;
 use super::{admin, discovery, environment, shell};
 use crate::datagram::SessionId;
-use crate::login::{self, Identity, Offer, SESSION_VARIABLE, Wanted, Wire};
+use crate::login::{self, Identity, Offer, SESSION_VARIABLE, SessionSelector, Wire};
 
 pub fn run(args: &New) -> Result<()> {
-    let core_limit = forbid_core_dumps()?;
+    let core_limit = disable_core_dumps()?;
     let open = request(args);
     // Held to the end, so that two logins for one name do not both create it.
     let _lock = open
@@ -32,8 +32,8 @@ pub fn run(args: &New) -> Result<()> {
         refuse_nesting(&open, &wanted)?;
         match (attach(&open)?, wanted) {
             (Some(opened), _) => return announce(&opened),
-            (None, Wanted::Named(_)) => {}
-            (None, Wanted::Id(id)) => {
+            (None, SessionSelector::Named(_)) => {}
+            (None, SessionSelector::Id(id)) => {
                 bail!("you have no session {id}\n`mpmosh --list HOST` shows yours.")
             }
         }
@@ -77,7 +77,7 @@ fn request(args: &New) -> Open {
         false => args.ip,
     };
     let name = match offer.as_ref().and_then(|offer| offer.wanted.as_ref()) {
-        Some(Wanted::Named(name)) => Some(name.to_string()),
+        Some(SessionSelector::Named(name)) => Some(name.to_string()),
         _ => None,
     };
     Open {
@@ -122,7 +122,7 @@ fn seconds(variable: &str) -> u64 {
 }
 
 /// A client inside the session that it shows would draw its own output, for ever.
-fn refuse_nesting(open: &Open, wanted: &Wanted) -> Result<()> {
+fn refuse_nesting(open: &Open, wanted: &SessionSelector) -> Result<()> {
     let Some(inside) = open.parsed_offer().and_then(|offer| offer.inside) else {
         return Ok(());
     };
@@ -131,7 +131,7 @@ fn refuse_nesting(open: &Open, wanted: &Wanted) -> Result<()> {
         .find(|session| session.id == inside.0);
     let name = own.and_then(|session| session.name?.parse().ok());
     ensure!(
-        !wanted.is(&Identity { id: inside, name }),
+        !wanted.matches(&Identity { id: inside, name }),
         "you are inside that session already\nIf that is not so, unset {SESSION_VARIABLE}."
     );
     Ok(())

@@ -64,7 +64,7 @@ fn print_motd() {
         // A message that cannot be shown is no reason to deny a shell.
         let _ = io::copy(&mut motd, &mut io::stdout());
     }
-    admin::mention_detached();
+    admin::print_detached_reminder();
     let _ = io::Write::flush(&mut io::stdout());
 }
 

@@ -10,7 +10,7 @@ use super::address_watcher::AddressWatcher;
 use super::driver::{self, DriverHandle};
 use super::end::{ADDRESS_CHANGES, DATAGRAMS, SocketEnd};
 use crate::backend::Choice;
-use crate::datagram::addresses::{MAX_ADDRESSES, is_link_local, rank};
+use crate::datagram::addresses::{MAX_ADDRESSES, announcement_order, is_link_local};
 use crate::datagram::events::EventQueue;
 use crate::multipath::{Endpoint, Family, MAX_DATAGRAM, Path};
 use crate::multipath::{Server, ServerEndpoint, Time};
@@ -56,7 +56,7 @@ impl Listener {
             return vec![bound];
         }
         let mut local: Vec<_> = self.local_addresses.current().iter().collect();
-        local.sort_by_key(|address| rank(address));
+        local.sort_by_key(|address| announcement_order(address));
         let with_port = |ip| Some(SocketAddr::new(ip, self.socket_for(ip)?.0.port()));
         local
             .iter()

@@ -49,11 +49,11 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
     };
     let none = Backlog::new(0);
     let backlog = emulator.backlog().unwrap_or(&none);
-    let (wrap_pending, unfinished) = emulator.unfinished();
+    let (wrap_pending, unfinished) = emulator.partial_input();
     let mut header = SnapshotHeader {
         size: emulator.screen().size().into(),
         screen: repaint(emulator.screen()),
-        primary: emulator.hidden_primary().as_ref().map(repaint),
+        primary: emulator.inactive_primary().as_ref().map(repaint),
         settings: emulator.settings(),
         max_lines: emulator.backlog().map(|it| it.max_lines() as u32),
         skipped: u32::MAX,
@@ -107,7 +107,7 @@ pub fn unpack(mut snapshot: &[u8]) -> Option<Emulator> {
     });
     let (screen, primary) = (paint(header.screen), header.primary.map(paint));
     let mut emulator = Emulator::restore(screen, primary, &header.settings, backlog);
-    emulator.take_up(header.wrap_pending, &header.unfinished);
+    emulator.restore_partial_input(header.wrap_pending, &header.unfinished);
     Some(emulator)
 }
 

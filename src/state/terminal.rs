@@ -112,7 +112,7 @@ impl ServerTerminal {
         self.dialect = super::dialect_of(wire);
         (self.echo_ack, self.disconnect) = (StateNumber::default(), None);
         self.emulator.set_dialect(self.dialect);
-        self.emulator.forget_events();
+        self.emulator.clear_bell_and_clipboard();
         let has_scrollback = wire.has(Capability::Scrollback);
         self.emulator
             .keep_history(has_scrollback.then_some(BACKLOG_LINES));

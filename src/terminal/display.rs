@@ -7,7 +7,7 @@ use super::modes::ScreenModes;
 use super::properties::{Properties, Title};
 use super::render::{self, CursorState, LinePrinter, RenderTarget, Writer};
 use super::row::Row;
-use super::{Position, Screen, Scrolled, Size};
+use super::{HistoryUpdate, Position, Screen, Size};
 
 /// A frame longer than this is wrapped in a synchronised update (mode 2026), so that it does not
 /// tear.
@@ -129,7 +129,7 @@ impl Display {
 
     /// Queues lines for the next draw to add to the terminal's history. Does nothing without
     /// scrollback.
-    pub fn add_history(&mut self, scrolled: Scrolled) {
+    pub fn add_history(&mut self, scrolled: HistoryUpdate) {
         if let Some(inline) = &mut self.inline {
             inline.add_history(scrolled);
         }

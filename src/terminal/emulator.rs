@@ -26,7 +26,7 @@ impl Emulator {
     }
 
     /// Rebuilds an emulator from its [`screen`](Self::screen),
-    /// [`hidden_primary`](Self::hidden_primary), [`settings`](Self::settings) and
+    /// [`inactive_primary`](Self::inactive_primary), [`settings`](Self::settings) and
     /// [`backlog`](Self::backlog). Tab stops, character sets, saved cursors and the title stack are
     /// not restored.
     pub fn restore(
@@ -49,12 +49,15 @@ impl Emulator {
 
     /// The state that a snapshot needs in order to continue mid-output: whether a wrap is pending,
     /// and the bytes of an incomplete control sequence or UTF-8 character.
-    pub fn unfinished(&self) -> (bool, Vec<u8>) {
-        (self.interpreter.pen.wrap_pending, self.parser.unfinished())
+    pub fn partial_input(&self) -> (bool, Vec<u8>) {
+        (
+            self.interpreter.pen.wrap_pending,
+            self.parser.partial_input(),
+        )
     }
 
-    /// Restores the state that [`unfinished`](Self::unfinished) returned for another emulator.
-    pub fn take_up(&mut self, wrap_pending: bool, sequence: &[u8]) {
+    /// Restores the state that [`partial_input`](Self::partial_input) returned for another emulator.
+    pub fn restore_partial_input(&mut self, wrap_pending: bool, sequence: &[u8]) {
         self.interpreter.set_wrap_pending(wrap_pending);
         self.write_some(sequence);
     }
@@ -81,7 +84,7 @@ impl Emulator {
 
     /// Clears the bell count and the clipboard, so that a newly attached client does not replay
     /// them.
-    pub fn forget_events(&mut self) {
+    pub fn clear_bell_and_clipboard(&mut self) {
         let screen = &mut self.interpreter.screen;
         (screen.bell_count, screen.copy_count) = (0, 0);
         if screen.properties.clipboard.is_some() {
@@ -122,8 +125,8 @@ impl Emulator {
     }
 
     /// The cells and cursor of the primary screen, while the alternate one shows.
-    pub fn hidden_primary(&self) -> Option<Screen> {
-        self.interpreter.hidden_primary()
+    pub fn inactive_primary(&self) -> Option<Screen> {
+        self.interpreter.inactive_primary()
     }
 
     /// The control sequences that restore the state that [`Screen`] does not hold: the current
@@ -134,8 +137,8 @@ impl Emulator {
 
     /// The DEC private modes that the running full-screen program has set and will not set again on
     /// a redraw. Empty while the primary screen shows.
-    pub fn program_modes(&self) -> impl Iterator<Item = u16> {
-        self.interpreter.program_modes()
+    pub fn full_screen_modes(&self) -> impl Iterator<Item = u16> {
+        self.interpreter.full_screen_modes()
     }
 
     /// The replies to the application's queries since the last call, to be written to the pty.

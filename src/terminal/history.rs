@@ -27,7 +27,7 @@ pub struct Line {
 
 impl Line {
     /// The approximate size of the line in bytes, in memory or on the wire.
-    pub fn cost(&self) -> usize {
+    pub fn size_bytes(&self) -> usize {
         self.text.len() + LINE_OVERHEAD_BYTES
     }
 
@@ -50,7 +50,7 @@ impl Line {
 
 /// An update to the local terminal's history.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Scrolled {
+pub struct HistoryUpdate {
     /// Whether to erase that history first.
     pub erase: bool,
     /// The lines to add, oldest first. If the last is wrapped, it continues in the screen's top
@@ -116,7 +116,7 @@ impl Backlog {
 
     /// Adds a line, and drops the oldest ones to make room.
     pub fn push(&mut self, line: Line) {
-        self.bytes += line.cost();
+        self.bytes += line.size_bytes();
         self.lines.push_back(line);
         self.trim();
     }
@@ -136,7 +136,7 @@ impl Backlog {
     pub fn pop(&mut self) -> Option<Line> {
         let line = self.lines.pop_front()?;
         self.start = self.start.saturating_add(1);
-        self.bytes -= line.cost();
+        self.bytes -= line.size_bytes();
         Some(line)
     }
 

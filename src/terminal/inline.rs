@@ -16,14 +16,14 @@ use std::collections::VecDeque;
 use std::mem;
 
 use super::render::{CursorState, LinePrinter, RenderTarget, Writer};
-use super::{Attributes, Line, Position, Screen, Scrolled, Size};
+use super::{Attributes, HistoryUpdate, Line, Position, Screen, Size};
 
 #[derive(Default)]
 pub(super) struct InlineDisplay {
     /// `None` before the first frame, and after closing.
     viewport: Option<Viewport>,
     /// The history to print with the next frame.
-    pending: Scrolled,
+    pending: HistoryUpdate,
     /// How many history lines above the screen's top row have not been delivered yet. The first of
     /// them may be in `already_in_history`.
     missing: usize,
@@ -50,11 +50,11 @@ struct Viewport {
 impl InlineDisplay {
     pub fn add_history(
         &mut self,
-        Scrolled {
+        HistoryUpdate {
             erase,
             lines,
             missing,
-        }: Scrolled,
+        }: HistoryUpdate,
     ) {
         self.missing = missing;
         if erase {
@@ -79,7 +79,7 @@ impl InlineDisplay {
     }
 
     pub fn has_history(&self) -> bool {
-        self.pending != Scrolled::default()
+        self.pending != HistoryUpdate::default()
     }
 
     /// Updates the viewport to match what the terminal did to its rows when it was resized to
@@ -179,7 +179,7 @@ impl InlineDisplay {
 
     /// Prints the pending lines, and scrolls them into the terminal's history.
     pub fn print_history(&mut self, size: Size, out: &mut Vec<u8>) {
-        let Scrolled { erase, lines, .. } = mem::take(&mut self.pending);
+        let HistoryUpdate { erase, lines, .. } = mem::take(&mut self.pending);
         let viewport = self.viewport(size, out);
         if erase {
             viewport.top_is_continuation = false;

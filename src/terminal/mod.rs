@@ -32,7 +32,7 @@ pub use color_query::ColorQuery;
 pub use display::{AlternateScreen, Display, DisplayOptions};
 pub use emulator::Emulator;
 pub use geometry::{Position, Size};
-pub use history::{Backlog, Line, Scrolled};
+pub use history::{Backlog, HistoryUpdate, Line};
 pub use link::Link;
 pub use screen::Screen;
 pub use style::{Attributes, Style, Underline};
@@ -44,7 +44,7 @@ pub enum Dialect {
     /// What Mosh 1.4.0's client understands and its server sends.
     Stock,
     /// Between two mpmosh ends. It reproduces the screen exactly, and is specified in
-    /// `docs/terminal.md`.
+    /// `docs/screen-diffs.md`.
     Native,
 }
 

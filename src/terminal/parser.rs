@@ -99,7 +99,7 @@ impl Parser {
 
     /// The incomplete character or sequence at the end of the input. Feeding it to a new parser
     /// puts that parser in the same state.
-    pub fn unfinished(&self) -> Vec<u8> {
+    pub fn partial_input(&self) -> Vec<u8> {
         match self.state {
             State::Text => self.partial_char.clone(),
             State::Escape => vec![ESC],

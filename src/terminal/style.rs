@@ -73,10 +73,6 @@ impl Underline {
 }
 
 impl Attributes {
-    /// The same as [`Attributes::empty`].
-    #[cfg(feature = "internals")]
-    pub const NONE: Self = Self::empty();
-
     /// Each attribute, with the SGR codes that turn it on and off.
     pub(super) const CODES: [(Self, u16, u16); 8] = [
         (Self::BOLD, 1, 22),

@@ -9,12 +9,12 @@ use std::{fs, io};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, setsid};
 
-/// The limit on core files that [`forbid_core_dumps`] replaced.
+/// The limit on core files that [`disable_core_dumps`] replaced.
 #[derive(Clone, Copy, Debug)]
 pub struct CoreLimit(Rlimit);
 
 /// Keeps this process's memory, and so its keys, out of core dumps.
-pub fn forbid_core_dumps() -> io::Result<CoreLimit> {
+pub fn disable_core_dumps() -> io::Result<CoreLimit> {
     let before = getrlimit(Resource::Core);
     let none = Rlimit {
         current: Some(0),

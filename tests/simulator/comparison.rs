@@ -111,13 +111,13 @@ fn with_events_as_flags(screen: &Screen) -> Screen {
         })
 }
 
-/// What a stock client shows for `style`, by the table in `docs/terminal.md`.
+/// What a stock client shows for `style`, by the table in `docs/screen-diffs.md`.
 fn stock_style(style: Style) -> Style {
     let carried = STOCK_ATTRIBUTES
         .into_iter()
         .filter(|&attribute| style.attributes.contains(attribute));
     Style {
-        attributes: carried.fold(Attributes::NONE, |all, attribute| all | attribute),
+        attributes: carried.fold(Attributes::empty(), |all, attribute| all | attribute),
         underline: match style.underline {
             Underline::None => Underline::None,
             _ => Underline::Single,

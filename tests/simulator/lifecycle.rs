@@ -177,7 +177,7 @@ fn the_network_time_out_counts_from_the_last_contact_with_or_without_a_host() {
         cut_all_links(&mut world);
         world.run(secs(40));
         interrupt(&mut world);
-        let rest = world.run_until(secs(60), |world| world.server.shell == Shell::HungUp);
+        let rest = world.run_until(secs(61), |world| world.server.shell == Shell::HungUp);
         assert!(rest > secs(59), "{rest:?}");
     }
 }

@@ -10,9 +10,7 @@ mod network;
 mod on_path_attacks;
 mod paper;
 mod random_output;
-#[cfg(target_os = "linux")]
 mod scrollback;
 mod session;
-#[cfg(target_os = "linux")]
 mod terminal_pair;
 mod world;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use mpmosh::internals::client::{Session as Client, SessionEnd};
 use mpmosh::internals::control::{Open, Opened};
-use mpmosh::internals::login::{Capability, Offer, Terms, Wanted, Wire};
+use mpmosh::internals::login::{Capability, Offer, SessionSelector, Terms, Wire};
 use mpmosh::internals::server::{Location, MAX_QUEUED_INPUT, Session as Server};
 use mpmosh::internals::terminal::{Dialect, Emulator, Line, Size};
 use mpmosh::multipath::*;
@@ -180,7 +180,7 @@ impl World {
     /// it, in which case it replaces the old client.
     pub fn attach(&mut self) -> bool {
         let offer = Offer {
-            wanted: Some(Wanted::Id(SESSION_ID)),
+            wanted: Some(SessionSelector::Id(SESSION_ID)),
             ..Offer::default()
         };
         let login = Open {
@@ -290,7 +290,7 @@ impl World {
         let Some(backlog) = self.reference.backlog() else {
             return Ok(());
         };
-        if let Some(hidden) = self.reference.hidden_primary() {
+        if let Some(hidden) = self.reference.inactive_primary() {
             compare_screens(&self.client.primary().contents(), &hidden)
                 .map_err(|difference| Difference::HiddenPrimary(difference.into()))?;
         }

@@ -1,13 +1,10 @@
 //! The emulator and the renderer: by example, against other terminals, and on random input.
 
-#[cfg(target_os = "linux")]
 mod alacritty;
 mod diffs;
-#[cfg(target_os = "linux")]
 mod display;
 mod emulation;
 mod limits;
-#[cfg(target_os = "linux")]
 mod oracle;
 mod output;
 mod programs;

@@ -1,11 +1,11 @@
-//! The control protocol's messages. `docs/server.md` is their specification.
+//! The control protocol's messages. `docs/control-protocol.md` is their specification.
 
 use std::time::Duration;
 
 use prost::{Message, Oneof};
 
 use crate::datagram::SessionId;
-use crate::login::{Identity, Offer, Wanted};
+use crate::login::{Identity, Offer, SessionSelector};
 
 /// Raised only by a change that an older peer could not skip over.
 pub const VERSION: u32 = 1;
@@ -69,7 +69,7 @@ impl Open {
         self.offer.parse().ok()
     }
 
-    pub fn wanted(&self) -> Option<Wanted> {
+    pub fn wanted(&self) -> Option<SessionSelector> {
         self.parsed_offer()
             .filter(|offer| offer.speaks_our_version)?
             .wanted
@@ -77,7 +77,7 @@ impl Open {
 
     /// Whether this login asks for the session with `identity`.
     pub fn wants(&self, identity: &Identity) -> bool {
-        self.wanted().is_some_and(|wanted| wanted.is(identity))
+        self.wanted().is_some_and(|wanted| wanted.matches(identity))
     }
 
     /// The session's *record*: this request as granted under `id`, less what concerns only one

@@ -40,7 +40,7 @@ pub struct ControlServer {
 impl ControlServer {
     /// Answers `stream` on a thread of its own, so that a slow requester holds up nobody.
     pub fn receive(self: &Arc<Self>, stream: UnixStream) {
-        let Ok(user) = unix::peer_user(&stream) else {
+        let Ok(user) = unix::peer_uid(&stream) else {
             return;
         };
         let Some(permit) = self.requests.begin(user) else {
@@ -166,7 +166,7 @@ impl ControlServer {
         Ok((address, Some(sockets)))
     }
 
-    /// Must agree with how `udp::bind_group` steers datagrams.
+    /// Must agree with how `udp::bind_reuseport_group` steers datagrams.
     fn worker(&self, id: SessionId) -> &Mailbox {
         &self.workers[id.0 as usize % self.workers.len()]
     }

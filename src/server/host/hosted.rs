@@ -16,7 +16,7 @@ use super::quota::Permit;
 use super::shell_io::ShellIo;
 use super::sockets::Sockets;
 use super::table::Next;
-use crate::login::Wanted;
+use crate::login::SessionSelector;
 use crate::server::control::{List, Open, Opened, Order, Report, Summary};
 use crate::server::session::{Action, Location, MAX_QUEUED_INPUT, Session};
 use crate::terminal::Emulator;
@@ -128,10 +128,10 @@ impl HostedSession {
     }
 
     /// Whether this is the `wanted` session, and `user` may attach to it.
-    pub fn is_wanted(&self, user: Uid, wanted: &Wanted) -> bool {
+    pub fn is_wanted(&self, user: Uid, wanted: &SessionSelector) -> bool {
         user == self.permit.owner
             && self.session.state().is_open()
-            && wanted.is(&self.session.identity())
+            && wanted.matches(&self.session.identity())
     }
 
     /// What `list` shows, if `viewer` may see the session and `filter` lets it through.

@@ -27,7 +27,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use log::{info, warn};
 use mpmosh_sys::interfaces::{self, Changes};
-use mpmosh_sys::process::{forbid_core_dumps, raise_descriptor_limit};
+use mpmosh_sys::process::{disable_core_dumps, raise_descriptor_limit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use self::control_server::ControlServer;
@@ -37,7 +37,7 @@ use self::quota::SessionQuota;
 use super::args::Daemon;
 use super::control::{Listener, Report, respond};
 use super::discovery::{self, SocketFolder};
-use crate::datagram::addresses::rank;
+use crate::datagram::addresses::announcement_order;
 use crate::signals::{self, Signals};
 
 /// Serves until told to stop.
@@ -89,7 +89,7 @@ impl HostProcess {
         sockets: Vec<Vec<UdpSocket>>,
         per_user: NonZeroUsize,
     ) -> Result<Self> {
-        forbid_core_dumps()?;
+        disable_core_dumps()?;
         let descriptor_limit = raise_descriptor_limit();
         let signals = signals::catch(&[SIGHUP, SIGINT, SIGTERM, SIGUSR1])?;
         let address_changes = Changes::open().context("cannot watch this host's addresses")?;
@@ -158,7 +158,7 @@ impl HostProcess {
     fn update_addresses(&self) {
         match interfaces::addresses() {
             Ok(mut addresses) => {
-                addresses.sort_by_key(rank);
+                addresses.sort_by_key(announcement_order);
                 let ips: Vec<_> = addresses.iter().map(|address| address.ip).collect();
                 self.tell_workers(|| Job::Addresses(ips.clone()));
             }

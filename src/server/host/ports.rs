@@ -81,7 +81,7 @@ pub fn bind_shared(
         } else {
             let local = socket.local_addr()?;
             drop(socket);
-            udp::bind_group(local, workers)
+            udp::bind_reuseport_group(local, workers)
                 .context("cannot share the port among workers; try --workers 1")?
         };
         for (set, socket) in sets.iter_mut().zip(group) {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Result, bail, ensure};
-use mpmosh_sys::process::forbid_core_dumps;
+use mpmosh_sys::process::disable_core_dumps;
 use mpmosh_sys::pty::{self, Pty};
 use mpmosh_sys::{now, unix};
 use rustix::process::geteuid;
@@ -22,7 +22,7 @@ pub(super) fn serve(requester: &UnixStream, keeper: &mut Keeper, pty: &Pty) -> O
     // The requester has been told of any failure, and the session goes on waiting.
     let _ = respond(requester, |request, _| {
         ensure!(
-            unix::peer_user(requester)? == geteuid(),
+            unix::peer_uid(requester)? == geteuid(),
             "that session is someone else's"
         );
         match keeper.handle_request(now(), request) {
@@ -48,7 +48,7 @@ fn rehost(open: &Open, recovery: Recovery<'_>, pty: &Pty) -> Result<Placed> {
         Recovery::Snapshot(snapshot) => Cow::Borrowed(snapshot),
         Recovery::Modes(modes) => snapshot::blank(provoke_redraw(pty)?, modes).into(),
     };
-    let core_limit = forbid_core_dumps()?;
+    let core_limit = disable_core_dumps()?;
     let copy = || {
         Ok(Pty {
             master: pty.master.try_clone()?,

@@ -21,7 +21,7 @@ impl Session {
     pub(super) fn update_keeper(&mut self, now: Time) {
         let client_ip = self.client_ip(now);
         let has_moved = client_ip != self.keeper_view.client_ip;
-        let modes = || self.terminal.emulator.program_modes().map(u32::from);
+        let modes = || self.terminal.emulator.full_screen_modes().map(u32::from);
         let is_outdated = |told: &Modes| !modes().eq(told.on.iter().copied());
         if self
             .keeper_view

@@ -2,7 +2,7 @@
 //!
 //! They form an ever longer list. Each state holds the position in that list of the screen's top
 //! row, and carries the lines up to some position, which may lag behind it.
-//! `docs/scrollback.md` has the format.
+//! `docs/scrollback-protocol.md` has the format.
 
 mod budget;
 mod primary;

@@ -14,7 +14,7 @@ pub struct HiddenPrimary(Option<Box<Screen>>);
 impl HiddenPrimary {
     /// What `emulator` hides, if its client takes scrollback.
     pub fn of(emulator: &Emulator) -> Self {
-        let hidden = emulator.backlog().and_then(|_| emulator.hidden_primary());
+        let hidden = emulator.backlog().and_then(|_| emulator.inactive_primary());
         Self(hidden.map(Box::new))
     }
 

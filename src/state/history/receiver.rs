@@ -2,7 +2,7 @@
 
 use super::{BACKLOG_LINES, HistoryHeader};
 use crate::login::BacklogSize;
-use crate::terminal::{Backlog, Line, Screen, Scrolled};
+use crate::terminal::{Backlog, HistoryUpdate, Line, Screen};
 
 /// Takes lines from diffs that overlap and come in any order, and gives each out once.
 #[derive(Debug)]
@@ -55,7 +55,7 @@ impl HistoryReceiver {
 
     /// What can be printed above a screen whose top row is at `top`. `can_join` says whether a
     /// wrapped line could go on in that row as it will be drawn.
-    pub fn take(&mut self, top: u64, can_join: bool) -> Scrolled {
+    pub fn take(&mut self, top: u64, can_join: bool) -> HistoryUpdate {
         let waiting = &self.waiting;
         let is_up_to_date = waiting.end() >= top;
         let end = if waiting.is_half_full() || is_up_to_date && can_join {
@@ -73,7 +73,7 @@ impl HistoryReceiver {
 
     /// Like [`take`](Self::take), but holds all lines back while more are on their way and there
     /// is room to wait for them.
-    pub fn take_when_complete(&mut self, top: u64, can_join: bool) -> Scrolled {
+    pub fn take_when_complete(&mut self, top: u64, can_join: bool) -> HistoryUpdate {
         match self.waiting.end() >= top || self.waiting.is_half_full() {
             true => self.take(top, can_join),
             false => self.take_until(self.waiting.start(), top),
@@ -81,7 +81,7 @@ impl HistoryReceiver {
     }
 
     /// All that is left when no more will come, with a marker for what never did.
-    pub fn take_remaining(&mut self, top: u64) -> Scrolled {
+    pub fn take_remaining(&mut self, top: u64) -> HistoryUpdate {
         let mut scrolled = self.take_until(self.waiting.end(), 0);
         if top > self.taken {
             if let Some(last) = scrolled.lines.last_mut() {
@@ -94,7 +94,7 @@ impl HistoryReceiver {
         scrolled
     }
 
-    fn take_until(&mut self, end: u64, top: u64) -> Scrolled {
+    fn take_until(&mut self, end: u64, top: u64) -> HistoryUpdate {
         let erase = self.waiting.erased() > self.taken;
         self.taken = self.taken.max(self.waiting.erased());
         let mut lines = Vec::new();
@@ -104,7 +104,7 @@ impl HistoryReceiver {
             lines.extend((0..count).map_while(|_| self.waiting.pop()));
             self.taken = end;
         }
-        Scrolled {
+        HistoryUpdate {
             erase,
             lines,
             missing: usize::try_from(top.saturating_sub(self.taken)).unwrap_or(usize::MAX),

@@ -151,7 +151,7 @@ fn end_of_slice(backlog: &Backlog, first: u64, bytes: usize) -> u64 {
     let mut spent = 0;
     let lines = backlog.since(first).take_while(|line| {
         let has_room = spent < bytes;
-        spent += line.cost();
+        spent += line.size_bytes();
         has_room
     });
     first.max(backlog.start()) + lines.count() as u64

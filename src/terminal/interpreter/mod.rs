@@ -180,7 +180,7 @@ impl Interpreter {
         }
     }
 
-    pub fn hidden_primary(&self) -> Option<Screen> {
+    pub fn inactive_primary(&self) -> Option<Screen> {
         let InactiveScreen { rows, saved_cursor } = &self.inactive;
         let size = self.screen.size();
         (self.screen.is_alternate()).then(|| Screen::with_rows(size, rows, saved_cursor.position))

@@ -10,7 +10,7 @@ const FULL_SCREEN_MODES: [u16; 15] = [
 ];
 
 impl Interpreter {
-    pub fn program_modes(&self) -> impl Iterator<Item = u16> {
+    pub fn full_screen_modes(&self) -> impl Iterator<Item = u16> {
         let is_full_screen = self.screen.is_alternate();
         let modes = FULL_SCREEN_MODES
             .into_iter()

@@ -16,7 +16,7 @@ mod os;
 mod reuseport;
 
 pub(crate) use os::supports_gso;
-pub use reuseport::bind_group;
+pub use reuseport::bind_reuseport_group;
 
 /// Opens a non-blocking socket of one address family that reports each datagram's destination
 /// address, interface and ECN mark.

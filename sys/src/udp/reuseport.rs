@@ -11,7 +11,7 @@ use std::num::NonZeroU8;
 /// The port must not be 0. Another process of the same user could join the group.
 #[cfg(target_os = "linux")]
 #[doc(hidden)]
-pub fn bind_group(address: SocketAddr, count: NonZeroU8) -> io::Result<Vec<UdpSocket>> {
+pub fn bind_reuseport_group(address: SocketAddr, count: NonZeroU8) -> io::Result<Vec<UdpSocket>> {
     use libc::{BPF_A, BPF_ABS, BPF_ALU, BPF_K, BPF_LD, BPF_MOD, BPF_RET, BPF_W};
 
     let instruction = |code: u32, k| libc::sock_filter {
@@ -51,7 +51,7 @@ pub fn bind_group(address: SocketAddr, count: NonZeroU8) -> io::Result<Vec<UdpSo
 /// when a client roams.
 #[cfg(not(target_os = "linux"))]
 #[doc(hidden)]
-pub fn bind_group(_: SocketAddr, _: NonZeroU8) -> io::Result<Vec<UdpSocket>> {
+pub fn bind_reuseport_group(_: SocketAddr, _: NonZeroU8) -> io::Result<Vec<UdpSocket>> {
     Err(io::Error::new(
         io::ErrorKind::Unsupported,
         "only Linux can steer datagrams to sockets",
@@ -69,7 +69,7 @@ mod tests {
         let sender = UdpSocket::bind("127.0.0.1:0").unwrap();
         // No other test can be given this port while the sender holds it.
         let address = SocketAddr::from(([127, 0, 0, 77], sender.local_addr().unwrap().port()));
-        let group = bind_group(address, NonZeroU8::new(3).unwrap()).unwrap();
+        let group = bind_reuseport_group(address, NonZeroU8::new(3).unwrap()).unwrap();
         for number in [0, 1, 2, 7, 0x0100_0000, u32::MAX] {
             sender.send_to(&number.to_be_bytes(), address).unwrap();
             let socket = &group[number as usize % 3];

@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use rustix::process::Uid;
 
 /// The peer's effective user ID when it connected or listened, as the kernel recorded it.
-pub fn peer_user(stream: &UnixStream) -> io::Result<Uid> {
+pub fn peer_uid(stream: &UnixStream) -> io::Result<Uid> {
     let (mut user, mut group) = (0, 0);
     // SAFETY: the descriptor is open, and both pointers are to live integers.
     if unsafe { libc::getpeereid(stream.as_raw_fd(), &mut user, &mut group) } < 0 {

@@ -19,7 +19,7 @@ use rustix::net::{
 };
 use socket2::{Domain, SockAddr, Socket, Type};
 
-pub use os::peer_user;
+pub use os::peer_uid;
 
 /// Connects to `path`. The connection attempt, and each later read and write, fails after
 /// `timeout`.
@@ -88,6 +88,6 @@ mod tests {
     #[test]
     fn the_peer_of_a_pair_is_this_user() {
         let (near, _far) = UnixStream::pair().unwrap();
-        assert_eq!(peer_user(&near).unwrap(), rustix::process::geteuid());
+        assert_eq!(peer_uid(&near).unwrap(), rustix::process::geteuid());
     }
 }
