@@ -107,7 +107,13 @@ impl Options {
 
     /// Whether the options allow `capability` to be used.
     pub fn wants(&self, capability: Capability) -> bool {
-        !(capability == Capability::Scrollback && self.no_scrollback)
+        match capability {
+            Capability::Scrollback => !self.no_scrollback,
+            Capability::Reattach => true,
+            Capability::Rekey | Capability::Resume => {
+                self.scheduler.map(Scheduler::from) != Some(Scheduler::Paper)
+            }
+        }
     }
 
     /// Whether an option was given that a stock client could not honour.

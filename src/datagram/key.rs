@@ -5,19 +5,47 @@ use std::str::FromStr;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
+use hkdf::Hkdf;
+use sha2::Sha256;
 use zeroize::Zeroizing;
 
+/// HKDF's salt, which keeps this protocol's keys apart from any other's.
+const SALT: &[u8] = b"mpmosh";
+
 /// A session's 128-bit secret. It is wiped when dropped, and `Debug` does not show it.
-pub struct Key(Zeroizing<[u8; 16]>);
+// Boxed, so that moving a key leaves no copy behind.
+pub struct Key(Box<Zeroizing<[u8; 16]>>);
 
 impl Key {
     /// A fresh random key. It is hidden because the public API gives no way to make a server from a
     /// key.
     #[doc(hidden)]
     pub fn generate() -> Self {
-        let mut key = Zeroizing::new([0; 16]);
-        fill_random(&mut *key);
-        Self(key)
+        let mut key = Self::zeroed();
+        fill_random(&mut **key.0);
+        key
+    }
+
+    /// The key with these bytes, if there are 16.
+    #[allow(dead_code)]
+    pub(crate) fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let mut key = Self::zeroed();
+        (bytes.len() == key.0.len()).then(|| {
+            key.0.copy_from_slice(bytes);
+            key
+        })
+    }
+
+    /// A key that reveals nothing of this one, nor of one with another `label` or `context`.
+    ///
+    /// It is HKDF-SHA256 (RFC 5869), whose `info` is the label, a zero byte and the context.
+    #[allow(dead_code)]
+    pub(crate) fn derive(&self, label: &str, context: &[u8]) -> Self {
+        let mut derived = Self::zeroed();
+        Hkdf::<Sha256>::new(Some(SALT), self.bytes())
+            .expand_multi_info(&[label.as_bytes(), &[0], context], &mut **derived.0)
+            .expect("16 bytes are far below HKDF's length limit");
+        derived
     }
 
     /// The key as 22 base64 characters, to hand to the peer over a private channel.
@@ -28,15 +56,19 @@ impl Key {
     pub(crate) fn bytes(&self) -> &[u8; 16] {
         &self.0
     }
+
+    fn zeroed() -> Self {
+        Self(Box::default())
+    }
 }
 
 impl FromStr for Key {
     type Err = InvalidKey;
 
     fn from_str(text: &str) -> Result<Self, InvalidKey> {
-        let mut key = Zeroizing::new([0; 16]);
-        match STANDARD_NO_PAD.decode_slice(text, &mut *key) {
-            Ok(16) => Ok(Self(key)),
+        let mut key = Self::zeroed();
+        match STANDARD_NO_PAD.decode_slice(text, &mut **key.0) {
+            Ok(16) => Ok(key),
             _ => Err(InvalidKey(())),
         }
     }
@@ -112,6 +144,16 @@ mod tests {
         assert_eq!(key.reveal().len(), 22);
         assert_eq!(key.reveal().parse::<Key>().unwrap().bytes(), key.bytes());
         assert_eq!(format!("{key:?}"), "Key(..)");
+    }
+
+    /// The expected key was computed with Python's `hmac`.
+    #[test]
+    fn derivation_is_hkdf_sha256() {
+        let key: Key = "uyKb1BLn4YxlQ8dU3EIAHA".parse().unwrap();
+        let expected = hex_literal::hex!("4cc84dafd9451d6f67ff20d98f7f368b");
+        assert_eq!(key.derive("label", b"context").bytes(), &expected);
+        assert_eq!(Key::from_bytes(&expected).unwrap().bytes(), &expected);
+        assert!(Key::from_bytes(&expected[1..]).is_none());
     }
 
     #[test]

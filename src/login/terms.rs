@@ -71,6 +71,10 @@ pub enum Capability {
     Scrollback,
     /// A client may detach from the session, and another may take it over.
     Reattach,
+    /// Each direction has its own key, and a one-way ratchet renews both.
+    Rekey,
+    /// The client reconnects without a login when the session's host restarts.
+    Resume,
 }
 
 /// What a launcher proposes, without any fields that this release does not know.
