@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::memory::ALLOCATION_OVERHEAD_BYTES;
 use super::{Attributes, Color, Link, Style, Underline, char_width, unicode};
 
 /// The longest grapheme cluster that a cell holds. The longest emoji takes 35 bytes.
@@ -39,6 +40,10 @@ struct CellExtra {
     underline_color: Color,
     link: Option<Arc<Link>>,
 }
+
+/// The most memory that one cell's extra fields take, without the link that they point to.
+pub(super) const MAX_CELL_EXTRA_BYTES: usize =
+    size_of::<([usize; 2], CellExtra)>() + MAX_CLUSTER_BYTES + 2 * ALLOCATION_OVERHEAD_BYTES;
 
 pub(super) static BLANK: Cell = Cell {
     packed: [b' ', 0, 0, 0, 1, 0, 0, 0],
@@ -95,6 +100,11 @@ impl Cell {
     /// The hyperlink that the cell is part of.
     pub fn link(&self) -> Option<&Arc<Link>> {
         self.extra.as_ref()?.link.as_ref()
+    }
+
+    /// Whether the cell has a cluster of several code points, an underline colour or a hyperlink.
+    pub(super) fn has_extra(&self) -> bool {
+        self.extra.is_some()
     }
 
     /// Whether both cells have the same style and hyperlink.
@@ -178,7 +188,7 @@ impl Cell {
     /// Appends `c` to the cluster, unless that would exceed `MAX_CLUSTER_BYTES`.
     pub(super) fn push(&mut self, c: char) {
         if self.bytes().len() + c.len_utf8() <= MAX_CLUSTER_BYTES {
-            let cluster = format!("{}{c}", self.text());
+            let cluster = [self.text(), c.encode_utf8(&mut [0; 4])].concat();
             self.edit_extra(|extra| extra.cluster = cluster);
         }
     }

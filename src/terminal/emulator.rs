@@ -44,6 +44,7 @@ impl Emulator {
         // The work limit guards against corrupt settings. Valid ones stay far below it.
         emulator.write_some(settings);
         (emulator.interpreter.screen, emulator.interpreter.backlog) = (screen, backlog);
+        emulator.interpreter.recount_cell_extras();
         emulator
     }
 
@@ -80,6 +81,18 @@ impl Emulator {
         if let Some(backlog) = &mut self.interpreter.backlog {
             backlog.set_max_lines(lines);
         }
+    }
+
+    /// [Renumbers](Backlog::renumber) the backlog, if there is one.
+    pub fn renumber_history(&mut self, start: u64, erased: u64) {
+        if let Some(backlog) = &mut self.interpreter.backlog {
+            backlog.renumber(start, erased);
+        }
+    }
+
+    /// An upper estimate of the bytes that the emulator holds now. It visits each row, but no cell.
+    pub fn memory_size(&self) -> usize {
+        size_of::<Emulator>() + self.parser.memory_size() + self.interpreter.memory_size()
     }
 
     /// Clears the bell count and the clipboard, so that a newly attached client does not replay

@@ -32,6 +32,11 @@ impl Size {
         self.rows
     }
 
+    /// The number of cells.
+    pub const fn cells(self) -> usize {
+        self.columns as usize * self.rows as usize
+    }
+
     /// Whether a screen of this size has a cell at `position`.
     pub fn contains(self, position: Position) -> bool {
         position.row < self.rows && position.column < self.columns

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::memory::ALLOCATION_OVERHEAD_BYTES;
 use super::render::Packer;
 use super::row::Row;
 use super::{Dialect, Screen, Size};
@@ -12,6 +13,9 @@ const LINE_OVERHEAD_BYTES: usize = 8;
 /// A backlog may take this many bytes for each line of its limit. It holds fewer lines if they are
 /// larger on average.
 const MAX_MEAN_LINE_BYTES: usize = 400;
+
+/// The highest position that a backlog is renumbered to. No output can then overflow a position.
+const MAX_RENUMBERED_POSITION: u64 = 1 << 62;
 
 /// One row of history, encoded as text. The same row as cells takes about twenty times the memory.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -154,6 +158,19 @@ impl Backlog {
             self.skip_to(position);
             self.erased = position;
         }
+    }
+
+    /// Gives the oldest line held the position `start`, and the latest erasure the position
+    /// `erased`, or `start` if that is lower. Any values are safe: both are clamped to 2^62.
+    pub fn renumber(&mut self, start: u64, erased: u64) {
+        self.start = start.min(MAX_RENUMBERED_POSITION);
+        self.erased = erased.min(self.start);
+    }
+
+    /// An upper estimate of the bytes that the lines take in memory.
+    pub(super) fn memory_size(&self) -> usize {
+        let texts = self.bytes + self.lines.len() * ALLOCATION_OVERHEAD_BYTES;
+        texts + self.lines.capacity() * size_of::<Line>()
     }
 
     /// Packs and adds `rows`, from a screen that is `columns` wide.
@@ -304,6 +321,17 @@ mod tests {
             let line = emulator.screen().lines().next().unwrap();
             assert_eq!(&line.unpack(), emulator.screen().row(0), "{output:?}");
         }
+    }
+
+    #[test]
+    fn renumbering_keeps_the_lines_and_cannot_overflow() {
+        let mut emulator = emulate("a\r\nb\n\n\n");
+        emulator.renumber_history(70, 90);
+        assert_eq!(history(&emulator), (70, "a\nb\n".into()));
+        assert_eq!(emulator.backlog().unwrap().erased(), 70);
+        emulator.renumber_history(u64::MAX, u64::MAX);
+        emulator.write(b"\x1b[3J");
+        assert_eq!(history(&emulator), ((1 << 62) + 3, String::new()));
     }
 
     #[test]

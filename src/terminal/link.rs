@@ -3,6 +3,8 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
+use super::memory::ALLOCATION_OVERHEAD_BYTES;
+
 const MAX_URI_BYTES: usize = 2083;
 const MAX_ID_BYTES: usize = 250;
 /// How many links a terminal and its snapshots may hold. Beyond that, text is printed without its
@@ -41,6 +43,12 @@ impl LinkAllocator {
         Arc::strong_count(&self.0) > MAX_LINKS
     }
 
+    /// An upper estimate of the bytes that the live links take.
+    pub fn memory_size(&self) -> usize {
+        let overhead = size_of::<([usize; 2], Link)>() + 3 * ALLOCATION_OVERHEAD_BYTES;
+        (Arc::strong_count(&self.0) - 1) * (overhead + MAX_ID_BYTES + MAX_URI_BYTES)
+    }
+
     /// Parses the arguments of OSC 8. `None` if the URI is empty, or it or the ID is too long.
     pub fn parse(&self, options: &[u8], uri: &[u8]) -> Option<Arc<Link>> {
         let mut options = options.split(|&byte| byte == b':');
@@ -62,6 +70,7 @@ fn percent_encode(bytes: &[u8], limit: usize) -> Option<String> {
             write!(text, "%{byte:02X}").ok()?;
         }
     }
+    text.shrink_to_fit();
     (text.len() <= limit).then_some(text)
 }
 

@@ -108,6 +108,11 @@ impl Parser {
         }
     }
 
+    /// The bytes that the incomplete sequence takes in memory.
+    pub fn memory_size(&self) -> usize {
+        self.partial_sequence.capacity() + self.osc.capacity()
+    }
+
     // Each parsing step below returns how many bytes it consumed.
 
     fn text(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {

@@ -18,6 +18,17 @@ pub(super) struct Properties {
     pub clipboard: Option<Arc<Clipboard>>,
 }
 
+impl Properties {
+    /// An upper estimate of the bytes that the titles, the colours and the clipboard take.
+    pub fn memory_size(&self) -> usize {
+        // A B-tree's nodes may be half empty.
+        let color = 2 * (size_of::<(ColorSlot, ColorSpec)>() + MAX_COLOR_SPEC_BYTES);
+        let clipboard = self.clipboard.as_ref().map_or(0, |it| it.base64.len());
+        let titles = self.title.memory_size() + self.icon_name.memory_size();
+        size_of::<Properties>() + titles + self.colors.len() * color + clipboard
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Title(String);
 
@@ -29,6 +40,10 @@ impl Title {
                 .take(MAX_TITLE_CHARS)
                 .collect(),
         )
+    }
+
+    pub fn memory_size(&self) -> usize {
+        size_of::<Title>() + self.0.capacity()
     }
 
     pub fn as_str(&self) -> &str {

@@ -8,6 +8,7 @@ use std::ops::Range;
 use triomphe::Arc;
 
 use super::cell::{BLANK, Cell};
+use super::memory::ALLOCATION_OVERHEAD_BYTES;
 
 /// A copy-on-write row of any width. A blank row allocates nothing.
 ///
@@ -47,6 +48,13 @@ impl Row {
         if self.is_wrapped() != wrapped {
             self.edit().wrapped = wrapped;
         }
+    }
+
+    /// The bytes that the row would take if it were not shared, without its cells' extra fields.
+    pub fn memory_size(&self) -> usize {
+        let overhead = size_of::<(usize, RowData)>() + 2 * ALLOCATION_OVERHEAD_BYTES;
+        let allocated = |data: &Arc<RowData>| overhead + data.cells.capacity() * size_of::<Cell>();
+        size_of::<Row>() + self.0.as_ref().map_or(0, allocated)
     }
 
     /// Overwrites the cells from `column` on. `columns` is the screen's width, which they must fit.

@@ -43,6 +43,7 @@ impl Interpreter {
             let mut style = self.pen.cell.style();
             style.apply_sgr(params);
             self.pen.cell.set_style(style);
+            self.count_pen_extra();
         }
     }
 

@@ -186,6 +186,7 @@ impl Interpreter {
         self.place_cursor(saved.position);
         // DECRC restores the style but not the hyperlink, which only OSC 8 opens and closes.
         self.pen.cell.set_style(saved.pen.cell.style());
+        self.count_pen_extra();
         self.pen.wrap_pending =
             saved.pen.wrap_pending && saved.position.column + 1 == self.line_end();
         self.charsets = saved.charsets;

@@ -3,6 +3,7 @@
 mod csi;
 mod cursor;
 mod edit;
+mod memory;
 mod modes;
 mod osc;
 mod print;
@@ -57,6 +58,8 @@ pub(super) struct Interpreter {
     inactive: InactiveScreen,
     title_stack: Vec<(Title, Title)>,
     links: LinkAllocator,
+    /// No fewer than the allocations of extra fields that the cells of both screens point to.
+    cell_extras: usize,
 }
 
 /// The current style and hyperlink, and whatever else affects the next character printed.
@@ -110,6 +113,7 @@ impl Interpreter {
             inactive: InactiveScreen::default(),
             title_stack: Vec::new(),
             links: LinkAllocator::default(),
+            cell_extras: 0,
         }
     }
 

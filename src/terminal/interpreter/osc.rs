@@ -68,6 +68,7 @@ impl Interpreter {
             matches!(self.input_kind, InputKind::Application(_)) && self.links.is_exhausted();
         let link = self.links.parse(options, uri).filter(|_| !refused);
         self.pen.cell.set_link(link);
+        self.count_pen_extra();
     }
 
     fn set_color(&mut self, slot: ColorSlot, spec: &str, terminator: Terminator) {

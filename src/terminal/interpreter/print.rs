@@ -171,6 +171,7 @@ impl Interpreter {
         };
         let mut cell = self.screen.cell(position).clone();
         cell.push(c);
+        self.cell_extras += 1;
         // A cluster that turns out to be wide takes the cursor's cell too, if the row has one left.
         let can_grow = cell.width() == 1 && !self.pen.wrap_pending && self.measures_clusters();
         if can_grow && unicode::is_wide(cell.text()) {

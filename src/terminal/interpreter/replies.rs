@@ -26,6 +26,10 @@ impl Replies {
         mem::take(&mut self.bytes)
     }
 
+    pub fn memory_size(&self) -> usize {
+        self.bytes.capacity() + size_of_val(&self.deferred_queries[..])
+    }
+
     /// Drops the unanswered colour queries. After other input, the application would mistake a late
     /// reply for typing.
     pub fn drop_deferred_queries(&mut self) {
