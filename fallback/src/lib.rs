@@ -209,6 +209,20 @@ impl Backend for Fallback {
         }
     }
 
+    fn write_secret(&mut self, handle: Handle, bytes: &[u8]) {
+        let stream = self.entries.stream_mut(handle);
+        if stream.is_some_and(|stream| stream.queue_secret(bytes)) {
+            self.update_stream(handle, Stream::flush);
+            self.to_register.push(handle);
+        }
+    }
+
+    fn take_unwritten(&mut self, handle: Handle) -> Vec<u8> {
+        self.to_register.push(handle);
+        let stream = self.entries.stream_mut(handle);
+        stream.map(Stream::take_unwritten).unwrap_or_default()
+    }
+
     fn unwritten(&self, stream: Handle) -> usize {
         self.entries.unwritten(stream)
     }
@@ -218,6 +232,16 @@ impl Backend for Fallback {
         if stream.is_some_and(|stream| stream.set_reading(reading)) {
             self.to_register.push(handle);
         }
+    }
+
+    /// Pausing is enough, since this backend reads only as it delivers the event.
+    fn cancel_read(&mut self, stream: Handle) {
+        self.set_reading(stream, false);
+    }
+
+    fn is_read_pending(&self, stream: Handle) -> bool {
+        let entry = self.entries.get(stream);
+        entry.is_some_and(|entry| entry.descriptor.wants_input())
     }
 
     fn wait(&mut self, deadline: Option<Time>) -> io::Result<()> {

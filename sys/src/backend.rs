@@ -51,14 +51,36 @@ pub trait Backend {
     #[doc(hidden)]
     fn write(&mut self, stream: Handle, bytes: &[u8]);
 
+    /// Like [`write`](Self::write), and in order with it, but leaves no copy of `bytes` in the
+    /// backend's memory once they are written or discarded. If nothing is queued, it writes at once.
+    #[doc(hidden)]
+    fn write_secret(&mut self, stream: Handle, bytes: &[u8]);
+
     /// How many queued bytes have not been written to the stream yet.
     #[doc(hidden)]
     fn unwritten(&self, stream: Handle) -> usize;
+
+    /// Removes and returns the queued bytes that have not been written. No [`Event::Drained`]
+    /// follows for them.
+    #[doc(hidden)]
+    fn take_unwritten(&mut self, stream: Handle) -> Vec<u8>;
 
     /// Pauses or resumes reading a stream. One read that was already in flight may still be
     /// delivered.
     #[doc(hidden)]
     fn set_reading(&mut self, stream: Handle, reading: bool);
+
+    /// Pauses a stream, and cancels any read in flight. Once this returns, the backend takes no
+    /// more bytes from the descriptor until [`set_reading`](Self::set_reading) resumes it.
+    ///
+    /// Bytes that it had already taken are waiting in [`next_event`](Self::next_event).
+    #[doc(hidden)]
+    fn cancel_read(&mut self, stream: Handle);
+
+    /// Whether the backend may still take bytes from a stream, or holds some that it has not yet
+    /// delivered as [`Event::Read`].
+    #[doc(hidden)]
+    fn is_read_pending(&self, stream: Handle) -> bool;
 
     /// Starts all queued work, then sleeps until there is an event or `deadline` has come.
     ///

@@ -20,6 +20,7 @@ macro_rules! on_every_backend {
 }
 
 mod datagrams;
+mod handover;
 mod harness;
 #[cfg(target_os = "linux")]
 mod interfaces;

@@ -49,6 +49,18 @@ impl Backend for Uring {
     fn set_reading(&mut self, _: Handle, _: bool) {
         match *self {}
     }
+    fn write_secret(&mut self, _: Handle, _: &[u8]) {
+        match *self {}
+    }
+    fn take_unwritten(&mut self, _: Handle) -> Vec<u8> {
+        match *self {}
+    }
+    fn cancel_read(&mut self, _: Handle) {
+        match *self {}
+    }
+    fn is_read_pending(&self, _: Handle) -> bool {
+        match *self {}
+    }
     fn wait(&mut self, _: Option<Time>) -> io::Result<()> {
         match *self {}
     }

@@ -5,6 +5,7 @@ mod incoming;
 mod send_queue;
 mod stream;
 mod table;
+mod write_queue;
 
 pub use crate::cmsg::CONTROL_LEN;
 pub use descriptor::{DatagramSocket, Descriptor};

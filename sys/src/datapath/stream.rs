@@ -1,6 +1,5 @@
 //! A byte stream's state, and the rules for when it is drained or closed.
 
-use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::{io, mem};
 
@@ -8,10 +7,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{OFlags, fcntl_getfl};
 use rustix::io::{Errno, ioctl_fionread, retry_on_intr};
 
+use super::write_queue::WriteQueue;
 use crate::Event;
-
-/// The capacity, in bytes, that an empty write queue keeps: enough that typing does not allocate.
-const IDLE_CAPACITY: usize = 64;
 
 /// A non-blocking descriptor, and the bytes that wait to be written to it.
 #[derive(Debug)]
@@ -19,7 +16,7 @@ pub struct Stream {
     fd: OwnedFd,
     input: ReadState,
     output: WriteState,
-    write_queue: VecDeque<u8>,
+    write_queue: WriteQueue,
     /// Whether io_uring has a read pending, which will itself report the end of the stream.
     pub read_in_flight: bool,
 }
@@ -54,7 +51,7 @@ impl Stream {
             fd,
             input: ReadState::Reading,
             output: WriteState::Open,
-            write_queue: VecDeque::new(),
+            write_queue: WriteQueue::default(),
             read_in_flight: false,
         })
     }
@@ -83,9 +80,18 @@ impl Stream {
     /// Queues `bytes`. Returns whether the queue was empty before, so that a flush must be
     /// scheduled.
     pub fn queue(&mut self, bytes: &[u8]) -> bool {
+        self.queue_with(WriteQueue::push, bytes)
+    }
+
+    /// Like [`queue`](Self::queue), for bytes that must be wiped when they leave the queue.
+    pub fn queue_secret(&mut self, bytes: &[u8]) -> bool {
+        self.queue_with(WriteQueue::push_secret, bytes)
+    }
+
+    fn queue_with(&mut self, push: fn(&mut WriteQueue, &[u8]), bytes: &[u8]) -> bool {
         let was_empty = self.write_queue.is_empty();
         if self.output != WriteState::Broken {
-            self.write_queue.extend(bytes);
+            push(&mut self.write_queue, bytes);
         }
         was_empty && !self.write_queue.is_empty()
     }
@@ -93,6 +99,14 @@ impl Stream {
     /// How many bytes are queued.
     pub fn unwritten(&self) -> usize {
         self.write_queue.len()
+    }
+
+    /// Removes and returns the queued bytes.
+    pub fn take_unwritten(&mut self) -> Vec<u8> {
+        if self.is_blocked() {
+            self.output = WriteState::Open;
+        }
+        self.write_queue.take()
     }
 
     /// Whether the queued bytes must wait until the descriptor is writable.
@@ -109,9 +123,9 @@ impl Stream {
     /// Writes as much of the queue as possible without blocking. Returns any event that results.
     pub fn flush(&mut self) -> Option<Event<'static>> {
         while !self.write_queue.is_empty() {
-            let (bytes, _) = self.write_queue.as_slices();
+            let bytes = self.write_queue.front();
             match retry_on_intr(|| rustix::io::write(&self.fd, bytes)) {
-                Ok(written) if written == bytes.len() => drop(self.write_queue.drain(..written)),
+                Ok(written) if written == bytes.len() => self.write_queue.consume(written),
                 result => return self.finish_write(result),
             }
         }
@@ -126,7 +140,7 @@ impl Stream {
     /// Updates the state after a write, and returns `Drained` or `Closed` if either is due.
     fn finish_write(&mut self, result: Result<usize, Errno>) -> Option<Event<'static>> {
         match result {
-            Ok(written) => drop(self.write_queue.drain(..written)),
+            Ok(written) => self.write_queue.consume(written),
             Err(Errno::AGAIN) => {}
             Err(_) => self.write_queue.clear(),
         }
@@ -134,7 +148,6 @@ impl Stream {
             self.output = WriteState::Blocked;
             return None;
         }
-        self.write_queue.shrink_to(IDLE_CAPACITY);
         let was_blocked = self.is_blocked();
         if result.is_err() {
             self.output = WriteState::Broken;

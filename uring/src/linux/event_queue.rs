@@ -56,12 +56,12 @@ impl EventQueue {
     /// descriptor.
     pub fn pop(
         &mut self,
-        mut token_of: impl FnMut(Handle) -> Option<Token>,
+        mut token_of: impl FnMut(Handle, &QueuedEvent) -> Option<Token>,
     ) -> Option<(Token, Event<'_>)> {
         self.recycle_lent();
         let (token, queued) = loop {
             let (handle, queued) = self.queue.pop_front()?;
-            match (token_of(handle), queued) {
+            match (token_of(handle, &queued), queued) {
                 (Some(token), queued) => break (token, queued),
                 (None, QueuedEvent::Datagram(buffer, ..) | QueuedEvent::Read(buffer)) => {
                     self.recycle(buffer)

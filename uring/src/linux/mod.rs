@@ -205,6 +205,22 @@ impl Backend for Uring {
         }
     }
 
+    fn write_secret(&mut self, handle: Handle, bytes: &[u8]) {
+        let Some(stream) = self.entries.stream_mut(handle) else {
+            return;
+        };
+        if stream.queue_secret(bytes) {
+            self.events
+                .push(handle, stream.flush().map(QueuedEvent::Unbuffered));
+            self.to_arm.push_back(handle);
+        }
+    }
+
+    fn take_unwritten(&mut self, stream: Handle) -> Vec<u8> {
+        let stream = self.entries.stream_mut(stream);
+        stream.map(Stream::take_unwritten).unwrap_or_default()
+    }
+
     fn unwritten(&self, stream: Handle) -> usize {
         self.entries.unwritten(stream)
     }
@@ -217,6 +233,29 @@ impl Backend for Uring {
         {
             self.to_arm.push_back(stream);
         }
+    }
+
+    fn cancel_read(&mut self, stream: Handle) {
+        self.set_reading(stream, false);
+        // A cancellation misses a request that the kernel is about to retry, hence the loop.
+        while self
+            .entries
+            .stream_mut(stream)
+            .is_some_and(|stream| stream.read_in_flight)
+        {
+            // SAFETY: a cancellation points to nothing.
+            unsafe { self.ring.push(&request::cancel(RequestId::Input(stream))) };
+            // A ring that fails stays failed, so the next `wait` reports it.
+            if self.submit_and_reap(WaitFor::NOTHING).is_err() {
+                return;
+            }
+        }
+    }
+
+    fn is_read_pending(&self, stream: Handle) -> bool {
+        self.entries.get(stream).is_some_and(|entry| {
+            entry.descriptor.wants_input() || entry.state.input != InputState::Idle
+        })
     }
 
     fn wait(&mut self, deadline: Option<Time>) -> io::Result<()> {
@@ -236,9 +275,10 @@ impl Backend for Uring {
     }
 
     fn next_event(&mut self) -> Option<(Token, Event<'_>)> {
-        let token_of = |handle| {
+        let token_of = |handle, queued: &QueuedEvent| {
             let entry = self.entries.get_mut(handle)?;
-            if entry.state.input == InputState::Undelivered {
+            let is_input = !matches!(queued, QueuedEvent::Unbuffered(Event::Drained));
+            if is_input && entry.state.input == InputState::Undelivered {
                 entry.state.input = InputState::Idle;
                 self.to_arm.push_back(handle);
             }
