@@ -157,6 +157,7 @@ fn to_json(sessions: &[Summary]) -> Value {
             "paths": paths.collect::<Value>(),
             "bytes_received": session.bytes_received,
             "bytes_sent": session.bytes_sent,
+            "resumable": session.resumable.unwrap_or(false),
         })
     });
     objects.collect()
@@ -198,6 +199,7 @@ mod tests {
             paths: Vec::new(),
             bytes_received: 999,
             bytes_sent: 1_260_000,
+            resumable: None,
         }
     }
 
@@ -217,5 +219,6 @@ mod tests {
         let json = to_json(&[session()]);
         assert_eq!(json[0]["command"], COMMAND);
         assert_eq!(json[0]["last_contact_seconds"], 61.5);
+        assert_eq!(json[0]["resumable"], false);
     }
 }

@@ -13,6 +13,7 @@ use log::warn;
 use mpmosh_sys::unix;
 
 use super::REQUEST_TIMEOUT;
+use crate::server::discovery::SocketFolder;
 
 /// The pause after a failed `accept`. The connection stays queued, so the loop would else spin.
 const BACK_OFF: Duration = Duration::from_millis(100);
@@ -38,6 +39,11 @@ impl Listener {
             anyhow::Ok(listener)
         };
         bind().with_context(|| format!("cannot listen at {}", path.display()))
+    }
+
+    /// Listens where `list`, `kill` and logins look for a standalone host or an orphaned keeper.
+    pub fn for_this_process() -> Result<Self> {
+        Self::bind(&SocketFolder::create()?.process_socket())
     }
 
     /// The next connection, if one is waiting.

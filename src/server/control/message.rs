@@ -220,6 +220,10 @@ pub struct Summary {
     pub bytes_sent: u64,
     #[prost(string, optional, tag = "10")]
     pub name: Option<String>,
+    /// Whether a restart of the host goes unnoticed: the client comes back by itself, or there is
+    /// none. Absent from a host that cannot resume sessions.
+    #[prost(bool, optional, tag = "11")]
+    pub resumable: Option<bool>,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -18,7 +18,6 @@ use mpmosh_sys::{now, utmp};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use super::control::{FromKeeper, Listener, Order, Report, ToKeeper, frame};
-use super::discovery::SocketFolder;
 use super::lifecycle::{Keeper, KeeperAction, KeeperState};
 use super::role::ProcessRole;
 use crate::signals::{self, Signals};
@@ -95,8 +94,7 @@ impl KeeperProcess<'_> {
                     .unwrap_or_else(|_| self.keeper.handle_host_lost(now()));
                 self.perform(action)?;
                 if self.keeper.state() == KeeperState::Orphaned {
-                    let path = SocketFolder::create()?.process_socket();
-                    self.socket = Socket::Listener(Listener::bind(&path)?);
+                    self.socket = Socket::Listener(Listener::for_this_process()?);
                 }
             }
             Socket::Listener(listener) => {
