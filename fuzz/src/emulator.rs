@@ -9,6 +9,9 @@ use super::script::Script;
 /// Separates the frames of an input. This byte never occurs in UTF-8, so it excludes no output.
 const FRAME_SEPARATOR: u8 = 0xff;
 
+/// The most frames of one input that are each followed by a snapshot.
+const MAX_SNAPSHOTS: usize = 32;
+
 /// Runs each frame of `input`. Its first byte may change the dialect, the history or the size, and
 /// the rest is the application's output.
 pub fn emulator(input: &[u8]) {
@@ -54,17 +57,32 @@ pub fn emulator(input: &[u8]) {
     }
 }
 
-/// Restores an emulator from `input` as a terminal snapshot, then writes to it and resizes it.
+/// Restores an emulator from `input` as a terminal snapshot, and checks that further snapshots lose
+/// nothing. `input` also serves as output, so that one that is no snapshot still tests that.
 pub fn snapshot(input: &[u8]) {
-    let Some(mut emulator) = unpack(input) else {
-        return;
-    };
-    for output in ["", "x漢\n\x1b[L\x1b[?1049l\x1b8end\n\n"] {
-        emulator.write(output.as_bytes());
-        let again = unpack(&pack(&emulator)).expect("a snapshot that `pack` wrote");
-        assert_eq!(again.screen(), emulator.screen());
-        emulator.resize(Size::new(5, 2));
-        check_cells(emulator.screen());
+    let mut steady = unpack(input).unwrap_or_else(|| Emulator::new(Size::new(10, 4)));
+    check_cells(steady.screen());
+    // A large screen would make each of the snapshots below slow.
+    let size = steady.screen().size();
+    steady.resize(Size::new(size.columns().min(100), size.rows().min(30)));
+    steady.keep_history(Some(20));
+    let reopen = |emulator: &Emulator| unpack(&pack(emulator)).expect("a snapshot from `pack`");
+    let mut restored = reopen(&steady);
+
+    let outputs = input.split(|&byte| byte == FRAME_SEPARATOR);
+    let ending = "x漢\n\x1b[L\x1b[?1049l\x1b8end\n\n".as_bytes();
+    for output in outputs.take(MAX_SNAPSHOTS).chain([ending; 2]) {
+        for emulator in [&mut steady, &mut restored] {
+            emulator.write(output);
+            if output.len() % 4 == 0 || output == ending {
+                emulator.resize(Size::new((output.len() % 13) as u16, 3));
+            }
+        }
+        restored = reopen(&restored);
+        check_cells(restored.screen());
+        assert_eq!(restored.screen(), steady.screen());
+        assert_eq!(restored.take_replies(), steady.take_replies());
+        assert_eq!(pack(&restored), pack(&steady));
     }
 }
 

@@ -7,7 +7,7 @@ use super::Resize;
 use super::entries::{read_entry, write_entry};
 use super::history::EncodedLine;
 use crate::login::BacklogSize;
-use crate::terminal::{Backlog, Dialect, Emulator, Line, Screen, Size};
+use crate::terminal::{Backlog, Emulator, EmulatorState, Line, SavedEmulator, Size};
 
 /// No snapshot is longer than this. Keepers outlive upgrades, so it can never be raised.
 pub const MAX_LEN: usize = 8 << 20;
@@ -37,29 +37,31 @@ struct SnapshotHeader {
     /// The start of a sequence or character whose end is still in the pty.
     #[prost(bytes = "vec", tag = "8")]
     unfinished: Vec<u8>,
+    /// Replaces `settings` and `wrap_pending`, which stay for the releases that skip this field.
+    #[prost(message, optional, tag = "9")]
+    state: Option<EmulatorState>,
 }
 
-/// Encodes `emulator`. The oldest lines are left out if they would pass [`MAX_LEN`], and the result
-/// is empty if the screens alone would.
+/// Encodes `emulator`. To stay within [`MAX_LEN`], it leaves out the oldest lines, and then what a
+/// diff leaves out of a huge screen. The result is empty if that is not enough.
 pub fn pack(emulator: &Emulator) -> Vec<u8> {
-    let repaint = |screen: &Screen| {
-        let mut bytes = Vec::new();
-        screen.repaint(Dialect::Native, &mut bytes);
-        bytes
-    };
     let none = Backlog::new(0);
     let backlog = emulator.backlog().unwrap_or(&none);
-    let (wrap_pending, unfinished) = emulator.partial_input();
-    let mut header = SnapshotHeader {
-        size: emulator.screen().size().into(),
-        screen: repaint(emulator.screen()),
-        primary: emulator.inactive_primary().as_ref().map(repaint),
-        settings: emulator.settings(),
+    let header_of = |saved: SavedEmulator| SnapshotHeader {
+        size: saved.size.into(),
+        screen: saved.screen,
+        primary: saved.primary,
+        settings: saved.settings,
         max_lines: emulator.backlog().map(|it| it.max_lines() as u32),
         skipped: u32::MAX,
-        wrap_pending,
-        unfinished,
+        wrap_pending: saved.wrap_pending,
+        unfinished: saved.unfinished,
+        state: saved.state,
     };
+    let mut header = header_of(emulator.save(Some(MAX_LEN)));
+    if header.encoded_len() + LINE_FRAMING > MAX_LEN {
+        header = header_of(emulator.save(None));
+    }
     let mut len = header.encoded_len() + LINE_FRAMING;
     if len > MAX_LEN {
         return Vec::new();
@@ -89,14 +91,9 @@ pub fn blank(size: Size, modes: &[u32]) -> Vec<u8> {
 }
 
 /// Decodes a snapshot. It must be safe on any bytes, since a daemon takes them from any user.
+/// The work is proportional to their length plus the screen's size.
 pub fn unpack(mut snapshot: &[u8]) -> Option<Emulator> {
     let header: SnapshotHeader = read_entry(&mut snapshot).ok()??;
-    let size = header.size.into();
-    let paint = |diff: Vec<u8>| {
-        let mut screen = Screen::new(size);
-        screen.apply(&diff, Dialect::Native);
-        screen
-    };
     let backlog = header.max_lines.map(|lines| {
         let mut backlog = Backlog::new(BacklogSize::MAX.lines().min(lines as usize));
         backlog.skip_to(header.skipped.into());
@@ -105,10 +102,16 @@ pub fn unpack(mut snapshot: &[u8]) -> Option<Emulator> {
         }
         backlog
     });
-    let (screen, primary) = (paint(header.screen), header.primary.map(paint));
-    let mut emulator = Emulator::restore(screen, primary, &header.settings, backlog);
-    emulator.restore_partial_input(header.wrap_pending, &header.unfinished);
-    Some(emulator)
+    let saved = SavedEmulator {
+        size: header.size.into(),
+        screen: header.screen,
+        primary: header.primary,
+        settings: header.settings,
+        wrap_pending: header.wrap_pending,
+        unfinished: header.unfinished,
+        state: header.state,
+    };
+    Emulator::restore(&saved, backlog)
 }
 
 #[cfg(test)]
@@ -182,6 +185,22 @@ mod tests {
         }
     }
 
+    /// The first release skips the field that it does not know, and reads the others as before.
+    #[test]
+    fn the_first_formats_fields_are_still_written() {
+        let mut old = emulate("$ vi\x1b[?1049h\x1b[?1h\x1b[2;3r\x1b[1mabcdef\x1b[3");
+        let mut header: SnapshotHeader = read_entry(&mut &pack(&old)[..]).unwrap().unwrap();
+        header.state = None;
+        let mut snapshot = Vec::new();
+        write_entry(&header, &mut snapshot);
+        let mut new = unpack(&snapshot).unwrap();
+        for after in ["1mred\n\n", "\x1b[?1049l"] {
+            old.write(after.as_bytes());
+            new.write(after.as_bytes());
+            assert_eq!(seen(&mut new), seen(&mut old));
+        }
+    }
+
     #[test]
     fn the_oldest_lines_make_way_and_are_counted() {
         let mut backlog = Backlog::new(BacklogSize::MAX.lines());
@@ -192,8 +211,8 @@ mod tests {
                 wrapped: true,
             });
         }
-        let screen = Screen::new(Size::new(1, 1));
-        let snapshot = pack(&Emulator::restore(screen, None, b"", Some(backlog)));
+        let saved = Emulator::new(Size::new(1, 1)).save(None);
+        let snapshot = pack(&Emulator::restore(&saved, Some(backlog)).unwrap());
         let emulator = unpack(&snapshot).unwrap();
         let backlog = emulator.backlog().unwrap();
         assert_eq!((backlog.start(), backlog.end()), (3, 10));

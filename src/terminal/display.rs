@@ -214,6 +214,12 @@ impl Display {
         self.shown = screen.clone();
     }
 
+    /// Call this before drawing the first screen of a host that counts bells and copies from 0
+    /// again, as after a crash. Otherwise any that are already in that screen may be missed.
+    pub fn restart_event_counts(&mut self) {
+        self.shown.clear_bell_and_clipboard();
+    }
+
     /// Makes the next draw repaint every cell, as when something else has written to the terminal.
     pub fn invalidate(&mut self) {
         self.inline.iter_mut().for_each(InlineDisplay::invalidate);

@@ -7,9 +7,9 @@ use super::{Backlog, Colors, Dialect, Screen, Size};
 
 /// An `xterm-256color` terminal. No output can make it panic or grow without bound.
 pub struct Emulator {
-    parser: Parser,
-    interpreter: Interpreter,
-    keys: KeyTranslator,
+    pub(super) parser: Parser,
+    pub(super) interpreter: Interpreter,
+    pub(super) keys: KeyTranslator,
 }
 
 impl Emulator {
@@ -23,44 +23,6 @@ impl Emulator {
             ),
             keys: KeyTranslator::default(),
         }
-    }
-
-    /// Rebuilds an emulator from its [`screen`](Self::screen),
-    /// [`inactive_primary`](Self::inactive_primary), [`settings`](Self::settings) and
-    /// [`backlog`](Self::backlog). Tab stops, character sets, saved cursors and the title stack are
-    /// not restored.
-    pub fn restore(
-        screen: Screen,
-        primary: Option<Screen>,
-        settings: &[u8],
-        backlog: Option<Backlog>,
-    ) -> Emulator {
-        let mut emulator = Emulator::new(screen.size());
-        if let Some(mut primary) = primary {
-            primary.resize(screen.size());
-            emulator.interpreter.screen = primary.contents();
-            emulator.write(b"\x1b[?1049h");
-        }
-        // The work limit guards against corrupt settings. Valid ones stay far below it.
-        emulator.write_some(settings);
-        (emulator.interpreter.screen, emulator.interpreter.backlog) = (screen, backlog);
-        emulator.interpreter.recount_cell_extras();
-        emulator
-    }
-
-    /// The state that a snapshot needs in order to continue mid-output: whether a wrap is pending,
-    /// and the bytes of an incomplete control sequence or UTF-8 character.
-    pub fn partial_input(&self) -> (bool, Vec<u8>) {
-        (
-            self.interpreter.pen.wrap_pending,
-            self.parser.partial_input(),
-        )
-    }
-
-    /// Restores the state that [`partial_input`](Self::partial_input) returned for another emulator.
-    pub fn restore_partial_input(&mut self, wrap_pending: bool, sequence: &[u8]) {
-        self.interpreter.set_wrap_pending(wrap_pending);
-        self.write_some(sequence);
     }
 
     /// Lays out further text as a client of `dialect` will. A stock client cannot hold a joined
@@ -98,11 +60,7 @@ impl Emulator {
     /// Clears the bell count and the clipboard, so that a newly attached client does not replay
     /// them.
     pub fn clear_bell_and_clipboard(&mut self) {
-        let screen = &mut self.interpreter.screen;
-        (screen.bell_count, screen.copy_count) = (0, 0);
-        if screen.properties.clipboard.is_some() {
-            screen.properties_mut().clipboard = None;
-        }
+        self.interpreter.screen.clear_bell_and_clipboard();
     }
 
     /// The rows that have left the screen, if they are being kept.
@@ -140,12 +98,6 @@ impl Emulator {
     /// The cells and cursor of the primary screen, while the alternate one shows.
     pub fn inactive_primary(&self) -> Option<Screen> {
         self.interpreter.inactive_primary()
-    }
-
-    /// The control sequences that restore the state that [`Screen`] does not hold: the current
-    /// style and hyperlink, the margins and the internal modes.
-    pub fn settings(&self) -> Vec<u8> {
-        self.interpreter.settings()
     }
 
     /// The DEC private modes that the running full-screen program has set and will not set again on

@@ -5,14 +5,15 @@ const ESC: u8 = 0x1b;
 
 /// Turns `ESC O x` into `ESC [ x` for the arrows, Home, End and Begin. Input may be split at any
 /// byte.
-#[derive(Clone, Copy, Default)]
+///
+/// The numbers are part of the terminal snapshot.
+#[derive(Clone, Copy, Debug, prost::Enumeration)]
 pub(super) enum KeyTranslator {
-    #[default]
-    Idle,
+    Idle = 0,
     /// An ESC has been forwarded without waiting, since it may be the Escape key.
-    AfterEscape,
+    AfterEscape = 1,
     /// An `O` after ESC is held back until the next byte shows whether this is a cursor key.
-    AfterO,
+    AfterO = 2,
 }
 
 impl KeyTranslator {

@@ -35,7 +35,7 @@ impl Link {
 
 /// Creates one terminal's links. Each holds a clone of the `Arc`, whose reference count therefore
 /// tracks how many are alive.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct LinkAllocator(Arc<()>);
 
 impl LinkAllocator {

@@ -1,9 +1,10 @@
 //! Splits a byte stream into text, control characters and control sequences.
 //!
-//! `vte` parses escape sequences, control sequences and device control strings. Text and simple SGR
-//! sequences bypass it for speed: they make up most heavy output, and a run of ASCII can then reach
-//! the grid as one slice. OSC strings bypass it too, because its buffer has a fixed size and a
-//! clipboard briefly needs megabytes.
+//! `vte` parses the parameters of escape and control sequences. Text and simple SGR sequences
+//! bypass it for speed: they make up most heavy output, and a run of ASCII can then reach the grid
+//! as one slice. OSC strings bypass it too, because its buffer has a fixed size and a clipboard
+//! briefly needs megabytes. Its state cannot be read, so this parser finds where each sequence ends,
+//! and keeps the bytes that would bring another to the same state.
 
 use std::{mem, str};
 
@@ -16,9 +17,12 @@ const MAX_OSC_BYTES: usize = (2 << 20) + 16;
 /// The most parameters in an SGR sequence that bypasses `vte`.
 const MAX_SIMPLE_SGR_CODES: usize = 16;
 
-/// How much of an incomplete sequence is remembered. By this length any sequence has ended, or has
-/// become a string whose content is ignored.
-const MAX_PARTIAL_SEQUENCE_BYTES: usize = 256;
+/// The most bytes between a sequence's ESC and its final byte. Longer sequences are ignored whole.
+/// 32 parameters of five digits fit.
+const MAX_SEQUENCE_BYTES: usize = 256;
+
+/// How many bytes [`Parser::advance_within`] parses between two checks of its budget.
+const BUDGET_CHECK_BYTES: usize = 256;
 
 /// How many cells one [`Parser::advance_bounded`] call may touch: as many as the largest screen
 /// has.
@@ -28,6 +32,7 @@ const BEL: u8 = 0x07;
 const CAN: u8 = 0x18;
 const SUB: u8 = 0x1a;
 const ESC: u8 = 0x1b;
+const DEL: u8 = 0x7f;
 
 #[derive(Default)]
 pub(super) struct Parser {
@@ -35,7 +40,8 @@ pub(super) struct Parser {
     vte: vte::Parser<0>,
     /// The incomplete UTF-8 character at the end of the previous input.
     partial_char: Vec<u8>,
-    /// The incomplete sequence at the end of the previous input, without its ESC.
+    /// The sequence so far, without its ESC and control characters. It is cut at one byte over the
+    /// limit, which marks it as too long.
     partial_sequence: Vec<u8>,
     /// The OSC string so far. It is cut at one byte over the limit, which marks it as too long.
     osc: Vec<u8>,
@@ -48,6 +54,8 @@ enum State {
     Escape,
     Sequence,
     Osc,
+    /// In a DCS, SOS, PM or APC string.
+    IgnoredString,
 }
 
 /// How an OSC string ended: with BEL or ST. The reply to a query ends the same way.
@@ -75,26 +83,31 @@ impl Parser {
         let size = interpreter.screen.size();
         let step = usize::from(size.columns() + size.rows());
         interpreter.cells_touched = 0;
-        while let Some(&first) = bytes.first()
-            && interpreter.cells_touched < MAX_CELLS_PER_CALL
-        {
+        while !bytes.is_empty() && interpreter.cells_touched < MAX_CELLS_PER_CALL {
             interpreter.cells_touched += step;
-            let used = match self.state {
-                State::Text if !self.partial_char.is_empty() => {
-                    self.continue_char(interpreter, first)
-                }
-                State::Text => self.text(interpreter, bytes),
-                State::Escape if first == b']' => {
-                    self.state = State::Osc;
-                    1
-                }
-                State::Escape => self.escape(interpreter, bytes),
-                State::Sequence => self.sequence(interpreter, bytes),
-                State::Osc => self.osc(interpreter, bytes),
-            };
-            bytes = &bytes[used..];
+            bytes = &bytes[self.step(interpreter, bytes)..];
         }
         bytes
+    }
+
+    /// Parses all of `bytes`, or returns `None` once they have touched more than `max_cells`. Work
+    /// that is proportional to the length of `bytes` is not counted.
+    pub fn advance_within(
+        &mut self,
+        interpreter: &mut Interpreter,
+        bytes: &[u8],
+        max_cells: usize,
+    ) -> Option<()> {
+        interpreter.cells_touched = 0;
+        for mut piece in bytes.chunks(BUDGET_CHECK_BYTES) {
+            while !piece.is_empty() {
+                piece = &piece[self.step(interpreter, piece)..];
+                if interpreter.cells_touched > max_cells {
+                    return None;
+                }
+            }
+        }
+        Some(())
     }
 
     /// The incomplete character or sequence at the end of the input. Feeding it to a new parser
@@ -105,6 +118,7 @@ impl Parser {
             State::Escape => vec![ESC],
             State::Sequence => [&[ESC], &self.partial_sequence[..]].concat(),
             State::Osc => [&[ESC, b']'], &self.osc[..]].concat(),
+            State::IgnoredString => vec![ESC, b'_'],
         }
     }
 
@@ -114,6 +128,20 @@ impl Parser {
     }
 
     // Each parsing step below returns how many bytes it consumed.
+
+    #[inline]
+    fn step(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
+        match self.state {
+            State::Text if !self.partial_char.is_empty() => {
+                self.continue_char(interpreter, bytes[0])
+            }
+            State::Text => self.text(interpreter, bytes),
+            State::Escape => self.escape(interpreter, bytes),
+            State::Sequence => self.sequence(interpreter, bytes),
+            State::Osc => self.osc(interpreter, bytes),
+            State::IgnoredString => self.ignored_string(bytes),
+        }
+    }
 
     fn text(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
         match bytes[0] {
@@ -163,43 +191,64 @@ impl Parser {
             self.state = State::Text;
             return length;
         }
-        // ESC also makes `vte` abandon any incomplete sequence.
-        self.feed(interpreter, ESC);
-        self.partial_sequence.clear();
-        self.sequence(interpreter, bytes)
+        match bytes[0] {
+            b']' => self.state = State::Osc,
+            b'P' | b'X' | b'^' | b'_' => self.state = State::IgnoredString,
+            control @ ..b' ' => self.control_in_sequence(interpreter, control),
+            DEL.. => {}
+            _ => {
+                // ESC also makes `vte` abandon any incomplete sequence.
+                self.vte.advance(&mut Dispatcher(interpreter), &[ESC]);
+                self.partial_sequence.clear();
+                self.state = State::Sequence;
+                return self.sequence(interpreter, bytes);
+            }
+        }
+        1
     }
 
-    /// Feeds `vte` one byte at a time, so that it gets nothing beyond the end of the sequence.
     fn sequence(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
         for (index, &byte) in bytes.iter().enumerate() {
-            self.state = match byte {
-                ESC => State::Escape,
-                _ if self.feed(interpreter, byte) => State::Text,
-                // A control character takes effect even inside a sequence, and may be costly, so
-                // return to check the work limit.
-                ..b' ' => self.save_partial_sequence(&bytes[..index]),
-                _ => continue,
+            // A control character may be costly, so return to check the work limit.
+            if byte < b' ' {
+                self.control_in_sequence(interpreter, byte);
+                return index + 1;
+            }
+            let is_final = match self.partial_sequence.first() {
+                None if byte == b'[' => false,
+                Some(b'[') => matches!(byte, b'@'..=b'~'),
+                _ => matches!(byte, b'0'..=b'~'),
             };
-            return index + 1;
+            if self.partial_sequence.len() <= MAX_SEQUENCE_BYTES {
+                self.partial_sequence.push(byte);
+                self.vte.advance(&mut Dispatcher(interpreter), &[byte]);
+            }
+            if is_final {
+                self.state = State::Text;
+                return index + 1;
+            }
         }
-        self.state = self.save_partial_sequence(bytes);
         bytes.len()
     }
 
-    fn save_partial_sequence(&mut self, bytes: &[u8]) -> State {
-        let room = MAX_PARTIAL_SEQUENCE_BYTES - self.partial_sequence.len();
-        self.partial_sequence.extend(bytes.iter().take(room));
-        State::Sequence
+    /// A control character takes effect even inside a sequence, unless it cancels that sequence.
+    fn control_in_sequence(&mut self, interpreter: &mut Interpreter, byte: u8) {
+        match byte {
+            ESC => self.state = State::Escape,
+            CAN | SUB => self.state = State::Text,
+            _ => interpreter.control(byte),
+        }
     }
 
-    /// Gives `vte` one byte, and returns whether it is now outside any sequence.
-    fn feed(&mut self, interpreter: &mut Interpreter, byte: u8) -> bool {
-        let mut dispatcher = Dispatcher {
-            interpreter,
-            finished: false,
-        };
-        self.vte.advance(&mut dispatcher, &[byte]);
-        dispatcher.finished
+    fn ignored_string(&mut self, bytes: &[u8]) -> usize {
+        let end = bytes
+            .iter()
+            .position(|&byte| matches!(byte, CAN | SUB | ESC));
+        // The byte that ends the string has its usual meaning.
+        if end.is_some() {
+            self.state = State::Text;
+        }
+        end.unwrap_or(bytes.len())
     }
 
     fn osc(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
@@ -232,7 +281,12 @@ impl Parser {
 /// bytes.
 fn parse_simple_sgr<'a>(bytes: &[u8], codes: &'a mut [u16]) -> Option<(&'a [u16], usize)> {
     let (mut count, mut code) = (0, 0u16);
-    for (index, &byte) in bytes.strip_prefix(b"[")?.iter().enumerate() {
+    for (index, &byte) in bytes
+        .strip_prefix(b"[")?
+        .iter()
+        .take(MAX_SEQUENCE_BYTES)
+        .enumerate()
+    {
         if byte.is_ascii_digit() {
             code = code.checked_mul(10)?.checked_add((byte - b'0').into())?;
             continue;
@@ -269,23 +323,9 @@ fn is_incomplete(bytes: &[u8]) -> bool {
     str::from_utf8(bytes).is_err_and(|error| error.error_len().is_none())
 }
 
-struct Dispatcher<'a> {
-    interpreter: &'a mut Interpreter,
-    finished: bool,
-}
+struct Dispatcher<'a>(&'a mut Interpreter);
 
 impl vte::Perform for Dispatcher<'_> {
-    /// `vte` ends a malformed sequence without any callback, and then prints the next character.
-    fn print(&mut self, c: char) {
-        self.interpreter.print(c);
-        self.finished = true;
-    }
-
-    fn execute(&mut self, byte: u8) {
-        self.interpreter.control(byte);
-        self.finished = matches!(byte, CAN | SUB);
-    }
-
     fn csi_dispatch(
         &mut self,
         params: &vte::Params,
@@ -294,17 +334,14 @@ impl vte::Perform for Dispatcher<'_> {
         final_byte: char,
     ) {
         if !overflow {
-            self.interpreter
-                .csi(params, intermediates, final_byte as u8);
+            self.0.csi(params, intermediates, final_byte as u8);
         }
-        self.finished = true;
     }
 
     fn esc_dispatch(&mut self, intermediates: &[u8], overflow: bool, final_byte: u8) {
         if !overflow {
-            self.interpreter.escape(intermediates, final_byte);
+            self.0.escape(intermediates, final_byte);
         }
-        self.finished = true;
     }
 }
 

@@ -61,6 +61,9 @@ pub(super) enum ColorSlot {
 }
 
 impl ColorSlot {
+    /// The palette and the three dynamic colours.
+    pub const COUNT: usize = 256 + 3;
+
     /// The dynamic colour that OSC `command` sets, for 10, 11 and 12.
     pub fn from_osc_command(command: u16) -> Option<ColorSlot> {
         match command {

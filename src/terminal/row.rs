@@ -115,6 +115,18 @@ impl Row {
         }
     }
 
+    /// Stores `length` cells, or as many more as it takes to keep those that are not blank. Equal
+    /// rows may store different numbers, which matters once they wrap: the stored blanks are then
+    /// part of the line's text.
+    pub fn set_stored_length(&mut self, length: u16) {
+        let length = usize::from(length.max(self.end()));
+        if length != self.cells().len() {
+            let cells = &mut self.edit().cells;
+            cells.reserve_exact(length.saturating_sub(cells.len()));
+            cells.resize(length, Cell::default());
+        }
+    }
+
     /// Copies `span` of `source` to `column`. A wide cell that is only half inside `span` is copied
     /// as a blank.
     pub fn copy(&mut self, column: u16, source: &Row, span: Range<u16>, columns: u16) {

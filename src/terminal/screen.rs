@@ -193,6 +193,13 @@ impl Screen {
         screen
     }
 
+    pub(super) fn clear_bell_and_clipboard(&mut self) {
+        (self.bell_count, self.copy_count) = (0, 0);
+        if self.properties.clipboard.is_some() {
+            self.properties_mut().clipboard = None;
+        }
+    }
+
     pub(super) fn row(&self, row: u16) -> &Row {
         &self.rows[usize::from(row)]
     }

@@ -5,6 +5,7 @@ use alacritty_terminal::term::TermMode;
 use alacritty_terminal::term::cell::Flags;
 use alacritty_terminal::vte::ansi::CursorShape;
 use fastrand::Rng;
+use mpmosh::internals::snapshot::{pack, unpack};
 use mpmosh::internals::terminal::{
     AlternateScreen, Cell, Dialect, Display, DisplayOptions, Emulator, Screen, Size,
 };
@@ -231,6 +232,50 @@ fn each_copy_and_bell_arrives_once() {
         assert_eq!(client.show(emulator.screen()), "\x1b]52;c;b2s=\x07\x07");
         assert_eq!(client.show(emulator.screen()), "");
     }
+}
+
+const COPY_AND_BELL: &str = "\x1b]52;c;b2s=\x07\x07";
+
+/// A client that has drawn three copies and bells, and the emulator that they came from.
+fn client_after_copies_and_bells() -> (TestClient, Emulator) {
+    let (mut client, emulator) = (TestClient::small(), emulate(&COPY_AND_BELL.repeat(3)));
+    assert!(client.show(emulator.screen()).ends_with(COPY_AND_BELL));
+    (client, emulator)
+}
+
+/// Shows `remote` as a new host would: with a diff from a blank screen.
+fn show_from_new_host(client: &mut TestClient, remote: &Emulator) -> String {
+    client.screen = Screen::new(remote.screen().size());
+    client.show(remote.screen())
+}
+
+#[test]
+fn an_orderly_restart_neither_repeats_nor_loses_a_copy_or_bell() {
+    for unseen in ["", "\x07", "\x1b]52;c;b2s=\x07", "\x1b]52;c;bmV3\x07\x07"] {
+        let (mut client, mut old) = client_after_copies_and_bells();
+        old.write(unseen.as_bytes());
+        let mut new = unpack(&pack(&old)).unwrap();
+        assert_eq!(show_from_new_host(&mut client, &new), unseen);
+        assert_eq!(client.show(new.screen()), "");
+        new.write(COPY_AND_BELL.as_bytes());
+        assert_eq!(client.show(new.screen()), COPY_AND_BELL);
+    }
+}
+
+#[test]
+fn a_crash_neither_rings_nor_copies_and_the_next_bell_and_copy_work() {
+    let ((mut client, _), mut new) = (client_after_copies_and_bells(), emulate(""));
+    assert_eq!(show_from_new_host(&mut client, &new), "");
+    new.write(COPY_AND_BELL.as_bytes());
+    assert_eq!(client.show(new.screen()), COPY_AND_BELL);
+}
+
+#[test]
+fn a_bell_and_copy_in_the_first_screen_after_a_crash_arrive() {
+    let (mut client, _) = client_after_copies_and_bells();
+    client.display.restart_event_counts();
+    let new = emulate(COPY_AND_BELL);
+    assert_eq!(show_from_new_host(&mut client, &new), COPY_AND_BELL);
 }
 
 #[test]

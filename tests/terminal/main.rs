@@ -9,6 +9,7 @@ mod oracle;
 mod output;
 mod programs;
 mod queries;
+mod snapshots;
 
 use mpmosh::internals::terminal::{Cell, Dialect, Emulator, Position, Screen, Size};
 

@@ -4,10 +4,7 @@ use std::ops::Range;
 
 use vte::Params;
 
-use super::{Interpreter, TabStops};
-
-/// The deepest stack of saved titles, as in xterm.
-const MAX_SAVED_TITLES: usize = 10;
+use super::{Interpreter, MAX_SAVED_TITLES, TabStops};
 
 impl Interpreter {
     /// Runs a control sequence. `intermediates` holds its private marker, if any, and its

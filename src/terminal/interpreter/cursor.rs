@@ -10,13 +10,13 @@ use crate::terminal::{Position, Size};
 #[derive(Clone, Default)]
 pub(super) struct SavedCursor {
     pub position: Position,
-    pen: Pen,
-    charsets: Charsets,
-    origin: bool,
+    pub pen: Pen,
+    pub charsets: Charsets,
+    pub origin: bool,
 }
 
 /// The tab stops, as one bit for each column. The default is a stop every eight columns.
-pub(super) struct TabStops([u8; Size::MAX.columns().div_ceil(8) as usize]);
+pub(super) struct TabStops(pub [u8; Size::MAX.columns().div_ceil(8) as usize]);
 
 impl Default for TabStops {
     fn default() -> TabStops {
@@ -160,7 +160,9 @@ impl Interpreter {
         let stop = ahead
             .filter(|&column| self.tab_stops.contains(column))
             .nth(usize::from(count) - 1);
-        self.screen.cursor.column = stop.unwrap_or(end - 1);
+        let stop = stop.unwrap_or(end - 1);
+        self.cells_touched += usize::from(stop.abs_diff(self.screen.cursor.column));
+        self.screen.cursor.column = stop;
     }
 
     pub(super) fn tab_backward(&mut self, count: u16) {
@@ -169,16 +171,22 @@ impl Interpreter {
         let stop = behind
             .filter(|&column| self.tab_stops.contains(column))
             .nth(usize::from(count) - 1);
-        self.set_column(stop.unwrap_or(start));
+        let stop = stop.unwrap_or(start);
+        self.cells_touched += usize::from(stop.abs_diff(self.screen.cursor.column));
+        self.set_column(stop);
     }
 
     pub(super) fn save_cursor(&mut self) {
-        self.saved_cursor = SavedCursor {
+        self.saved_cursor = self.cursor_to_save();
+    }
+
+    pub(super) fn cursor_to_save(&self) -> SavedCursor {
+        SavedCursor {
             position: self.screen.cursor,
             pen: self.pen.clone(),
             charsets: self.charsets,
             origin: self.modes.origin,
-        };
+        }
     }
 
     pub(super) fn restore_cursor(&mut self) {

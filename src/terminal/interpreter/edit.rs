@@ -112,6 +112,7 @@ impl Interpreter {
             (rows.start..rows.end - count).for_each(|row| self.copy_row(row + count, row));
         } else {
             self.screen.rows[rows.start.into()..rows.end.into()].rotate_left(count.into());
+            self.cells_touched += rows.len();
         }
         self.erase(rows.end - count..rows.end, self.margins.columns.clone());
     }
@@ -124,6 +125,7 @@ impl Interpreter {
                 .for_each(|row| self.copy_row(row, row + count));
         } else {
             self.screen.rows[rows.start.into()..rows.end.into()].rotate_right(count.into());
+            self.cells_touched += rows.len();
         }
         self.erase(rows.start..rows.start + count, self.margins.columns.clone());
         self.screen.row_mut(self.rows() - 1).set_wrapped(false);
@@ -146,6 +148,7 @@ impl Interpreter {
     fn move_cells(&mut self, span: Range<u16>, to: u16) {
         let (source, columns) = (self.cursor_row().clone(), self.columns());
         self.cursor_row().copy(to, &source, span, columns);
+        self.count_touched_rows(1);
     }
 
     /// The columns from the cursor to the right margin, and `count` clamped to that width. `None`
@@ -176,11 +179,17 @@ impl Interpreter {
         if rows.len() > 1 && span == (0..columns) {
             let mut shared = Row::default();
             shared.fill(span, &erased, columns);
+            // Each row copies the shared cells when it is next written to.
+            self.cells_touched += rows.len() * shared.cells().len().max(1);
             rows.fill(shared);
         } else {
             rows.iter_mut()
                 .for_each(|row| row.fill(span.clone(), &erased, columns));
-            self.cells_touched += rows.len() * usize::from(columns);
+            // Several rows may each need padding from their left edge.
+            self.cells_touched += match rows.len() {
+                1 => span.len(),
+                count => count * usize::from(columns),
+            };
         }
     }
 }

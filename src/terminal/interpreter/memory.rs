@@ -33,7 +33,7 @@ impl Interpreter {
         self.cell_extras += usize::from(self.pen.cell.has_extra());
     }
 
-    fn all_rows(&self) -> impl Iterator<Item = &Row> {
+    pub(super) fn all_rows(&self) -> impl Iterator<Item = &Row> {
         self.screen.rows.iter().chain(&self.inactive.rows)
     }
 }

@@ -9,6 +9,7 @@ mod osc;
 mod print;
 mod replies;
 mod settings;
+mod snapshot;
 
 use std::mem;
 use std::ops::Range;
@@ -17,11 +18,15 @@ use self::cursor::{SavedCursor, TabStops};
 use self::modes::InternalModes;
 use self::print::{Charset, Charsets, Placement};
 use self::replies::Replies;
+pub use self::snapshot::{InterpreterState, max_restore_cells};
 use super::link::LinkAllocator;
 use super::modes::ModeFlags;
 use super::properties::Title;
 use super::row::Row;
 use super::{Backlog, Cell, Dialect, Position, Screen, Size, Style, native};
+
+/// The deepest stack of saved titles, as in xterm.
+const MAX_SAVED_TITLES: usize = 10;
 
 /// What the interpreted bytes are. A few sequences behave differently in a diff.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -236,7 +241,8 @@ impl Interpreter {
         self.add_to_history(self.screen.used_rows());
         let blank = Screen::new(self.screen.size());
         let old = mem::replace(self, Interpreter::new(blank, self.input_kind));
-        self.cells_touched = old.cells_touched;
+        self.cells_touched = old.cells_touched + usize::from(self.rows());
+        self.links = old.links;
         if let InputKind::Application(_) = self.input_kind {
             // The title survives, as in xterm. So do past events, pending replies and the history.
             self.screen.properties = old.screen.properties;
@@ -245,7 +251,6 @@ impl Interpreter {
                 (old.screen.bell_count, old.screen.copy_count);
             self.replies = old.replies;
             self.backlog = old.backlog;
-            self.links = old.links;
         }
     }
 
@@ -267,6 +272,7 @@ impl Interpreter {
         let (mut row, columns) = (Row::default(), self.columns());
         row.fill(0..columns, &Cell::new("E", Style::default()), columns);
         self.screen.rows.fill(row);
+        self.count_touched_rows(self.rows());
         self.margins = Margins::whole(self.screen.size());
         self.place_cursor(Position::default());
     }

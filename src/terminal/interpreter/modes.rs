@@ -3,7 +3,9 @@
 use super::{InputKind, Interpreter, Margins};
 use crate::terminal::Dialect;
 
-/// The modes that affect only the emulator, and so are not sent to the user's terminal.
+/// The modes that affect only the emulator, and so are not sent to the user's terminal. Each
+/// needs a bit in `snapshot::mode_flags`.
+#[derive(Clone)]
 pub(in crate::terminal) struct InternalModes {
     /// DECCKM: cursor keys send `SS3` sequences instead of `CSI` ones.
     pub application_cursor_keys: bool,

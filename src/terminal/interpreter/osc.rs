@@ -37,7 +37,10 @@ impl Interpreter {
                 }
             }
             52 => self.set_clipboard(text),
-            104 if text.is_empty() => self.reset_colors((0..=u8::MAX).map(ColorSlot::Palette)),
+            104 if text.is_empty() => {
+                let colors = &mut self.screen.properties_mut().colors;
+                colors.retain(|slot, _| !matches!(slot, ColorSlot::Palette(_)));
+            }
             104 => self.reset_colors(text.split(';').flat_map(str::parse).map(ColorSlot::Palette)),
             110..=112 => self.reset_colors(ColorSlot::from_osc_command(command - 100).into_iter()),
             native::BELL_COUNT if self.input_kind == NATIVE_DIFF => {

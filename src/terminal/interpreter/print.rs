@@ -33,6 +33,14 @@ pub(super) enum Charset {
 }
 
 impl Charset {
+    pub fn final_byte(self) -> u8 {
+        match self {
+            Charset::LineDrawing => b'0',
+            Charset::British => b'A',
+            Charset::Ascii => b'B',
+        }
+    }
+
     pub fn from_final_byte(final_byte: u8) -> Charset {
         match final_byte {
             b'0' => Charset::LineDrawing,

@@ -4,10 +4,12 @@
 use std::io::Write;
 use std::{fmt, mem};
 
+use prost::Message;
+
 use super::Interpreter;
 use crate::terminal::parser::Terminator;
 use crate::terminal::properties::ColorSlot;
-use crate::terminal::{Colors, Rgb};
+use crate::terminal::{Color, Colors, Rgb};
 
 /// While this many bytes of replies are waiting to be taken, further replies are dropped.
 const MAX_REPLY_BYTES: usize = 16 << 10;
@@ -21,7 +23,70 @@ pub(in crate::terminal) struct Replies {
     deferred_queries: Vec<(ColorSlot, Terminator)>,
 }
 
+/// [`Replies`] in a terminal snapshot.
+#[derive(Message)]
+pub(super) struct RepliesState {
+    #[prost(bytes = "vec", tag = "1")]
+    bytes: Vec<u8>,
+    /// Packed by `Color::to_bits`, like the next.
+    #[prost(fixed32, tag = "2")]
+    foreground: u32,
+    #[prost(fixed32, tag = "3")]
+    background: u32,
+    /// Three bytes for each: its OSC command, its palette index or 0, and 1 if it ended with BEL.
+    #[prost(bytes = "vec", tag = "4")]
+    deferred_queries: Vec<u8>,
+}
+
 impl Replies {
+    pub(super) fn save(&self) -> RepliesState {
+        let color = |rgb: Option<Rgb>| rgb.map_or(Color::Default, Color::Rgb).to_bits();
+        let query = |&(slot, terminator): &(ColorSlot, Terminator)| {
+            let [command, index] = match slot {
+                ColorSlot::Palette(index) => [4, index],
+                ColorSlot::Foreground => [10, 0],
+                ColorSlot::Background => [11, 0],
+                ColorSlot::Cursor => [12, 0],
+            };
+            [
+                command,
+                index,
+                matches!(terminator, Terminator::Bell).into(),
+            ]
+        };
+        RepliesState {
+            bytes: self.bytes.clone(),
+            foreground: color(self.local_colors.foreground),
+            background: color(self.local_colors.background),
+            deferred_queries: self.deferred_queries.iter().flat_map(query).collect(),
+        }
+    }
+
+    pub(super) fn restore(state: &RepliesState) -> Replies {
+        let color = |bits| match Color::from_bits(bits) {
+            Color::Rgb(rgb) => Some(rgb),
+            _ => None,
+        };
+        let query = |&[command, index, bell]: &[u8; 3]| {
+            let slot = ColorSlot::from_osc_command(command.into());
+            let terminator = match bell {
+                0 => Terminator::String,
+                _ => Terminator::Bell,
+            };
+            (slot.unwrap_or(ColorSlot::Palette(index)), terminator)
+        };
+        let queries = state.deferred_queries.as_chunks().0.iter();
+        Replies {
+            // The reply that passes the limit is kept whole.
+            bytes: Vec::from_iter(state.bytes.iter().copied().take(2 * MAX_REPLY_BYTES)),
+            local_colors: Colors {
+                foreground: color(state.foreground),
+                background: color(state.background),
+            },
+            deferred_queries: queries.take(ColorSlot::COUNT).map(query).collect(),
+        }
+    }
+
     pub fn take(&mut self) -> Vec<u8> {
         mem::take(&mut self.bytes)
     }

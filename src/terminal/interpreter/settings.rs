@@ -1,8 +1,7 @@
 //! Encodes the state that an application has set, so that another emulator can restore it.
 
 use super::Interpreter;
-use crate::terminal::render::{CursorState, Packer, RenderTarget, Writer};
-use crate::terminal::row::Row;
+use crate::terminal::render::{CursorState, RenderTarget, Writer};
 
 /// The DEC modes that a full-screen program sets once, and does not set again when it redraws.
 const FULL_SCREEN_MODES: [u16; 15] = [
@@ -24,10 +23,7 @@ impl Interpreter {
     }
 
     pub fn settings(&self) -> Vec<u8> {
-        // Packing a cell of the current style and hyperlink gives the sequences that select them.
-        let mut sample = Row::default();
-        sample.put(0, self.pen.cell.clone(), 1);
-        let mut out = Packer::default().pack(&sample).to_vec();
+        let mut out = self.pen.sequences();
 
         let mut writer = Writer::new(RenderTarget::Terminal, CursorState::default(), &mut out);
         for mode in [1, 6, 7, 45, 69] {

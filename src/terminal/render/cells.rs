@@ -66,8 +66,15 @@ impl Writer<'_> {
         let clipboard = new.properties.clipboard.as_ref();
         let clipboard_bytes = clipboard.map_or(0, |clipboard| clipboard.base64().len());
         let start = self.out.len();
-        let end = start + MAX_FRAME_BYTES - clipboard_bytes;
-        self.unstyled_from = start + MAX_STYLED_BYTES - clipboard_bytes;
+        let (max_styled, max_frame) = match self.max_frame_bytes {
+            Some(max) => (max, max),
+            None => (
+                MAX_STYLED_BYTES - clipboard_bytes,
+                MAX_FRAME_BYTES - clipboard_bytes,
+            ),
+        };
+        let end = start + max_frame;
+        self.unstyled_from = start + max_styled;
         for row in rows {
             if self.out.len() >= end {
                 break;

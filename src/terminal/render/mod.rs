@@ -33,6 +33,20 @@ pub(super) fn diff(old: &Screen, new: &Screen, dialect: Dialect, out: &mut Vec<u
         CursorState::at(old.cursor),
         out,
     );
+    write_diff(&mut writer, old, new);
+}
+
+/// A native repaint of `screen`. With `max_bytes`, it is exact unless it is longer than that.
+/// Without, it has the limits of a diff for the wire.
+pub(super) fn repaint(screen: &Screen, max_bytes: Option<usize>) -> Vec<u8> {
+    let (blank, mut out) = (Screen::new(screen.size()), b"\x1bc".to_vec());
+    let mut writer = Writer::new(NATIVE, CursorState::at(blank.cursor), &mut out);
+    writer.max_frame_bytes = max_bytes;
+    write_diff(&mut writer, &blank, screen);
+    out
+}
+
+fn write_diff(writer: &mut Writer, old: &Screen, new: &Screen) {
     if old.size() == new.size() {
         writer.paint(&old.rows, new);
     } else {
@@ -40,10 +54,10 @@ pub(super) fn diff(old: &Screen, new: &Screen, dialect: Dialect, out: &mut Vec<u
         writer.paint(&vec![Row::default(); new.rows.len()], new);
     }
     writer.reset_pen();
-    write_modes(&mut writer, &old.modes, &new.modes);
+    write_modes(writer, &old.modes, &new.modes);
     if old.properties != new.properties {
-        write_titles(&mut writer, Some(&old.properties), &new.properties, "");
-        write_colors(&mut writer, &old.properties, &new.properties);
+        write_titles(writer, Some(&old.properties), &new.properties, "");
+        write_colors(writer, &old.properties, &new.properties);
     }
-    write_events(&mut writer, old, new);
+    write_events(writer, old, new);
 }

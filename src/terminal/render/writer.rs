@@ -20,6 +20,8 @@ pub(in crate::terminal) struct Writer<'a> {
     pub(super) out: &'a mut Vec<u8>,
     /// Once `out` has reached this length, cells are painted without their style and hyperlink.
     pub(super) unstyled_from: usize,
+    /// The size in bytes at which a frame's remaining rows are left out, if not that of the wire.
+    pub(super) max_frame_bytes: Option<usize>,
 }
 
 /// What is known about the target's cursor: its position, and the style and hyperlink that it
@@ -59,6 +61,7 @@ impl<'a> Writer<'a> {
             cursor,
             out,
             unstyled_from: usize::MAX,
+            max_frame_bytes: None,
         }
     }
 
