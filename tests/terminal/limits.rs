@@ -29,6 +29,17 @@ fn an_overlong_sequence_is_ignored_whole() {
 }
 
 #[test]
+fn a_sequence_may_have_256_bytes_before_its_final_byte() {
+    for (zeros, expected) in [(254, "\x1b[1mx"), (255, "x")] {
+        let output = format!("\x1b[{}1mx", "0".repeat(zeros));
+        let mut bytewise = emulate("");
+        output.bytes().for_each(|byte| bytewise.write(&[byte]));
+        assert_eq!(screen_after(&output), screen_after(expected));
+        assert_eq!(bytewise.screen(), &screen_after(expected));
+    }
+}
+
+#[test]
 fn a_sequence_may_have_32_parameters() {
     let bold = |count| screen_after(&format!("\x1b[{}mx", vec!["1"; count].join(";")));
     assert_eq!(bold(32), bold(1));

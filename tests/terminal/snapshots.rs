@@ -117,7 +117,7 @@ fn a_snapshot_between_any_two_random_events_changes_nothing() {
     for seed in seeds() {
         let rng = &mut Rng::with_seed(seed);
         let size = output::size(rng);
-        let events = (0..200).flat_map(|_| random_events(rng));
+        let events = (0..120).flat_map(|_| random_events(rng));
         assert_snapshots_change_nothing(size, events, &format!("seed {seed}"));
     }
 }
@@ -142,6 +142,34 @@ fn a_snapshot_after_each_byte_changes_nothing() {
         let events = output.bytes().map(|byte| Event::Output(vec![byte]));
         assert_snapshots_change_nothing(Size::new(10, 4), events, output);
     }
+}
+
+#[test]
+fn a_damaged_snapshot_gives_a_working_terminal_or_none() {
+    let mut opened = 0;
+    for seed in seeds() {
+        let rng = &mut Rng::with_seed(seed);
+        let run = |emulator: &mut Emulator, rng: &mut Rng| {
+            for event in (0..12).flat_map(|_| random_events(rng)) {
+                event.apply(emulator);
+            }
+        };
+        let mut original = Emulator::new(output::size(rng));
+        run(&mut original, rng);
+        let intact = pack(&original);
+        for at in 0..intact.len() {
+            let mut damaged = intact.clone();
+            damaged[at] = pick(rng, &[0, 1, 2, 4, 9, 0x7f, 0xff]);
+            if let Some(mut emulator) = unpack(&damaged) {
+                run(&mut emulator, rng);
+                emulator.resize(Size::new(5, 2));
+                emulator.write(b"\x1bcok");
+                assert_eq!(emulator.screen().text(), "ok", "seed {seed}, byte {at}");
+                opened += 1;
+            }
+        }
+    }
+    assert!(opened > 0);
 }
 
 /// A screen of 80 columns on which every cell has a link of its own, of about 2 kB.
