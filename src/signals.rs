@@ -4,6 +4,7 @@ use std::ffi::c_int;
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
@@ -23,6 +24,14 @@ pub fn catch(signals: &[c_int]) -> io::Result<Signals> {
     let caught = SignalDelivery::with_pipe(read, write, SignalOnly, signals)?;
     mpmosh_sys::process::unblock_signals();
     Ok(caught)
+}
+
+/// Lets `signals`, which have been caught, end the process again.
+pub fn restore_default(signals: &[c_int]) -> io::Result<()> {
+    for &signal in signals {
+        signal_hook::flag::register_conditional_default(signal, Arc::new(true.into()))?;
+    }
+    Ok(())
 }
 
 /// Sleeps until one of `fds` is readable or has hung up, or `timeout` passes. Returns which are

@@ -11,10 +11,9 @@ use std::time::Duration;
 
 use mio::Interest;
 use mpmosh_sys::datapath::{
-    DatagramSocket, Descriptor, DescriptorTable, Entry, SendQueue, Stream, slot,
+    DatagramSocket, Descriptor, DescriptorTable, Entry, ReadOutcome, SendQueue, Stream, slot,
 };
 use mpmosh_sys::{Backend, Event, Handle, Outgoing, Time, Token, now};
-use rustix::io::Errno;
 
 mod datagrams;
 #[cfg_attr(not(target_os = "linux"), path = "mmsg_emulation.rs")]
@@ -173,6 +172,10 @@ impl Backend for Fallback {
         self.add(Descriptor::Stream(Stream::new(stream)?), token)
     }
 
+    fn add_untrusted_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle> {
+        self.add(Descriptor::Stream(Stream::untrusted(stream)?), token)
+    }
+
     fn add_watch(&mut self, fd: OwnedFd, token: Token) -> io::Result<Handle> {
         self.add(Descriptor::Watch(fd), token)
     }
@@ -291,17 +294,14 @@ impl Backend for Fallback {
             }
             match &mut entry.descriptor {
                 Descriptor::Watch(_) => return Some((token, Event::Readable)),
-                Descriptor::Stream(stream) if stream.wants_input() => {
-                    match rustix::io::read(&stream, &mut *self.read_buffer) {
-                        Ok(len @ 1..) => {
-                            return Some((token, Event::Read(&self.read_buffer[..len])));
-                        }
-                        Err(Errno::AGAIN | Errno::INTR) => {}
-                        // A pty master returns EIO once the last slave descriptor is closed.
-                        Ok(0) | Err(_) => return stream.end_input().map(|closed| (token, closed)),
+                Descriptor::Stream(stream) => match stream.read(&mut self.read_buffer) {
+                    ReadOutcome::Data(len) => {
+                        return Some((token, Event::Read(&self.read_buffer[..len])));
                     }
-                }
-                Descriptor::Socket(_) | Descriptor::Stream(_) => {}
+                    ReadOutcome::Closed => return Some((token, Event::Closed)),
+                    ReadOutcome::Nothing => {}
+                },
+                Descriptor::Socket(_) => {}
             }
         }
         self.receiver.next_event()

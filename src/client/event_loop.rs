@@ -124,6 +124,8 @@ impl EventLoop {
                 .print_last_screen(self.session.screen(), &mut out);
         }
         self.leave_raw_mode(&out)?;
+        // The caller's last message may block on the terminal too.
+        signals::restore_default(&[SIGINT])?;
         Ok(end)
     }
 
@@ -293,10 +295,22 @@ impl EventLoop {
 
     /// Flushes `final_output` and any queued datagrams, then restores the terminal's mode.
     fn leave_raw_mode(&mut self, final_output: &[u8]) -> Result<()> {
-        self.backend.set_reading(self.terminal, false);
+        self.backend.cancel_read(self.terminal);
         self.backend.write(self.terminal, final_output);
+        self.wait_for_terminal()?;
+        if !self.backend.take_unwritten(self.terminal).is_empty() {
+            self.tty.discard_output();
+        }
+        self.tty.restore();
+        Ok(())
+    }
+
+    /// Waits until the terminal has taken all output, or the user presses Ctrl-C. After a hang-up or
+    /// a quit signal, it also gives up on a terminal that takes nothing for `FLUSH_TIMEOUT`.
+    fn wait_for_terminal(&mut self) -> Result<()> {
         let (mut fewest_unwritten, mut flush_deadline) = (usize::MAX, Time::ZERO);
         let mut deadline = Some(Time::ZERO);
+        let mut is_interruptible = false;
         loop {
             self.backend.wait(deadline)?;
             let mut addresses_changed = false;
@@ -306,20 +320,25 @@ impl EventLoop {
             if addresses_changed {
                 self.refresh_addresses(now());
             }
+            let mut is_interrupted = false;
             for signal in self.signals.pending() {
-                self.is_terminating |= QUIT_SIGNALS.contains(&signal);
+                match signal {
+                    SIGINT if is_interruptible => is_interrupted = true,
+                    _ => self.is_terminating |= QUIT_SIGNALS.contains(&signal),
+                }
             }
             let unwritten = self.backend.unwritten(self.terminal);
             if unwritten < fewest_unwritten {
                 (fewest_unwritten, flush_deadline) = (unwritten, now() + FLUSH_TIMEOUT);
             }
-            if unwritten == 0 || self.is_terminating && now() >= flush_deadline {
-                break;
+            if unwritten == 0 || is_interrupted || self.is_terminating && now() >= flush_deadline {
+                return Ok(());
+            }
+            if !std::mem::replace(&mut is_interruptible, true) {
+                self.tty.enable_interrupt_key();
             }
             deadline = self.is_terminating.then_some(flush_deadline);
         }
-        self.tty.restore();
-        Ok(())
     }
 }
 

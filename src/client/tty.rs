@@ -9,6 +9,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Mode, OFlags};
+use rustix::io::retry_on_intr;
+use rustix::termios::{self, Action, LocalModes, OptionalActions, QueueSelector};
 use termion::raw::{IntoRawMode, RawTerminal};
 
 use crate::terminal::{Display, Size};
@@ -30,7 +32,7 @@ impl Tty {
     /// Opens the terminal without changing its mode, and installs a panic hook that restores it.
     pub fn open() -> Result<Self> {
         let flags = OFlags::RDWR | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let name = rustix::termios::ttyname(io::stdin(), Vec::new())
+        let name = termios::ttyname(io::stdin(), Vec::new())
             .context("standard input is not a terminal; run this in one")?;
         // The device's own name comes first, because kqueue on macOS cannot watch /dev/tty. After
         // `su` that name belongs to another user, and only /dev/tty can be opened.
@@ -38,6 +40,7 @@ impl Tty {
             .or_else(|_| rustix::fs::open("/dev/tty", flags, Mode::empty()))
             .with_context(|| format!("cannot open the terminal {name:?}"))?;
         let tty = Self::new(device);
+        mpmosh_sys::process::stop_on_background_io();
 
         // `drop` would run only after the panic's message had been printed to a raw terminal.
         let (raw_mode, previous_hook) = (Arc::clone(&tty.raw_mode), std::panic::take_hook());
@@ -86,6 +89,7 @@ impl Tty {
     /// Call it again if another program may have changed the mode. [`restore`](Self::restore) still
     /// returns to the mode from before the first call.
     pub fn make_raw(&self) -> Result<()> {
+        self.wait_for_foreground();
         let mut raw_mode = self.raw_mode.lock().unwrap_or_else(PoisonError::into_inner);
         match &*raw_mode {
             Some(raw) => raw.activate_raw_mode(),
@@ -97,6 +101,32 @@ impl Tty {
     /// Undoes [`make_raw`](Self::make_raw). Call it once the display has undone its own changes.
     pub fn restore(&self) {
         restore_mode(&self.raw_mode);
+    }
+
+    /// Makes Ctrl-C send `SIGINT` until the mode is next set. Other keys stay unread, for the shell.
+    pub fn enable_interrupt_key(&self) {
+        // An error means that the terminal is gone, which the next write shows.
+        if let Ok(mut mode) = termios::tcgetattr(&self.device) {
+            mode.local_modes |= LocalModes::ISIG;
+            let _ = termios::tcsetattr(&self.device, OptionalActions::Now, &mode);
+        }
+    }
+
+    /// Drops the output that a blocked terminal has not taken, and resets the display instead. That
+    /// leaves room for a last message, whose write would otherwise block.
+    pub fn discard_output(&self) {
+        let _ = termios::tcflush(&self.device, QueueSelector::OFlush);
+        let _ = termios::tcflow(&self.device, Action::OOn);
+        let _ = rustix::io::write(&self.device, Display::RESET);
+    }
+
+    /// Stops the process while it is in the background, as after `bg`. The terminal's mode is then
+    /// that of the shell's line editor, and must not be saved as the one to restore.
+    fn wait_for_foreground(&self) {
+        if termios::tcgetpgrp(&self.device).is_ok_and(|group| group != rustix::process::getpgrp()) {
+            // This changes nothing, but raises SIGTTOU until the process is in the foreground.
+            let _ = retry_on_intr(|| termios::tcdrain(&self.device));
+        }
     }
 }
 
@@ -156,7 +186,7 @@ mod tests {
     use std::process::Stdio;
 
     use mpmosh_sys::pty::Pty;
-    use rustix::termios::{self, LocalModes, OptionalActions, Winsize};
+    use rustix::termios::Winsize;
 
     use super::*;
 

@@ -30,6 +30,12 @@ pub trait Backend {
     #[doc(hidden)]
     fn add_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle>;
 
+    /// Like [`add_stream`](Self::add_stream), for a descriptor that another user has handed over or
+    /// is connected to. If they make a read, a write or the close block, the call is interrupted,
+    /// and the stream discards its data and yields [`Event::Closed`].
+    #[doc(hidden)]
+    fn add_untrusted_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle>;
+
     /// Yields [`Event::Readable`] once in each turn while `fd` has something to read.
     fn add_watch(&mut self, fd: OwnedFd, token: Token) -> io::Result<Handle>;
 

@@ -29,6 +29,8 @@ pub mod udp;
 pub mod unix;
 #[doc(hidden)]
 pub mod utmp;
+#[doc(hidden)]
+pub mod watchdog;
 
 pub use address::{Ecn, Family, InterfaceId, Lifetime, LocalAddress, Path};
 pub use backend::{Backend, Event, Handle, MAX_DATAGRAM, Outgoing, Token};
@@ -36,5 +38,5 @@ pub use clock::now;
 #[doc(hidden)]
 pub use environment::take_secret_variable;
 #[doc(hidden)]
-pub use failure::SendFailure;
+pub use failure::{SendFailure, is_interruption};
 pub use time::Time;

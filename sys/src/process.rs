@@ -49,6 +49,15 @@ pub fn unblock_signals() {
     set_signal_mask(&[]);
 }
 
+/// Makes this process stop when it uses its terminal from the background, even if its parent
+/// ignored the signals for that. A read would otherwise fail with `EIO`, as after a hang-up.
+pub fn stop_on_background_io() {
+    for signal in [libc::SIGTTIN, libc::SIGTTOU] {
+        // SAFETY: the default action runs none of our code.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
+}
+
 /// Raises the limit on open descriptors as far as this process may, and returns it.
 pub fn raise_descriptor_limit() -> u64 {
     let limit = getrlimit(Resource::Nofile);

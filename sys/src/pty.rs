@@ -11,6 +11,10 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{FdFlags, fcntl_setfd, ioctl_fionbio, retry_on_intr};
 use rustix::termios::{Winsize, tcsetwinsize, ttyname};
 
+/// The device number of `/dev/ptmx`, which every master has.
+#[cfg(target_os = "linux")]
+const PTMX_DEVICE: libc::dev_t = libc::makedev(5, 2);
+
 /// The two sides of a pseudo-terminal. Both are closed on exec.
 #[derive(Debug)]
 pub struct Pty {
@@ -45,6 +49,16 @@ impl Pty {
         let name: &CStr = &ttyname(&self.slave, Vec::new())?;
         Ok(OsStr::from_bytes(name.to_bytes()).into())
     }
+}
+
+/// Whether `fd` is a pty's master. Other terminals can hold up their reader: closing a serial port
+/// waits for its output to drain. Only Linux tells them apart; elsewhere any terminal passes.
+pub fn is_master(fd: impl AsFd) -> bool {
+    let is_terminal = rustix::termios::isatty(&fd);
+    #[cfg(target_os = "linux")]
+    let is_terminal =
+        is_terminal && rustix::fs::fstat(&fd).is_ok_and(|file| file.st_rdev == PTMX_DEVICE);
+    is_terminal
 }
 
 /// Sets the window size, through either side.
@@ -87,6 +101,14 @@ mod tests {
         assert!(has_output(&pty.master));
         assert_eq!(rustix::io::read(&pty.master, &mut [0; 8]), Ok(1));
         assert!(!has_output(&pty.master));
+    }
+
+    #[test]
+    fn only_a_master_is_a_master() {
+        let pty = Pty::open().unwrap();
+        assert!(is_master(&pty.master));
+        assert_eq!(is_master(&pty.slave), !cfg!(target_os = "linux"));
+        assert!(!is_master(io::pipe().unwrap().0));
     }
 
     #[test]

@@ -8,7 +8,7 @@ use mpmosh::backend::Event;
 use crate::harness::{A, Harness, random_bytes};
 use crate::pty::raw_pty;
 
-on_every_backend! {
+on_every_kind_of_stream! {
     a_cancelled_read_takes_no_more_bytes,
     no_byte_is_lost_or_doubled_under_a_racing_writer,
     a_read_is_pending_until_its_own_event_is_taken,

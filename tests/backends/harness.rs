@@ -24,6 +24,7 @@ pub const B: Token = Token(2);
 pub struct Harness {
     backend: Box<dyn Backend>,
     seen: HashMap<Token, EventLog>,
+    trusts_streams: bool,
 }
 
 /// All the events of one token so far.
@@ -44,11 +45,18 @@ impl Harness {
         Self {
             backend: backend::open(choice).unwrap(),
             seen: HashMap::new(),
+            trusts_streams: true,
         }
     }
 
     pub fn fallback() -> Self {
         Self::new(mpmosh_fallback::Fallback::NAME.parse().unwrap())
+    }
+
+    /// Makes the harness add its streams as untrusted.
+    pub fn untrusting(mut self) -> Self {
+        self.trusts_streams = false;
+        self
     }
 
     /// Adds a socket on IPv4 loopback.
@@ -77,7 +85,10 @@ impl Harness {
     pub fn add_nonblocking(&mut self, fd: impl Into<OwnedFd>, token: Token) -> Handle {
         let fd = fd.into();
         rustix::fs::fcntl_setfl(&fd, OFlags::NONBLOCK).unwrap();
-        self.add_stream(fd, token).unwrap()
+        match self.trusts_streams {
+            true => self.add_stream(fd, token).unwrap(),
+            false => self.add_untrusted_stream(fd, token).unwrap(),
+        }
     }
 
     pub fn seen(&mut self, token: Token) -> &mut EventLog {

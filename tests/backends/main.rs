@@ -19,6 +19,19 @@ macro_rules! on_every_backend {
     };
 }
 
+/// Like `on_every_backend`, and again with every stream added as untrusted.
+macro_rules! on_every_kind_of_stream {
+    ($($name:ident,)*) => {
+        on_every_backend! { $($name,)* }
+        mod untrusted {
+            $(fn $name(harness: crate::harness::Harness) {
+                super::$name(harness.untrusting());
+            })*
+            on_every_backend! { $($name,)* }
+        }
+    };
+}
+
 mod datagrams;
 mod handover;
 mod harness;
@@ -31,3 +44,4 @@ mod networks;
 mod pty;
 mod streams;
 mod turns;
+mod untrusted;

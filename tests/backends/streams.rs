@@ -8,15 +8,17 @@ use std::thread;
 
 use mpmosh::backend::Token;
 use mpmosh_sys::pty::Pty;
+use rustix::termios::{self, OptionalActions, SpecialCodeIndex};
 
 use crate::harness::{A, B, Harness, random_bytes};
 use crate::pty::raw_pty;
 
-on_every_backend! {
+on_every_kind_of_stream! {
     a_write_that_does_not_block_causes_no_wake_up,
     a_big_write_waits_for_the_pty_and_keeps_its_order,
     a_pty_closes_only_after_all_its_output,
     a_hang_up_wakes_the_backend,
+    an_empty_read_from_a_live_terminal_is_no_hang_up,
     a_paused_stream_delivers_input_and_eof_on_resuming,
     a_pause_in_mid_turn_loses_no_wake_up,
     input_left_by_a_short_read_is_delivered,
@@ -89,6 +91,23 @@ fn a_hang_up_wakes_the_backend(mut harness: Harness) {
         drop(other_end);
         harness.run_until(token, |seen| seen.closed);
     }
+}
+
+/// A shell leaves the terminal in a mode of its own while the client is stopped.
+fn an_empty_read_from_a_live_terminal_is_no_hang_up(mut harness: Harness) {
+    let Pty { master, slave } = Pty::open().unwrap();
+    harness.add_nonblocking(slave.try_clone().unwrap(), A);
+    rustix::io::write(&master, b"\x04line\n").unwrap();
+    let seen = harness.run_until(A, |seen| seen.closed || seen.bytes == b"line\n");
+    assert_eq!(seen.closed, !cfg!(target_os = "linux"));
+
+    let mut modes = termios::tcgetattr(&slave).unwrap();
+    modes.make_raw();
+    modes.special_codes[SpecialCodeIndex::VMIN] = 0;
+    termios::tcsetattr(&slave, OptionalActions::Now, &modes).unwrap();
+    harness.assert_goes_idle();
+    drop(master);
+    harness.run_until(A, |seen| seen.closed);
 }
 
 fn a_paused_stream_delivers_input_and_eof_on_resuming(mut harness: Harness) {

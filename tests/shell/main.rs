@@ -2,6 +2,7 @@
 
 mod fixture;
 mod interop;
+mod job_control;
 mod lifecycle;
 mod login;
 mod reattach;

@@ -1,7 +1,7 @@
 //! The io_uring backend of mpmosh.
 //!
-//! Datagrams, reads and the deadline share one ring. So apart from writes to streams, one iteration
-//! of the event loop (a turn) is one system call.
+//! Datagrams, reads and the deadline share one ring. So apart from writes to streams and reads of
+//! untrusted ones, one iteration of the event loop (a turn) is one system call.
 
 #[cfg(target_os = "linux")]
 mod linux;

@@ -31,6 +31,9 @@ impl Backend for Uring {
     fn add_stream(&mut self, _: OwnedFd, _: Token) -> io::Result<Handle> {
         match *self {}
     }
+    fn add_untrusted_stream(&mut self, _: OwnedFd, _: Token) -> io::Result<Handle> {
+        match *self {}
+    }
     fn add_watch(&mut self, _: OwnedFd, _: Token) -> io::Result<Handle> {
         match *self {}
     }

@@ -11,5 +11,5 @@ pub use crate::cmsg::CONTROL_LEN;
 pub use descriptor::{DatagramSocket, Descriptor};
 pub use incoming::{NAME_LEN, path_and_ecn};
 pub use send_queue::SendQueue;
-pub use stream::Stream;
+pub use stream::{ReadOutcome, Stream};
 pub use table::{DescriptorTable, Entry, slot};

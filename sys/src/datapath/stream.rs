@@ -6,19 +6,65 @@ use std::{io, mem};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{OFlags, fcntl_getfl};
 use rustix::io::{Errno, ioctl_fionread, retry_on_intr};
+use rustix::termios::isatty;
 
 use super::write_queue::WriteQueue;
-use crate::Event;
+use crate::failure::is_transient;
+use crate::{Event, watchdog};
 
 /// A non-blocking descriptor, and the bytes that wait to be written to it.
 #[derive(Debug)]
 pub struct Stream {
-    fd: OwnedFd,
+    fd: StreamFd,
     input: ReadState,
     output: WriteState,
     write_queue: WriteQueue,
     /// Whether io_uring has a read pending, which will itself report the end of the stream.
     pub read_in_flight: bool,
+    polls_before_read: bool,
+}
+
+/// What a read means for its stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadOutcome {
+    /// This many bytes were read.
+    Data(usize),
+    /// Nothing was read, and there is nothing to report.
+    Nothing,
+    /// The stream has just ended: report [`Event::Closed`].
+    Closed,
+}
+
+/// A stream's descriptor. If it is untrusted, the [`watchdog`] guards its I/O and its closing.
+#[derive(Debug)]
+struct StreamFd {
+    /// `None` only while it is being dropped.
+    fd: Option<OwnedFd>,
+    is_trusted: bool,
+}
+
+impl StreamFd {
+    /// Makes one system call. Returns `None` if it was caught blocking.
+    fn call<T>(&self, call: impl FnOnce(BorrowedFd<'_>) -> T) -> Option<T> {
+        match self.is_trusted {
+            true => Some(call(self.as_fd())),
+            false => watchdog::guard(|| call(self.as_fd())),
+        }
+    }
+}
+
+impl AsFd for StreamFd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_ref().expect("open until dropped").as_fd()
+    }
+}
+
+impl Drop for StreamFd {
+    fn drop(&mut self) {
+        if !self.is_trusted {
+            watchdog::guard(|| self.fd = None);
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +87,21 @@ impl Stream {
     /// Takes ownership of `fd`, which must be non-blocking. Other processes may share that flag, so
     /// setting and restoring it is left to the caller.
     pub fn new(fd: OwnedFd) -> io::Result<Self> {
+        Self::with_trust(fd, true)
+    }
+
+    /// Like [`new`](Self::new), for a descriptor that another user can make block. Use the stream
+    /// only on this thread.
+    pub fn untrusted(fd: OwnedFd) -> io::Result<Self> {
+        watchdog::start()?;
+        Self::with_trust(fd, false)
+    }
+
+    fn with_trust(fd: OwnedFd, is_trusted: bool) -> io::Result<Self> {
+        let fd = StreamFd {
+            fd: Some(fd),
+            is_trusted,
+        };
         if !fcntl_getfl(&fd)?.contains(OFlags::NONBLOCK) {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidInput,
@@ -53,6 +114,7 @@ impl Stream {
             output: WriteState::Open,
             write_queue: WriteQueue::default(),
             read_in_flight: false,
+            polls_before_read: !is_trusted,
         })
     }
 
@@ -69,6 +131,43 @@ impl Stream {
             ReadState::Paused
         };
         self.input != ReadState::Ended && mem::replace(&mut self.input, input) != input
+    }
+
+    /// Whether io_uring must only poll it, and leave the reading to [`read`](Self::read). That is so
+    /// if a read could block, or could return nothing over and over.
+    pub fn polls_before_read(&self) -> bool {
+        self.polls_before_read
+    }
+
+    /// Reads once, unless the stream is paused or has ended.
+    pub fn read(&mut self, buffer: &mut [u8]) -> ReadOutcome {
+        if !self.wants_input() {
+            return ReadOutcome::Nothing;
+        }
+        match self.fd.call(|fd| rustix::io::read(fd, buffer)) {
+            Some(result) => self.finish_read(result.map_err(Errno::raw_os_error)),
+            None => {
+                self.abort();
+                ReadOutcome::Closed
+            }
+        }
+    }
+
+    /// Updates the state after a read that gave a byte count or an `errno`.
+    pub fn finish_read(&mut self, result: Result<usize, i32>) -> ReadOutcome {
+        self.read_in_flight = false;
+        match result {
+            Ok(len @ 1..) => ReadOutcome::Data(len),
+            Err(errno) if is_transient(errno) => ReadOutcome::Nothing,
+            Ok(0) if self.is_live_terminal() => {
+                self.polls_before_read = true;
+                ReadOutcome::Nothing
+            }
+            // A pty master returns EIO once the last slave descriptor is closed.
+            Ok(0) | Err(_) => {
+                (self.end_input()).map_or(ReadOutcome::Nothing, |_| ReadOutcome::Closed)
+            }
+        }
     }
 
     /// Records the end of input. Returns [`Event::Closed`] the first time only.
@@ -116,15 +215,18 @@ impl Stream {
 
     /// Whether a write would block: `poll` reports neither buffer space, an error nor a hang-up.
     pub fn is_full(&self) -> bool {
-        let mut fds = [PollFd::new(&self.fd, PollFlags::OUT)];
-        poll(&mut fds, Some(&Timespec::default())) == Ok(0)
+        self.poll(PollFlags::OUT).is_empty()
     }
 
     /// Writes as much of the queue as possible without blocking. Returns any event that results.
     pub fn flush(&mut self) -> Option<Event<'static>> {
         while !self.write_queue.is_empty() {
             let bytes = self.write_queue.front();
-            match retry_on_intr(|| rustix::io::write(&self.fd, bytes)) {
+            let Some(result) = self.fd.call(|fd| rustix::io::write(fd, bytes)) else {
+                return self.abort();
+            };
+            match result {
+                Err(Errno::INTR) => {}
                 Ok(written) if written == bytes.len() => self.write_queue.consume(written),
                 result => return self.finish_write(result),
             }
@@ -137,11 +239,18 @@ impl Stream {
         self.finish_write(Err(Errno::PIPE))
     }
 
+    /// Ends both directions, because a call has blocked.
+    fn abort(&mut self) -> Option<Event<'static>> {
+        self.write_queue.clear();
+        self.output = WriteState::Broken;
+        self.end_input()
+    }
+
     /// Updates the state after a write, and returns `Drained` or `Closed` if either is due.
     fn finish_write(&mut self, result: Result<usize, Errno>) -> Option<Event<'static>> {
         match result {
             Ok(written) => self.write_queue.consume(written),
-            Err(Errno::AGAIN) => {}
+            Err(errno) if is_transient(errno.raw_os_error()) => {}
             Err(_) => self.write_queue.clear(),
         }
         if !self.write_queue.is_empty() {
@@ -165,10 +274,23 @@ impl Stream {
     /// Needs both `poll` and `FIONREAD`: an ended stream polls as readable, and on the writing end
     /// of a pipe `FIONREAD` counts the bytes that wait at the other end.
     fn has_unread_input(&self) -> bool {
-        let mut fds = [PollFd::new(&self.fd, PollFlags::IN)];
-        poll(&mut fds, Some(&Timespec::default())).is_ok()
-            && fds[0].revents().contains(PollFlags::IN)
-            && ioctl_fionread(&self.fd).is_ok_and(|count| count > 0)
+        self.poll(PollFlags::IN).contains(PollFlags::IN)
+            && matches!(self.fd.call(|fd| ioctl_fionread(fd)), Some(Ok(1..)))
+    }
+
+    /// Whether it is a terminal that has not hung up. One that another program has left in canonical
+    /// mode, or with `VMIN` at 0, can return no bytes. Only Linux is known to report every hang-up.
+    fn is_live_terminal(&self) -> bool {
+        cfg!(target_os = "linux")
+            && self.fd.call(|fd| isatty(fd)) == Some(true)
+            && self.poll(PollFlags::empty()).is_empty()
+    }
+
+    /// Which of `events` are ready now, and any error or hang-up.
+    fn poll(&self, events: PollFlags) -> PollFlags {
+        let mut fds = [PollFd::new(&self.fd, events)];
+        let result = retry_on_intr(|| poll(&mut fds, Some(&Timespec::default())));
+        result.map_or(PollFlags::ERR, |_| fds[0].revents())
     }
 }
 

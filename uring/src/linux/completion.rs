@@ -3,7 +3,7 @@
 use std::io;
 
 use io_uring::cqueue;
-use mpmosh_sys::datapath::{Descriptor, Stream};
+use mpmosh_sys::datapath::{Descriptor, ReadOutcome, Stream};
 use mpmosh_sys::{Event, Handle};
 
 use super::buffer_ring::{BufferRing, FilledBuffer};
@@ -44,6 +44,12 @@ impl Uring {
             Descriptor::Socket(_) => {
                 let buffers = &mut self.events.datagrams;
                 take_filled(buffers).and_then(|buffer| datagram_event(buffers, buffer))
+            }
+            Descriptor::Stream(stream)
+                if stream.polls_before_read() && result != Err(libc::ECANCELED) =>
+            {
+                entry.state.input = InputState::Undelivered;
+                return self.readable.push_back(handle);
             }
             Descriptor::Stream(stream) => {
                 read_event(stream, take_filled(&mut self.events.streams), result)
@@ -99,11 +105,60 @@ fn read_event(
     buffer: Option<FilledBuffer>,
     result: CqeResult,
 ) -> Option<QueuedEvent> {
-    stream.read_in_flight = false;
-    match result {
-        Ok(1..) => buffer.map(QueuedEvent::Read),
-        Err(libc::ENOBUFS | libc::EAGAIN | libc::EINTR | libc::ECANCELED) => None,
-        // A pty master returns EIO once the last slave descriptor is closed.
-        Ok(0) | Err(_) => stream.end_input().map(QueuedEvent::Unbuffered),
+    match stream.finish_read(result) {
+        ReadOutcome::Data(_) => buffer.map(QueuedEvent::Read),
+        ReadOutcome::Nothing => None,
+        ReadOutcome::Closed => Some(QueuedEvent::Unbuffered(Event::Closed)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::os::unix::net::UnixStream;
+
+    use mpmosh_sys::{Backend, SendFailure, Token};
+
+    use super::*;
+
+    const TRANSIENT: [i32; 7] = [512, 513, 514, 516, libc::EINTR, libc::EAGAIN, libc::ENOMEM];
+
+    /// A backend with one stream, whose read has just failed with `errno`, and the stream's peer.
+    fn after_failed_read(errno: i32) -> (Uring, UnixStream) {
+        let (near, far) = UnixStream::pair().unwrap();
+        near.set_nonblocking(true).unwrap();
+        let mut uring = Uring::new().unwrap();
+        let handle = uring.add_stream(near.into(), Token(0)).unwrap();
+        uring.to_arm.clear();
+        uring.handle_input_completion(handle, Err(errno), 0);
+        (uring, far)
+    }
+
+    #[test]
+    #[ignore = "needs io_uring"]
+    fn an_interrupted_read_is_tried_again() {
+        for errno in TRANSIENT {
+            let (mut uring, mut far) = after_failed_read(errno);
+            assert!(uring.next_event().is_none(), "errno {errno}");
+            far.write_all(b"key").unwrap();
+            uring.wait(None).unwrap();
+            assert!(matches!(uring.next_event(), Some((_, Event::Read(b"key")))));
+        }
+    }
+
+    #[test]
+    #[ignore = "needs io_uring"]
+    fn a_read_that_fails_for_good_is_a_hang_up() {
+        for errno in [libc::EIO, libc::ECONNRESET] {
+            let (mut uring, _far) = after_failed_read(errno);
+            assert!(matches!(uring.next_event(), Some((_, Event::Closed))));
+        }
+    }
+
+    #[test]
+    fn an_interrupted_send_is_only_loss() {
+        for error in TRANSIENT.map(io::Error::from_raw_os_error) {
+            assert_eq!(SendFailure::from(&error), SendFailure::Dropped);
+        }
     }
 }

@@ -6,7 +6,9 @@ use std::mem::{self, ManuallyDrop};
 use std::net::UdpSocket;
 use std::os::fd::OwnedFd;
 
-use mpmosh_sys::datapath::{DatagramSocket, Descriptor, DescriptorTable, SendQueue, Stream};
+use mpmosh_sys::datapath::{
+    DatagramSocket, Descriptor, DescriptorTable, ReadOutcome, SendQueue, Stream,
+};
 use mpmosh_sys::{Backend, Event, Handle, Outgoing, Time, Token, now};
 
 mod buffer_ring;
@@ -16,7 +18,7 @@ mod request;
 mod ring;
 
 use event_queue::{EventQueue, QueuedEvent};
-use request::RequestId;
+use request::{RequestId, STREAM_BUFFERS};
 use ring::{Ring, WaitFor};
 
 /// The io_uring backend. It needs Linux 6.1, and belongs to the thread that made it.
@@ -32,6 +34,10 @@ pub struct Uring {
     starved: VecDeque<Handle>,
     /// Other descriptors that may need a new request or have bytes to write.
     to_arm: VecDeque<Handle>,
+    /// Streams whose poll for input has completed. `next_event` reads them into `read_buffer`.
+    readable: VecDeque<Handle>,
+    /// Empty until a stream needs it.
+    read_buffer: Vec<u8>,
 }
 
 /// The requests that the kernel holds for one descriptor.
@@ -77,6 +83,8 @@ impl Uring {
             send_headers: Vec::new(),
             starved: VecDeque::new(),
             to_arm: VecDeque::new(),
+            readable: VecDeque::new(),
+            read_buffer: Vec::new(),
         })
     }
 
@@ -100,7 +108,7 @@ impl Uring {
         let Some(stream) = entry.descriptor.stream_mut() else {
             return;
         };
-        stream.read_in_flight = entry.state.input.is_in_flight();
+        stream.read_in_flight = entry.state.input.is_in_flight() && !stream.polls_before_read();
         if !stream.is_blocked() && stream.unwritten() > 0 {
             // A plain write(2), not a request. A terminal does not support non-waiting writes on a
             // ring, so each would need a cancellation, and the kernel finds the request to cancel
@@ -169,6 +177,10 @@ impl Backend for Uring {
 
     fn add_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle> {
         Ok(self.add(Descriptor::Stream(Stream::new(stream)?), token))
+    }
+
+    fn add_untrusted_stream(&mut self, stream: OwnedFd, token: Token) -> io::Result<Handle> {
+        Ok(self.add(Descriptor::Stream(Stream::untrusted(stream)?), token))
     }
 
     fn add_watch(&mut self, fd: OwnedFd, token: Token) -> io::Result<Handle> {
@@ -240,8 +252,8 @@ impl Backend for Uring {
         // A cancellation misses a request that the kernel is about to retry, hence the loop.
         while self
             .entries
-            .stream_mut(stream)
-            .is_some_and(|stream| stream.read_in_flight)
+            .get(stream)
+            .is_some_and(|entry| entry.state.input.is_in_flight())
         {
             // SAFETY: a cancellation points to nothing.
             unsafe { self.ring.push(&request::cancel(RequestId::Input(stream))) };
@@ -254,7 +266,11 @@ impl Backend for Uring {
 
     fn is_read_pending(&self, stream: Handle) -> bool {
         self.entries.get(stream).is_some_and(|entry| {
-            entry.descriptor.wants_input() || entry.state.input != InputState::Idle
+            let only_polls = entry
+                .descriptor
+                .stream()
+                .is_some_and(Stream::polls_before_read);
+            entry.descriptor.wants_input() || !only_polls && entry.state.input != InputState::Idle
         })
     }
 
@@ -264,7 +280,8 @@ impl Backend for Uring {
             self.arm(handle);
         }
         let timeout = deadline.map(|deadline| deadline - now());
-        let has_events = !self.events.is_empty() || self.send_queue.has_failures();
+        let has_events =
+            !self.events.is_empty() || !self.readable.is_empty() || self.send_queue.has_failures();
         if has_events || timeout.is_some_and(|timeout| timeout.is_zero()) {
             return self.submit_and_reap(WaitFor::NOTHING);
         }
@@ -284,9 +301,28 @@ impl Backend for Uring {
             }
             Some(entry.token)
         };
-        self.send_queue
+        if let Some(event) = self
+            .send_queue
             .next_failure()
             .or_else(|| self.events.pop(token_of))
+        {
+            return Some(event);
+        }
+        loop {
+            let handle = self.readable.pop_front()?;
+            let Some(entry) = self.entries.get_mut(handle) else {
+                continue;
+            };
+            entry.state.input = InputState::Idle;
+            self.to_arm.push_back(handle);
+            self.read_buffer.resize(STREAM_BUFFERS.size, 0);
+            let event = match entry.descriptor.stream_mut()?.read(&mut self.read_buffer) {
+                ReadOutcome::Data(len) => Event::Read(&self.read_buffer[..len]),
+                ReadOutcome::Closed => Event::Closed,
+                ReadOutcome::Nothing => continue,
+            };
+            return Some((entry.token, event));
+        }
     }
 }
 

@@ -84,14 +84,16 @@ pub fn input(handle: Handle, descriptor: &Descriptor) -> Entry {
         Descriptor::Socket(_) => {
             RecvMsgMulti::new(fd(descriptor), RECEIVE_LAYOUT, DATAGRAM_BUFFERS.group).build()
         }
-        Descriptor::Stream(_) => {
+        Descriptor::Stream(stream) if !stream.polls_before_read() => {
             Read::new(fd(descriptor), ptr::null_mut(), STREAM_BUFFERS.size as u32)
                 .offset(NO_OFFSET)
                 .buf_group(STREAM_BUFFERS.group)
                 .build()
                 .flags(Flags::BUFFER_SELECT)
         }
-        Descriptor::Watch(_) => PollAdd::new(fd(descriptor), libc::POLLIN as u32).build(),
+        Descriptor::Stream(_) | Descriptor::Watch(_) => {
+            PollAdd::new(fd(descriptor), libc::POLLIN as u32).build()
+        }
     };
     request.user_data(RequestId::Input(handle).into())
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use io_uring::types::{SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, Submitter, cqueue, squeue};
+use mpmosh_sys::is_interruption;
 
 /// Enough for a busy turn. A turn with more requests submits early, and the kernel keeps
 /// completions that overflow their queue.
@@ -108,7 +109,8 @@ impl Ring {
                     .enter(queued, wait_for.completions, flags, Some(&args))
             };
             match result.err().and_then(|error| error.raw_os_error()) {
-                None | Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN) => {}
+                None | Some(libc::ETIME | libc::EBUSY | libc::EAGAIN) => {}
+                Some(errno) if is_interruption(errno) => {}
                 fatal => self.failure = fatal,
             }
             // When short of memory, the kernel accepts only some requests and does not sleep. Retry
