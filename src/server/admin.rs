@@ -7,14 +7,13 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use log::warn;
 use mpmosh_sys::account::Account;
 use rustix::process::{Uid, geteuid};
 use serde_json::{Value, json};
 
 use super::control::{List, REQUEST_TIMEOUT, Request, Summary};
-use super::discovery;
-use crate::login::SessionName;
+use super::{discovery, registry};
+use crate::login::{SessionName, SessionSelector};
 use crate::multipath::SessionId;
 use crate::text::{align_columns, byte_count, elapsed, escape_controls};
 
@@ -50,22 +49,30 @@ pub fn list(json: bool) -> Result<()> {
 /// Ends the sessions in `wanted`. Each is looked up as the name of one of this user's sessions, and
 /// then as an ID.
 pub fn kill(wanted: &[SessionName]) -> Result<()> {
-    let own = Vec::from_iter(
-        sessions()
-            .into_iter()
-            .filter(|it| it.uid == geteuid().as_raw()),
-    );
-    let try_kill = |word: &String| {
-        let named = own
-            .iter()
-            .find(|session| session.name.as_ref() == Some(word));
-        let id = named
-            .map(|session| session.id)
-            .or(word.parse().ok().map(|SessionId(id)| id));
-        id.is_some_and(|id| !ask_every_server(&Request::Kill(id), REQUEST_TIMEOUT).is_empty())
-    };
-    let words = wanted.iter().map(SessionName::to_string);
-    let unknown: Vec<_> = words.filter(|word| !try_kill(word)).collect();
+    let mut unknown = Vec::new();
+    let mut listed = sessions();
+    for word in wanted {
+        let name = Some(word.to_string());
+        let as_id = word.to_string().parse().ok();
+        let selectors = [
+            Some(SessionSelector::Named(word.clone())),
+            as_id.map(SessionSelector::Id),
+        ];
+        let try_kill = || {
+            let is_named = |it: &&Summary| it.uid == geteuid().as_raw() && it.name == name;
+            let named = listed.iter().find(is_named).map(|it| SessionId(it.id));
+            let kill = |SessionId(id)| ask_every_server(&Request::Kill(id), REQUEST_TIMEOUT).pop();
+            let killed = named.or(as_id).and_then(kill);
+            if killed.is_none() {
+                listed = sessions();
+            }
+            Ok(killed)
+        };
+        let selectors = Vec::from_iter(selectors.into_iter().flatten());
+        if registry::reach_session(&selectors, try_kill)?.is_none() {
+            unknown.push(word.to_string());
+        }
+    }
     ensure!(
         unknown.is_empty(),
         "you have no session {}\n`mpmosh-server list` shows yours.",
@@ -103,9 +110,7 @@ fn ask_every_server(request: &Request, timeout: Duration) -> Vec<Summary> {
         });
         match answer {
             Ok(more) => sessions.extend(more),
-            // The server exited during the request.
-            Err(_) if matches!(socket.try_exists(), Ok(false)) => {}
-            Err(error) => warn!("skipping the server at {}: {error:#}", socket.display()),
+            Err(error) => discovery::warn_skipped(&socket, &error),
         }
     }
     // One daemon may be reachable through two socket paths.

@@ -1,6 +1,7 @@
 //! Where hosts listen, and which of them can be trusted with a user's terminal.
 
 use std::fs::{self, DirBuilder, File, Metadata};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,18 +9,23 @@ use std::{env, io, process};
 
 use anyhow::{Context, Result, bail, ensure};
 use log::warn;
-use mpmosh_sys::unix;
+use mpmosh_sys::{unix, user_socket};
 use rustix::fs::FlockOperation;
 use rustix::io::Errno;
 use rustix::process::{Pid, Uid, geteuid, test_kill_process};
 
-use super::control::{self, ControlClient};
+use super::control::{self, ControlClient, Open, Opened};
+use super::registry;
 
 const SYSTEM_DAEMON: &str = "/var/run/mpmosh/daemon.sock";
 const OWN_DAEMON: &str = "daemon.sock";
 const STANDALONE_PREFIX: &str = "standalone-";
 
+/// How version 0.1.0's daemon refuses a session while it stops. Later ones close the connection.
+const STOPPING: &str = "the daemon is stopping";
+
 const WRITABLE_BY_OTHERS: u32 = 0o022;
+const OPEN_TO_OTHERS: u32 = 0o077;
 const STICKY: u32 = 0o1000;
 
 /// The sockets at which a daemon may be, in the order to try them.
@@ -49,6 +55,7 @@ pub fn hosts() -> Vec<PathBuf> {
             .iter()
             .flat_map(SocketFolder::process_sockets),
     );
+    sockets.extend(registry::other_hosts(&sockets));
     sockets
 }
 
@@ -60,6 +67,11 @@ pub fn connect(socket: &Path, timeout: Duration) -> Result<Option<ControlClient>
         Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
         other => other.map_err(control::Error::from)?,
     };
+    let is_abstract = socket.as_os_str().as_bytes().starts_with(b"\0");
+    if is_abstract && !user_socket::is_own_peer(&stream) {
+        // The host has exited, and someone else has taken its address.
+        return Ok(None);
+    }
     let listener = unix::peer_uid(&stream)?;
     ensure!(
         listener == geteuid() || listener.is_root() || is_assigned_by_root(listener, socket),
@@ -72,7 +84,44 @@ pub fn connect(socket: &Path, timeout: Duration) -> Result<Option<ControlClient>
 /// warning, but a refusal is final.
 pub fn first_grant<T>(
     sockets: Vec<PathBuf>,
-    ask: impl Fn(ControlClient) -> Result<Result<Option<T>, control::Error>>,
+    ask: impl FnMut(ControlClient) -> Result<Result<Option<T>, control::Error>>,
+) -> Result<Option<T>> {
+    ask_in_turn(sockets, ask, |socket, failure| {
+        warn!("not using the daemon at {}: {failure:#}", describe(socket));
+    })
+}
+
+/// Gets a fresh key to the session that `login` wants, from whichever host has it. `None` means that
+/// no host has it, so a host that does not answer is an error.
+pub fn attach(login: &Open) -> Result<Option<Opened>> {
+    let mut silent = None;
+    let ask = |host: ControlClient| Ok(host.attach(login.clone()));
+    let opened = ask_in_turn(hosts(), ask, |socket, failure| {
+        match failure.downcast_ref() {
+            Some(control::Error::TimedOut) => silent = Some(describe(socket)),
+            _ => warn_skipped(socket, &failure),
+        }
+    })?;
+    match (opened, silent) {
+        (None, Some(socket)) => bail!(
+            "the server at {socket} may have that session, but did not answer in time\n\
+             Try again, or log in without --session or --attach for a new shell."
+        ),
+        (opened, _) => Ok(opened),
+    }
+}
+
+/// Warns that the host at `socket` failed a request, unless it was only exiting.
+pub fn warn_skipped(socket: &Path, failure: &anyhow::Error) {
+    if !is_exiting(socket, failure) {
+        warn!("skipping the server at {}: {failure:#}", describe(socket));
+    }
+}
+
+fn ask_in_turn<T>(
+    sockets: Vec<PathBuf>,
+    mut ask: impl FnMut(ControlClient) -> Result<Result<Option<T>, control::Error>>,
+    mut skip: impl FnMut(&Path, anyhow::Error),
 ) -> Result<Option<T>> {
     for socket in sockets {
         let failure = match connect(&socket, control::REQUEST_TIMEOUT) {
@@ -80,14 +129,28 @@ pub fn first_grant<T>(
             Ok(Some(host)) => match ask(host)? {
                 Ok(None) => continue,
                 Ok(granted) => return Ok(granted),
+                Err(control::Error::Refused(reason)) if reason.starts_with(STOPPING) => continue,
                 Err(control::Error::Refused(reason)) => bail!(reason),
                 Err(error) => error.into(),
             },
             Err(error) => error,
         };
-        warn!("not using the daemon at {}: {failure:#}", socket.display());
+        if !is_exiting(&socket, &failure) {
+            skip(&socket, failure);
+        }
     }
     Ok(None)
+}
+
+/// Whether a request failed only because the host at `socket` stopped listening meanwhile.
+fn is_exiting(socket: &Path, failure: &anyhow::Error) -> bool {
+    matches!(failure.downcast_ref(), Some(control::Error::Closed))
+        && matches!(connect(socket, control::REQUEST_TIMEOUT), Ok(None))
+}
+
+/// A socket's address for people. An abstract one starts with `@`, as in `ss`.
+fn describe(socket: &Path) -> String {
+    socket.to_string_lossy().replace('\0', "@")
 }
 
 /// A user's private folder of sockets.
@@ -104,11 +167,13 @@ impl SocketFolder {
         .with_context(|| format!("cannot keep sockets in {}", path.display()))
     }
 
-    /// Waits until no other process of this user holds the folder's lock, and takes it.
-    pub fn lock(&self) -> Result<File> {
-        let folder = File::open(&self.0)?;
-        rustix::fs::flock(&folder, FlockOperation::LockExclusive)?;
-        Ok(folder)
+    /// Waits until no other process of this user holds the folder's lock, and takes it. `None` if
+    /// the folder is unusable, or another user could open it and hold the lock for ever.
+    pub fn lock() -> Option<File> {
+        let folder = File::open(Self::create().ok()?.0).ok()?;
+        let is_private = folder.metadata().ok()?.mode() & OPEN_TO_OTHERS == 0;
+        let lock = || rustix::fs::flock(&folder, FlockOperation::LockExclusive).is_ok();
+        (is_private && lock()).then_some(folder)
     }
 
     pub fn daemon_socket(&self) -> PathBuf {

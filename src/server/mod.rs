@@ -16,6 +16,7 @@ mod keeper;
 pub mod lifecycle;
 mod new;
 mod placement;
+mod registry;
 mod role;
 pub mod session;
 mod shell;
@@ -41,7 +42,10 @@ pub fn run_helper() -> Option<Result<ExitCode>> {
             logger::init(SERVER_NAME, words.len());
             host::run_standalone()
         }
-        ProcessRole::Keeper => keeper::run(words.collect()),
+        ProcessRole::Keeper => {
+            let _entry = registry::register_session();
+            keeper::run(words.collect())
+        }
         ProcessRole::Shell => return Some(Ok(shell::exec(words.collect()))),
     };
     Some(outcome.map(|()| ExitCode::SUCCESS))

@@ -1,9 +1,9 @@
 //! `mpmosh-server new`: opens a pty, finds it a host, and leaves a keeper behind; or else
 //! attaches to a session that exists.
 
-use std::env;
 use std::io::{self, Write};
 use std::net::{IpAddr, UdpSocket};
+use std::{env, slice};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use log::warn;
@@ -15,22 +15,26 @@ use super::control::{MAX_COMMAND, Open, Opened};
 use super::discovery::SocketFolder;
 use super::placement::{self, Placed};
 use super::role::ProcessRole;
-use super::{admin, discovery, environment, shell};
+use super::{admin, discovery, environment, registry, shell};
 use crate::datagram::SessionId;
 use crate::login::{self, Identity, Offer, SESSION_VARIABLE, SessionSelector, Wire};
 
 pub fn run(args: &New) -> Result<()> {
     let core_limit = disable_core_dumps()?;
     let open = request(args);
-    // Held to the end, so that two logins for one name do not both create it.
-    let _lock = open
-        .name
-        .as_ref()
-        .map(|_| SocketFolder::create()?.lock())
-        .transpose()?;
+    // Held to the end, so that two logins for one name do not both create it. The folder's lock also
+    // holds off version 0.1.0, and logins with a mount namespace of their own.
+    let _locks = match open.identity().name {
+        Some(name) => (registry::lock_name(&name)?, SocketFolder::lock()),
+        None => (None, None),
+    };
     if let Some(wanted) = open.wanted() {
         refuse_nesting(&open, &wanted)?;
-        match (attach(&open)?, wanted) {
+        let attach = || discovery::attach(&open);
+        match (
+            registry::reach_session(slice::from_ref(&wanted), attach)?,
+            wanted,
+        ) {
             (Some(opened), _) => return announce(&opened),
             (None, SessionSelector::Named(_)) => {}
             (None, SessionSelector::Id(id)) => {
@@ -46,7 +50,7 @@ pub fn run(args: &New) -> Result<()> {
     keeper.args(&args.command).current_dir("/");
     keeper.stdin(host).stdout(pty.master).stderr(pty.slave);
     environment::apply(&mut keeper, args);
-    keeper.env(SESSION_VARIABLE, id.to_string());
+    registry::describe_session(&mut keeper, id, open.name.as_deref());
     let keeper = spawn_detached(keeper, core_limit).context("cannot start the session's keeper")?;
 
     announce(&opened)?;
@@ -135,11 +139,6 @@ fn refuse_nesting(open: &Open, wanted: &SessionSelector) -> Result<()> {
         "you are inside that session already\nIf that is not so, unset {SESSION_VARIABLE}."
     );
     Ok(())
-}
-
-/// Gets a fresh key to the session that `open` wants, from whichever host has it.
-fn attach(open: &Open) -> Result<Option<Opened>> {
-    discovery::first_grant(discovery::hosts(), |host| Ok(host.attach(open.clone())))
 }
 
 fn open_pty() -> Result<Pty> {

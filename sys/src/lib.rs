@@ -28,6 +28,8 @@ pub mod udp;
 #[doc(hidden)]
 pub mod unix;
 #[doc(hidden)]
+pub mod user_socket;
+#[doc(hidden)]
 pub mod utmp;
 #[doc(hidden)]
 pub mod watchdog;

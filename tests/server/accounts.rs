@@ -1,6 +1,7 @@
 //! Tests that need namespaces of their own: real accounts, utmp, the motd, and wildcard addresses.
 
-use std::process::Command;
+use std::io::Read;
+use std::process::{Command, Stdio};
 
 use mpmosh_testbed::{Host, Tmux, output_of, programs, wait_until};
 use rustix::process::Signal;
@@ -40,7 +41,7 @@ impl Machine {
     fn system_daemon(&self) -> Daemon {
         self.0.sh("install -d -o nobody /run/mpmosh");
         let mut daemon = self.0.command("setpriv");
-        daemon.args(["--reuid=nobody", "mpmosh-server", "daemon"]);
+        daemon.args(["--reuid=nobody", "mpmosh-server", "daemon", "--port", "0"]);
         Daemon::start(daemon.args(["--socket", "/run/mpmosh/daemon.sock"]))
     }
 
@@ -89,7 +90,9 @@ fn another_users_daemon_is_not_used() {
         .0
         .sh("install -d -m 1777 /run/open; install -d -o bob /run/open/bobs");
     for socket in ["/run/open/daemon.sock", "/run/open/bobs/daemon.sock"] {
-        let daemon = Daemon::start(&mut machine.server("bob", &["daemon", "--socket", socket]));
+        let daemon = Daemon::start(
+            &mut machine.server("bob", &["daemon", "--port", "0", "--socket", socket]),
+        );
         let mut new = machine.server("alice", &["new", "-@", OFFER]);
         let session = StartedSession::start(new.env("MPMOSH_SOCKET", socket));
         assert!(
@@ -101,12 +104,92 @@ fn another_users_daemon_is_not_used() {
     }
 }
 
+/// The address of the only entry of `kind` in the registry, as `ss` shows it but without its `@`.
+fn registry_entry(machine: &Machine, kind: &str) -> String {
+    let sockets = machine.0.sh("ss -Hlx");
+    let mut words = sockets.split_whitespace();
+    let entry = words.find(|word| word.starts_with('@') && word.contains(&format!("-{kind}-")));
+    entry.expect(&sockets)[1..].into()
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_session_is_found_when_another_user_owns_the_socket_folders_name() {
+    let machine = Machine::new();
+    machine.0.sh("install -d -o bob /run/user/alice/mpmosh");
+    let offer = format!("{OFFER},with=reattach,name=w");
+    let session = machine.start("alice", &["-@", &offer]);
+    output_of(&mut machine.server("alice", &["new", "-@", &offer]));
+    assert_eq!(ids(&mut machine.server("alice", &[])), [session.id]);
+    assert_eq!(ids(&mut machine.server("bob", &[])).len(), 0);
+}
+
+#[test]
+#[ignore = "needs root and perl"]
+fn another_users_entries_in_the_registry_are_ignored() {
+    let machine = Machine::new();
+    let offer = format!("{OFFER},with=reattach,name=w");
+    let first = machine.start("alice", &["-@", &offer]);
+    wait_until("the keeper's entry", || {
+        machine.0.sh("ss -Hlx").contains("-session-")
+    });
+    let [host, session] = ["host", "session"].map(|kind| registry_entry(&machine, kind));
+    let lock = session.replace(&format!("-session-{}-", first.id), "-lock-");
+    output_of(&mut machine.server("alice", &["kill", "w"]));
+
+    let listen = r#"use Socket; $| = 1;
+        for (@ARGV) {
+            socket my $it, AF_UNIX, SOCK_STREAM, 0;
+            bind $it, pack_sockaddr_un "\0${_}0" and listen $it, 1 or die $!;
+            push @held, $it;
+        }
+        print "\n"; <STDIN>"#;
+    let mut bob = machine.0.command_as("bob", "perl");
+    bob.args(["-e", listen, &host, &session, &lock]);
+    let mut bob = bob
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    bob.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
+    let second = machine.start("alice", &["-@", &offer]);
+    assert_eq!(second.warnings, "");
+    assert_eq!(ids(&mut machine.server("alice", &[])), [second.id]);
+    assert!(bob.wait().unwrap().success());
+}
+
+#[test]
+#[ignore = "needs root and perl"]
+fn an_entry_in_the_registry_answers_no_other_user_and_no_container() {
+    let machine = Machine::new();
+    machine.start("root", &[]);
+    let host = registry_entry(&machine, "host");
+    let list = r#"use Socket; $SIG{PIPE} = "IGNORE";
+        socket my $it, AF_UNIX, SOCK_STREAM, 0;
+        connect $it, pack_sockaddr_un "\0$ARGV[0]" or die $!;
+        syswrite $it, pack "H*", "000408011a00";
+        print sysread($it, $_, 1) ? "answered" : "closed""#;
+    let ask = |user, wrapper: &[&str]| {
+        let mut command = machine.0.command_as(user, "env");
+        output_of(command.args(wrapper).args(["perl", "-e", list, &host]))
+    };
+    assert_eq!(ask("root", &[]), "answered");
+    assert_eq!(ask("bob", &[]), "closed");
+    assert_eq!(ask("root", &["unshare", "--mount"]), "closed");
+}
+
 #[test]
 #[ignore = "needs root"]
 fn a_root_daemon_binds_no_privileged_port_for_a_user() {
     let machine = Machine::new();
     machine.0.sh("install -d /run/mpmosh");
-    let args = ["daemon", "--socket", "/run/mpmosh/daemon.sock"];
+    let args = [
+        "daemon",
+        "--port",
+        "0",
+        "--socket",
+        "/run/mpmosh/daemon.sock",
+    ];
     let _daemon = Daemon::start(&mut machine.server("root", &args));
     assert_fails(
         &mut machine.server("alice", &["new", "-p", "53"]),
@@ -243,7 +326,7 @@ fn a_host_cannot_dump_core_or_be_read_by_its_user() {
     let mut daemon = machine.0.command_as("bob", "sh");
     daemon.args([
         "-c",
-        "ulimit -Sc 7; exec mpmosh-server daemon --socket daemon.sock",
+        "ulimit -Sc 7; exec mpmosh-server daemon --port 0 --socket daemon.sock",
     ]);
     let daemon = Daemon::start(&mut daemon);
     let process = format!("/proc/{}", daemon.process.id());

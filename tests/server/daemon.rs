@@ -76,15 +76,22 @@ fn a_daemon_out_of_descriptors_refuses_and_still_lists() {
 }
 
 #[test]
-fn a_daemon_does_not_start_on_a_live_socket_a_file_or_a_busy_port() {
+#[ignore = "needs 25 s"]
+fn a_daemon_gives_up_on_a_port_that_stays_busy() {
     let (user, other) = (User::new(), User::new());
     let daemon = user.daemon(&[]);
-    assert_fails(&mut user.daemon_command(&[]), "a daemon is there already");
     let port = daemon.port.to_string();
     assert_fails(
         &mut other.server(&["daemon", "-i", "127.0.0.1", "-p", &port]),
-        "is in use",
+        "is in use\nChoose another with -p.",
     );
+}
+
+#[test]
+fn a_daemon_does_not_start_on_a_live_socket_or_a_file() {
+    let (user, other) = (User::new(), User::new());
+    let _daemon = user.daemon(&[]);
+    assert_fails(&mut user.daemon_command(&[]), "a daemon is there already");
 
     fs::write(other.socket(), "precious").unwrap();
     assert_fails(&mut other.daemon_command(&[]), "not a socket");

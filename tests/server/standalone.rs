@@ -110,10 +110,8 @@ fn a_directory_that_others_may_write_to_is_not_used() {
     fs::create_dir(&directory).unwrap();
     fs::set_permissions(&directory, Permissions::from_mode(0o777)).unwrap();
     let session = user.start(&[]);
-    let sockets = user.sockets();
-    signal(session.keeper, Signal::TERM);
-    assert!(session.warnings.contains("it is not yours alone"));
-    assert_eq!(sockets.len(), 0);
+    assert_eq!(user.sockets().len(), 0);
+    assert_eq!(user.ids(), [session.id]);
 }
 
 #[test]

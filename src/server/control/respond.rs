@@ -1,10 +1,10 @@
 //! The server's end of a control request.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use mpmosh_sys::unix;
 
 use super::{Answer, Hello, Opened, REQUEST_TIMEOUT, Reply, Request, Summary, VERSION, frame};
@@ -30,6 +30,7 @@ pub fn respond(
         let request = hello
             .request
             .context("the daemon is too old for this request\nRestart it.")?;
+        ensure!(!is_abandoned(stream), "the requester has stopped waiting");
         let sessions = match serve(request, fd)? {
             Response::Opened(opened) => return Ok(reply(stream, Reply::Opened(opened))?),
             Response::Sessions(sessions) => sessions,
@@ -41,6 +42,17 @@ pub fn respond(
         anyhow::Ok(replies.try_for_each(|each| reply(stream, each))?)
     };
     attempt().inspect_err(|error| refuse(stream, error))
+}
+
+/// Whether the requester has closed `stream`, as it does when it gives up. Its request must then not
+/// run: the requester has gone on as if it had failed.
+///
+/// An empty write tells this from a requester that has only finished sending, on every system.
+pub fn is_abandoned(mut stream: &UnixStream) -> bool {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, NotConnected};
+
+    let written = stream.write(&[]);
+    written.is_err_and(|error| matches!(error.kind(), BrokenPipe | ConnectionReset | NotConnected))
 }
 
 /// Tells the requester why not, if it still listens.

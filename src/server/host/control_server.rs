@@ -1,6 +1,6 @@
 //! Answers requests on the control socket. Any local user may send them, so all is checked.
 
-use std::net::{IpAddr, UdpSocket};
+use std::net::{IpAddr, Shutdown, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -76,7 +76,15 @@ impl ControlServer {
         stream: &UnixStream,
     ) -> Result<Response> {
         Ok(match request {
-            Request::Open(open) => Response::Opened(self.open(user, open, fd, stream)?),
+            Request::Open(open) => {
+                let opened = self.open(user, open, fd, stream);
+                if self.quota.is_closed() {
+                    // The host is stopping. Every version of `new` takes a refusal as final, but
+                    // tries the next host when the connection closes.
+                    stream.shutdown(Shutdown::Both)?;
+                }
+                Response::Opened(opened?)
+            }
             Request::Attach(login) => {
                 let job = |done| Job::Attach(user, Box::new(login.clone()), done);
                 let opened = self

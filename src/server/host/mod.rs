@@ -42,12 +42,18 @@ use crate::signals::{self, Signals};
 
 /// Serves until told to stop.
 pub fn run_daemon(args: &Daemon) -> Result<()> {
-    let socket = match args.socket.clone().or_else(discovery::named_daemon) {
-        Some(socket) => socket,
+    let named = args.socket.clone().or_else(discovery::named_daemon);
+    let socket = match &named {
+        Some(socket) => socket.clone(),
         None => SocketFolder::create()?.daemon_socket(),
     };
-    let listener = Listener::bind(&socket)?;
+    Listener::clear(&socket)?;
+    // The port may have to be waited for. Until then there is no socket, so logins go elsewhere.
     let (shared, sockets) = ports::bind_shared(args.ip, args.port, args.workers)?;
+    let listener = match named {
+        Some(_) => Listener::bind(&socket)?,
+        None => Listener::bind_registered(&socket)?,
+    };
     let host = HostProcess::start(Some(shared), sockets, args.max_sessions_per_user)?;
     info!(
         "listening on UDP port {} and at {}",
@@ -64,9 +70,9 @@ pub fn run_standalone() -> Result<()> {
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
     let host = HostProcess::start(None, vec![Vec::new()], NonZeroUsize::MIN)
         .inspect_err(|error| respond::refuse(&opener, error))?;
-    let listener =
-        SocketFolder::create().and_then(|folder| Listener::bind(&folder.process_socket()));
-    let listener = listener.inspect_err(|error| warn!("{error:#}")).ok();
+    let listener = Listener::for_this_process()
+        .inspect_err(|error| warn!("{error:#}"))
+        .ok();
     host.control_server
         .serve(&opener, rustix::process::geteuid());
     drop(opener);
@@ -114,7 +120,7 @@ impl HostProcess {
         Ok(host)
     }
 
-    fn run(mut self, listener: Option<Listener>) -> Result<()> {
+    fn run(mut self, mut listener: Option<Listener>) -> Result<()> {
         loop {
             let all_released = self.all_released.as_fd();
             let [is_done, _, addresses_changed, has_request] = signals::wait(
@@ -133,6 +139,8 @@ impl HostProcess {
             for signal in self.signals.pending() {
                 match signal {
                     SIGINT | SIGTERM => {
+                        // Frees the socket for the next daemon, and sends logins elsewhere meanwhile.
+                        listener = None;
                         self.control_server.quota.close();
                         // A daemon is stopped for upgrades, which are no reason to end shells.
                         let is_daemon = self.control_server.shared.is_some();

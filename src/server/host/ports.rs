@@ -1,10 +1,12 @@
 //! Finding and binding UDP ports.
 
-use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::num::NonZeroU8;
+use std::time::{Duration, Instant};
+use std::{io, thread};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
+use log::warn;
 use mpmosh_sys::{Family, dual_stack, udp};
 use rustix::net::sockopt::set_socket_recv_buffer_size;
 
@@ -12,6 +14,14 @@ use crate::login::PortRange;
 
 /// Room for a datagram from each of thousands of clients while a worker is not running.
 const SHARED_RECEIVE_BYTES: usize = 4 << 20;
+
+/// How long a daemon waits for its port. The daemon before it may hold the port for 20 s as it stops.
+const PORT_TIMEOUT: Duration = Duration::from_secs(25);
+
+/// How long it waits before it says so. A killed daemon's ring frees the port sooner than this.
+const PORT_QUIET_WAIT: Duration = Duration::from_secs(1);
+
+const PORT_RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Where clients reach a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,19 +71,38 @@ pub fn bind(ip: Option<IpAddr>, range: PortRange) -> Result<(ListenAddress, Vec<
 }
 
 /// Binds `port` once for each worker. The system gives each the datagrams of its own sessions.
+///
+/// A port in use is waited for: the last daemon may still have it, or the system may have lent it
+/// to another program as an ephemeral port.
 pub fn bind_shared(
     ip: Option<IpAddr>,
     port: u16,
     workers: NonZeroU8,
 ) -> Result<(ListenAddress, Vec<Vec<UdpSocket>>)> {
+    let (address, start) = (ListenAddress { ip, port }, Instant::now());
+    let mut has_warned = false;
+    loop {
+        match bind_for_workers(address, workers) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
+            outcome => return outcome.map_err(|error| explain(error, address)),
+        }
+        if start.elapsed() >= PORT_TIMEOUT {
+            bail!("UDP port {port} is in use\nChoose another with -p.");
+        }
+        if start.elapsed() >= PORT_QUIET_WAIT && !has_warned {
+            warn!("UDP port {port} is in use; waiting up to {PORT_TIMEOUT:?} for it");
+            has_warned = true;
+        }
+        thread::sleep(PORT_RETRY_INTERVAL);
+    }
+}
+
+fn bind_for_workers(
+    address: ListenAddress,
+    workers: NonZeroU8,
+) -> io::Result<(ListenAddress, Vec<Vec<UdpSocket>>)> {
     // Bound without `SO_REUSEPORT` at first, so that a port in use is an error.
-    let (address, sockets) = bind(
-        ip,
-        PortRange {
-            first: port,
-            last: port,
-        },
-    )?;
+    let (address, sockets) = bind_port(address)?;
     let mut sets: Vec<Vec<_>> = (0..workers.get()).map(|_| Vec::new()).collect();
     for socket in sockets {
         let group = if workers == NonZeroU8::MIN {
@@ -81,8 +110,10 @@ pub fn bind_shared(
         } else {
             let local = socket.local_addr()?;
             drop(socket);
-            udp::bind_reuseport_group(local, workers)
-                .context("cannot share the port among workers; try --workers 1")?
+            udp::bind_reuseport_group(local, workers).map_err(|error| {
+                let why = format!("cannot share it among workers ({error}); try --workers 1");
+                io::Error::new(error.kind(), why)
+            })?
         };
         for (set, socket) in sets.iter_mut().zip(group) {
             // Linux grants what it may; other systems refuse too much, and keep their default.

@@ -59,6 +59,10 @@ impl SessionQuota {
         self.lock().in_use = None;
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.lock().in_use.is_none()
+    }
+
     fn lock(&self) -> MutexGuard<'_, Counts> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -85,7 +89,7 @@ impl Drop for Permit {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
-    #[error("the daemon is stopping\nTry again in a few seconds.")]
+    #[error("this host takes no more sessions")]
     Closed,
     #[error(
         "you are at the daemon's limit of {0} sessions a user\n\
