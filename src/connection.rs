@@ -1,4 +1,4 @@
-//! A session's connection: encrypted datagrams to one peer under one key, on either wire.
+//! A session's connection: encrypted datagrams to one peer, on either wire.
 //!
 //! The session owns it, passes each payload that arrives to its users, and lends it to them for
 //! sending. [State sync](crate::sync) is one such user.
@@ -8,8 +8,8 @@ use std::net::SocketAddr;
 use crate::datagram::{ClientConfig, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint};
 use crate::datagram::{Key, MAX_DATAGRAM, Path, Rejected, SendError, ServerEndpoint};
 use crate::datagram::{Time, Transmit};
-use crate::login::Wire;
-use crate::multipath;
+use crate::login::{Capability, Wire};
+use crate::multipath::{self, Rekeying};
 use crate::stock;
 
 /// The client's end of a connection.
@@ -41,7 +41,12 @@ impl ClientConnection {
                 config.session = terms.session_id;
                 let announced = terms.addresses.iter().map(|&ip| (ip, login.port()).into());
                 let servers = Vec::from_iter(servers.iter().copied().chain(announced));
-                Box::new(multipath::Client::new(key, &servers, config))
+                Box::new(multipath::Client::with_rekeying(
+                    &key,
+                    rekeying(wire),
+                    &servers,
+                    config,
+                ))
             }
         })
     }
@@ -52,7 +57,11 @@ impl ServerConnection {
     pub fn accept(key: Key, wire: &Wire) -> Self {
         Self::over(match wire {
             Wire::Stock => Box::new(stock::Server::new(&key)),
-            Wire::Multipath(terms) => Box::new(multipath::Server::with_key(&key, terms.session_id)),
+            Wire::Multipath(terms) => Box::new(multipath::Server::with_key(
+                &key,
+                rekeying(wire),
+                terms.session_id,
+            )),
         })
     }
 }
@@ -107,7 +116,8 @@ impl<E: Endpoint + ?Sized> Connection<E> {
         self.last_heard
     }
 
-    /// Whether the key has protected as much data as is safe, which ends the connection.
+    /// Whether the key has protected as much data as is safe and cannot be renewed, which ends the
+    /// connection.
     pub fn is_key_exhausted(&self) -> bool {
         self.is_key_exhausted
     }
@@ -120,5 +130,12 @@ impl<E: Endpoint + ?Sized> Connection<E> {
     /// The network layer, for its addresses, send errors and path events.
     pub fn endpoint_mut(&mut self) -> &mut E {
         &mut self.endpoint
+    }
+}
+
+fn rekeying(wire: &Wire) -> Rekeying {
+    match wire.has(Capability::Rekey) {
+        true => Rekeying::Agreed,
+        false => Rekeying::Never,
     }
 }

@@ -10,6 +10,7 @@
 use aes_gcm::aead::consts::{U12, U16};
 use aes_gcm::{AeadInOut, KeyInit};
 
+use super::stack::{DATAGRAM, KEY_SETUP, wipe_after};
 use super::{Key, Rejected};
 
 const NONCE_LEN: usize = 8;
@@ -28,6 +29,15 @@ pub(crate) enum Direction {
     ToClient = 1,
 }
 
+impl Direction {
+    pub(crate) fn reversed(self) -> Self {
+        match self {
+            Self::ToServer => Self::ToClient,
+            Self::ToClient => Self::ToServer,
+        }
+    }
+}
+
 /// An authenticated mode of AES-128.
 pub(crate) trait Algorithm:
     AeadInOut<NonceSize = U12, TagSize = U16> + KeyInit<KeySize = U16>
@@ -38,7 +48,8 @@ pub(crate) trait Algorithm:
 
 /// Seals the datagrams that one end sends, and opens those that it receives.
 pub(crate) struct Cipher<A> {
-    aead: A,
+    /// Boxed, so that moving a cipher leaves no copy of its round keys behind.
+    aead: Box<A>,
     outgoing: Direction,
     sealed_blocks: u64,
 }
@@ -46,10 +57,21 @@ pub(crate) struct Cipher<A> {
 impl<A: Algorithm> Cipher<A> {
     pub(crate) fn new(key: &Key, outgoing: Direction) -> Self {
         Self {
-            aead: A::new(key.bytes().into()),
+            aead: wipe_after::<KEY_SETUP, _>(|| Box::new(A::new(key.bytes().into()))),
             outgoing,
             sealed_blocks: 0,
         }
+    }
+
+    /// How many AES blocks this end has encrypted with the key.
+    pub(crate) fn sealed_blocks(&self) -> u64 {
+        self.sealed_blocks
+    }
+
+    /// Counts `blocks` as encrypted, which would take a test too long to do.
+    #[cfg(test)]
+    pub(crate) fn add_sealed_blocks(&mut self, blocks: u64) {
+        self.sealed_blocks += blocks;
     }
 
     /// Whether the key has reached its confidentiality limit, so that no more may be sealed.
@@ -78,10 +100,11 @@ impl<A: Algorithm> Cipher<A> {
 
         // The tag takes one block more.
         self.sealed_blocks += text.len().div_ceil(AES_BLOCK_LEN) as u64 + 1;
-        let tag = self
-            .aead
-            .encrypt_inout_detached(&pad_nonce(nonce).into(), prefix, text.into())
-            .expect("a datagram is far below the cipher's length limit");
+        let tag = wipe_after::<DATAGRAM, _>(|| {
+            self.aead
+                .encrypt_inout_detached(&pad_nonce(nonce).into(), prefix, text.into())
+        })
+        .expect("a datagram is far below the cipher's length limit");
         tag_field.copy_from_slice(&tag);
     }
 
@@ -102,14 +125,15 @@ impl<A: Algorithm> Cipher<A> {
         if nonce >> DIRECTION_SHIFT == self.outgoing as u64 {
             return Err(Reflected);
         }
-        self.aead
-            .decrypt_inout_detached(
+        wipe_after::<DATAGRAM, _>(|| {
+            self.aead.decrypt_inout_detached(
                 &pad_nonce(nonce).into(),
                 prefix,
                 text.into(),
                 &(*tag).into(),
             )
-            .map_err(|_| Forged)?;
+        })
+        .map_err(|_| Forged)?;
         Ok((nonce & !(1 << DIRECTION_SHIFT), text))
     }
 }
@@ -130,7 +154,7 @@ mod tests {
     #[test]
     fn a_key_is_exhausted_at_the_confidentiality_limit() {
         let mut cipher = Cipher::<Aes128Gcm>::new(&Key::generate(), Direction::ToServer);
-        cipher.sealed_blocks = Aes128Gcm::CONFIDENTIALITY_LIMIT - 2;
+        cipher.add_sealed_blocks(Aes128Gcm::CONFIDENTIALITY_LIMIT - 2);
         assert!(!cipher.is_exhausted());
         cipher.seal(&mut [0; FRAMING_LEN + 1], &[], 0, |text| text.fill(0));
         assert!(cipher.is_exhausted());

@@ -128,7 +128,7 @@ pub enum Rejected {
     /// It is too short to hold a header and a tag.
     #[error("the datagram is too short")]
     Truncated,
-    /// It was not sealed with this session's key, or was altered on the way.
+    /// It was not sealed with a key that this end holds, or was altered on the way.
     #[error("the datagram failed authentication")]
     Forged,
     /// It is marked as travelling in the other direction.
@@ -161,7 +161,8 @@ pub enum SendError {
     /// Too many payloads are waiting for [`Endpoint::poll_transmit`].
     #[error("the send queue is full; transmit what is queued first")]
     QueueFull,
-    /// The key has protected as much data as is safe.
+    /// The key has protected as much data as is safe, about 500 GB, and cannot be renewed: the
+    /// connection does not renew its keys, or the peer has not been heard in all that time.
     #[error("the session's key has reached its safe limit; start a new session")]
     KeyExhausted,
 }

@@ -9,6 +9,8 @@ use hkdf::Hkdf;
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
+use super::stack::{KEY_SETUP, wipe_after};
+
 /// HKDF's salt, which keeps this protocol's keys apart from any other's.
 const SALT: &[u8] = b"mpmosh";
 
@@ -39,18 +41,19 @@ impl Key {
     /// A key that reveals nothing of this one, nor of one with another `label` or `context`.
     ///
     /// It is HKDF-SHA256 (RFC 5869), whose `info` is the label, a zero byte and the context.
-    #[allow(dead_code)]
     pub(crate) fn derive(&self, label: &str, context: &[u8]) -> Self {
         let mut derived = Self::zeroed();
-        Hkdf::<Sha256>::new(Some(SALT), self.bytes())
-            .expand_multi_info(&[label.as_bytes(), &[0], context], &mut **derived.0)
-            .expect("16 bytes are far below HKDF's length limit");
+        wipe_after::<KEY_SETUP, _>(|| {
+            Hkdf::<Sha256>::new(Some(SALT), self.bytes())
+                .expand_multi_info(&[label.as_bytes(), &[0], context], &mut **derived.0)
+        })
+        .expect("16 bytes are far below HKDF's length limit");
         derived
     }
 
     /// The key as 22 base64 characters, to hand to the peer over a private channel.
     pub fn reveal(&self) -> Zeroizing<String> {
-        Zeroizing::new(STANDARD_NO_PAD.encode(self.bytes()))
+        wipe_after::<KEY_SETUP, _>(|| Zeroizing::new(STANDARD_NO_PAD.encode(self.bytes())))
     }
 
     pub(crate) fn bytes(&self) -> &[u8; 16] {
@@ -67,7 +70,7 @@ impl FromStr for Key {
 
     fn from_str(text: &str) -> Result<Self, InvalidKey> {
         let mut key = Self::zeroed();
-        match STANDARD_NO_PAD.decode_slice(text, &mut **key.0) {
+        match wipe_after::<KEY_SETUP, _>(|| STANDARD_NO_PAD.decode_slice(text, &mut **key.0)) {
             Ok(16) => Ok(key),
             _ => Err(InvalidKey(())),
         }

@@ -14,6 +14,7 @@ pub(crate) mod pairing;
 pub(crate) mod ports;
 pub(crate) mod replay;
 pub(crate) mod rtt;
+mod stack;
 mod stats;
 pub(crate) mod timestamps;
 

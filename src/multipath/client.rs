@@ -10,6 +10,7 @@ use super::flow::{Flow, MAX_FLOWS};
 use super::flow_set::FlowSet;
 use super::known_addresses::KnownAddresses;
 use super::packet::{Message, PacketCodec};
+use super::ratchet::{Ratchet, Rekeying};
 use super::scheduler::SchedulerInput;
 use super::{Change, ClientEndpoint, Conditions, Delivery, Ecn, Endpoint, FlowId, Health};
 use super::{ClientConfig, SendError, Source, Time, Transmit, address_list};
@@ -48,7 +49,22 @@ impl Client {
     /// starts at a random sequence number. [`Invitation`](crate::Invitation) says what does go
     /// wrong then.
     pub fn new(key: Key, servers: &[SocketAddr], config: ClientConfig) -> Self {
-        let codec = PacketCodec::new(&key, Direction::ToServer, config.session);
+        let rekeying = match config.scheduler {
+            Scheduler::Adaptive => Rekeying::Negotiated,
+            Scheduler::Paper => Rekeying::Never,
+        };
+        Self::with_rekeying(&key, rekeying, servers, config)
+    }
+
+    /// Like [`new`](Self::new), after a login that has settled whether the keys are renewed.
+    pub(crate) fn with_rekeying(
+        key: &Key,
+        rekeying: Rekeying,
+        servers: &[SocketAddr],
+        config: ClientConfig,
+    ) -> Self {
+        let keys = Ratchet::new(key, Direction::ToServer, rekeying);
+        let codec = PacketCodec::new(keys, config.session);
         Self {
             flow_set: FlowSet::new(codec, config.scheduler),
             config,
@@ -249,7 +265,7 @@ impl Client {
         datagram: &'a mut [u8],
     ) -> Result<Option<&'a [u8]>, Rejected> {
         let len = datagram.len();
-        let (header, message) = self.flow_set.codec.open(datagram)?;
+        let (header, phase, message) = self.flow_set.codec.open(datagram)?;
         let announced = match message {
             Message::Addresses(list) => Some(address_list::decode(list)?),
             _ => None,
@@ -260,6 +276,7 @@ impl Client {
             .ok_or(Rejected::UnknownFlow)?;
         let flow = &mut self.flow_set.flows[index];
         let order = flow.accept(&header)?;
+        self.flow_set.codec.keys.on_packet(now, phase);
 
         if order != Order::Late && header.report.is_some_and(|report| report.challenge) {
             flow.probes.request_probe();

@@ -8,7 +8,7 @@ use log::{Level, debug, log_enabled};
 
 use super::loss::LossEstimator;
 use super::mtu::{MtuDiscovery, ProbeRound};
-use super::packet::{Claim, Header, MAX_SEQUENCE, Message, Report};
+use super::packet::{Claim, Header, MAX_FIRST_SEQUENCE, Message, Report};
 use super::probe_state::ProbeState;
 use super::{Ecn, FlowId, Path, PathStats, Rejected, Time};
 use crate::datagram::logging::DisplayPath;
@@ -76,7 +76,7 @@ impl Flow {
             last_heard: None,
             amplification_credit: None,
             // A random start keeps nonces apart even if one key is used for two connections.
-            next_sequence: u64::from_be_bytes(random_bytes()) & (MAX_SEQUENCE >> 1),
+            next_sequence: u64::from_be_bytes(random_bytes()) & MAX_FIRST_SEQUENCE,
             received: ReplayWindow::default(),
             timestamp_echo: TimestampEcho::default(),
             inbound_loss: LossEstimator::default(),
@@ -224,8 +224,7 @@ impl Flow {
         let (_, message) = self.queue.remove(index)?;
         let header = Header {
             flow: self.id,
-            // This cannot overflow: the key is exhausted long before the 2^47 numbers above the
-            // start are.
+            // This cannot overflow: the codec is exhausted first.
             sequence: self.next_sequence,
             timestamps: self.timestamp_echo.stamp(now),
             report: claim.map(|claim| Report {

@@ -133,6 +133,7 @@ impl FlowSet {
         now: Time,
         out: &mut [u8; MAX_DATAGRAM],
     ) -> Option<Transmit> {
+        self.codec.keys.run_timers(now);
         if self.codec.is_exhausted() {
             return None;
         }
@@ -157,8 +158,9 @@ impl FlowSet {
         self.flows
             .iter()
             .filter_map(due)
-            .min()
             .filter(|_| !self.codec.is_exhausted())
+            .chain(self.codec.keys.next_deadline())
+            .min()
     }
 
     pub(super) fn conditions(&self) -> Option<Conditions> {

@@ -5,7 +5,9 @@
 //! probes them and decides which to use; the [`Server`] follows. Both are driven through
 //! [`Endpoint`], and neither reads a clock nor touches a socket.
 //!
-//! Payloads may be lost or reordered, but none is forged or delivered twice.
+//! Payloads may be lost or reordered, but none is forged or delivered twice. The keys renew
+//! themselves every two minutes, unless the peer is too old for that or the client uses
+//! [`Scheduler::Paper`].
 //!
 //! [`Socket`](crate::Socket) drives an endpoint for you. [`backend`](crate::backend) has the parts
 //! for a loop of your own: a clock, sockets that report paths, and the host's addresses.
@@ -44,11 +46,13 @@ mod loss;
 mod mtu;
 mod packet;
 mod probe_state;
+mod ratchet;
 mod roles;
 mod scheduler;
 mod server;
 
 pub use client::Client;
+pub(crate) use ratchet::Rekeying;
 pub use server::Server;
 
 pub use crate::datagram::{

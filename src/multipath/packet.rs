@@ -1,29 +1,32 @@
 //! The multipath datagram: its layout and its encryption.
 
-use aes_gcm::Aes128Gcm;
 use bitflags::bitflags;
 
-use super::{FlowId, Key, MAX_DATAGRAM, Rejected, SessionId};
-use crate::datagram::cipher::{Algorithm, Cipher, Direction, FRAMING_LEN};
+use super::ratchet::{KeyPhase, Ratchet};
+use super::{FlowId, MAX_DATAGRAM, Rejected, SessionId};
+use crate::datagram::cipher::FRAMING_LEN;
 use crate::datagram::timestamps::Timestamps;
 
 /// The flags and the two timestamps, which start the plaintext.
 const FIELDS_LEN: usize = 6;
 const PAYLOAD_NUMBER_LEN: usize = 6;
 
-/// The packet ID in the nonce is the flow ID, then this many bits of sequence number.
+/// The packet ID in the nonce is the epoch, eight bits of flow ID, then this many bits of sequence
+/// number.
 const SEQUENCE_BITS: u32 = 48;
+const EPOCH_SHIFT: u32 = SEQUENCE_BITS + u8::BITS;
+
+/// The epoch's bits in the first byte of the nonce. The other is the direction.
+const EPOCH_MASK: u8 = 0x7f;
 
 /// Sequence numbers and payload numbers have 48 bits.
-pub(super) const MAX_SEQUENCE: u64 = (1 << SEQUENCE_BITS) - 1;
+const MAX_SEQUENCE: u64 = (1 << SEQUENCE_BITS) - 1;
+
+/// The highest sequence number that a flow starts at. As many remain above it.
+pub(super) const MAX_FIRST_SEQUENCE: u64 = MAX_SEQUENCE >> 1;
 
 /// The loss field counts in 64ths.
 const LOSS_STEPS: u16 = 64;
-
-impl Algorithm for Aes128Gcm {
-    /// Each end's half of the 2^36 blocks that keep AES-GCM's confidentiality margin at 2^-57.
-    const CONFIDENTIALITY_LIMIT: u64 = 1 << 35;
-}
 
 bitflags! {
     /// The first two bytes of the plaintext. Unknown bits are ignored.
@@ -34,12 +37,14 @@ bitflags! {
         const SIZE = 1 << 2;
         /// The bits that give the kind of [`Message`]. Data has none of them.
         const KIND = Self::PROBE.bits() | Self::ADDR.bits() | Self::SIZE.bits();
-        /// The bits from here up hold a [`Report`].
+        /// The bits from here to `LOSS` hold a [`Report`].
         const REPORT = 1 << 3;
         const CLAIM = 0b11 << 4;
         const CONGESTED = 1 << 6;
         const CHALLENGE = 1 << 7;
         const LOSS = (LOSS_STEPS - 1) << 8;
+        /// See [`KeyPhase::is_ready`].
+        const REKEY = 1 << 14;
     }
 }
 
@@ -107,15 +112,17 @@ pub(super) enum Message<B> {
 
 /// Turns messages into sealed datagrams and back, for one end of a connection.
 pub(super) struct PacketCodec {
-    cipher: Cipher<Aes128Gcm>,
+    pub(super) keys: Ratchet,
+    sealed_datagrams: u64,
     /// On a shared port, the ID that starts each datagram as its associated data.
     session_prefix: Option<[u8; 4]>,
 }
 
 impl PacketCodec {
-    pub(super) fn new(key: &Key, outgoing: Direction, session: Option<SessionId>) -> Self {
+    pub(super) fn new(keys: Ratchet, session: Option<SessionId>) -> Self {
         Self {
-            cipher: Cipher::new(key, outgoing),
+            keys,
+            sealed_datagrams: 0,
             session_prefix: session.map(|SessionId(id)| id.to_be_bytes()),
         }
     }
@@ -134,8 +141,9 @@ impl PacketCodec {
         }
     }
 
+    /// Whether no more may be sealed: the key is at its limit, or a sequence number could overflow.
     pub(super) fn is_exhausted(&self) -> bool {
-        self.cipher.is_exhausted()
+        self.keys.is_exhausted() || self.sealed_datagrams > MAX_FIRST_SEQUENCE
     }
 
     /// Writes the datagram and returns its length. The header's sequence number must be new.
@@ -147,36 +155,55 @@ impl PacketCodec {
     ) -> usize {
         let len = self.sealed_len(message);
         let prefix = self.session_prefix.as_slice().as_flattened();
-        let packet_id = u64::from(header.flow.0) << SEQUENCE_BITS | header.sequence;
-        self.cipher
+        let phase = self.keys.phase();
+        let packet_id = u64::from(phase.epoch) << EPOCH_SHIFT
+            | u64::from(header.flow.0) << SEQUENCE_BITS
+            | header.sequence;
+        self.sealed_datagrams += 1;
+        self.keys
+            .sealer()
             .seal(&mut out[..len], prefix, packet_id, |text| {
                 let kind = message.write(&mut text[FIELDS_LEN..]);
-                let flags = kind | header.report.map_or(Flags::empty(), Report::to_flags);
+                let mut flags = kind | header.report.map_or(Flags::empty(), Report::to_flags);
+                flags.set(Flags::REKEY, phase.is_ready);
                 text[..2].copy_from_slice(&flags.bits().to_be_bytes());
                 text[2..FIELDS_LEN].copy_from_slice(&header.timestamps.to_bytes());
             });
         len
     }
 
-    /// Decrypts `datagram` in place, and parses it.
+    /// Decrypts `datagram` in place, and parses it. If the packet is then accepted, pass its phase
+    /// to [`Ratchet::on_packet`].
     pub(super) fn open<'a>(
         &self,
         datagram: &'a mut [u8],
-    ) -> Result<(Header, Message<&'a [u8]>), Rejected> {
+    ) -> Result<(Header, KeyPhase, Message<&'a [u8]>), Rejected> {
         use Rejected::{Forged, Malformed, Truncated};
 
         let size = u16::try_from(datagram.len()).map_err(|_| Forged)?;
-        let (packet_id, text) = self.cipher.open(datagram, self.prefix_len())?;
+        if datagram.len() < self.prefix_len() + FRAMING_LEN {
+            return Err(Truncated);
+        }
+        let epoch = datagram[self.prefix_len()] & EPOCH_MASK;
+        let (packet_id, text) = self.keys.open(epoch, datagram, self.prefix_len())?;
         let (flags, rest) = text.split_first_chunk().ok_or(Truncated)?;
         let (timestamps, body) = rest.split_first_chunk().ok_or(Truncated)?;
         let flags = Flags::from_bits_truncate(u16::from_be_bytes(*flags));
         let header = Header {
-            flow: FlowId((packet_id >> SEQUENCE_BITS) as u16),
+            flow: FlowId(((packet_id >> SEQUENCE_BITS) as u8).into()),
             sequence: packet_id & MAX_SEQUENCE,
             timestamps: Timestamps::from_bytes(*timestamps),
             report: Report::from_flags(flags),
         };
-        Ok((header, Message::read(flags, body, size).ok_or(Malformed)?))
+        let phase = KeyPhase {
+            epoch,
+            is_ready: flags.contains(Flags::REKEY),
+        };
+        Ok((
+            header,
+            phase,
+            Message::read(flags, body, size).ok_or(Malformed)?,
+        ))
     }
 
     fn prefix_len(&self) -> usize {
@@ -263,6 +290,8 @@ mod tests {
     use hex_literal::hex;
 
     use super::*;
+    use crate::datagram::cipher::Direction;
+    use crate::multipath::{Rekeying, Time};
 
     const PAPER: Header = Header {
         flow: FlowId(5),
@@ -284,10 +313,14 @@ mod tests {
     };
 
     fn codec(outgoing: Direction, session: Option<SessionId>) -> PacketCodec {
-        PacketCodec::new(
+        PacketCodec::new(keys(outgoing, Rekeying::Never), session)
+    }
+
+    fn keys(outgoing: Direction, rekeying: Rekeying) -> Ratchet {
+        Ratchet::new(
             &"uyKb1BLn4YxlQ8dU3EIAHA".parse().unwrap(),
             outgoing,
-            session,
+            rekeying,
         )
     }
 
@@ -317,6 +350,54 @@ mod tests {
         );
     }
 
+    /// The vectors of docs/protocol.md, which were computed with Python's `hmac` and OpenSSL.
+    #[test]
+    fn matches_the_documented_vectors_of_rekeying() {
+        let new = |outgoing, rekeying| PacketCodec::new(keys(outgoing, rekeying), None);
+        let probe = |codec: &mut PacketCodec| {
+            let mut out = [0; MAX_DATAGRAM];
+            let len = codec.seal(&PAPER, &Message::<&[u8]>::Probe, &mut out);
+            out[..len].to_vec()
+        };
+        let deliver = |mut datagram: Vec<u8>, codec: &mut PacketCodec| {
+            let (_, phase, _) = codec.open(&mut datagram).unwrap();
+            codec.keys.on_packet(Time::ZERO, phase);
+        };
+        assert_eq!(
+            probe(&mut new(Direction::ToServer, Rekeying::Negotiated)),
+            hex!("0005000000000007 b1dfc60b9e50f84c1d8c3cdd3d4e242870441362ae74")
+        );
+
+        let mut client = new(Direction::ToServer, Rekeying::Agreed);
+        let mut server = new(Direction::ToClient, Rekeying::Agreed);
+        let first = probe(&mut client);
+        assert_eq!(
+            first,
+            hex!("0105000000000007 8a83a156483b628db6f607613a33ffe30b509f6defaa")
+        );
+        deliver(first, &mut server);
+        let answer = probe(&mut server);
+        assert_eq!(
+            answer,
+            hex!("8105000000000007 6a50f47c8d4d17cbcd445fdc103f7e1c4f90ddab8c98")
+        );
+        deliver(answer, &mut client);
+        client.keys.run_timers(client.keys.next_deadline().unwrap());
+        assert_eq!(
+            probe(&mut client),
+            hex!("0205000000000007 1951f79724839858690a1d4f614c0e780e9f98994655")
+        );
+    }
+
+    #[test]
+    fn sealing_stops_before_a_sequence_number_can_overflow() {
+        let mut codec = codec(Direction::ToServer, None);
+        codec.sealed_datagrams = MAX_SEQUENCE - MAX_FIRST_SEQUENCE - 1;
+        assert!(!codec.is_exhausted());
+        codec.seal(&PAPER, &Message::<&[u8]>::Probe, &mut [0; MAX_DATAGRAM]);
+        assert!(codec.is_exhausted());
+    }
+
     #[test]
     fn every_message_round_trips() {
         let cases: [(Header, Message<&[u8]>); 7] = [
@@ -344,7 +425,7 @@ mod tests {
             for (header, message) in cases.clone() {
                 let mut datagram = seal(header, &message, session);
                 let opened = codec(Direction::ToClient, session).open(&mut datagram);
-                assert_eq!(opened, Ok((header, message)));
+                assert_eq!(opened, Ok((header, KeyPhase::default(), message)));
             }
         }
     }

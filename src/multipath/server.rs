@@ -11,6 +11,7 @@ use mpmosh_sys::SendFailure;
 use super::flow::{Flow, MAX_FLOWS};
 use super::flow_set::FlowSet;
 use super::packet::{Claim, Header, Message, PacketCodec};
+use super::ratchet::{Ratchet, Rekeying};
 use super::{Conditions, Delivery, Ecn, Endpoint, Key, MAX_DATAGRAM, Path, PathStats};
 use super::{
     Rejected, Scheduler, SendError, ServerEndpoint, SessionId, Time, Transmit, address_list,
@@ -37,12 +38,12 @@ impl Server {
     /// There is no way to supply the key, so no two servers ever share one.
     pub fn new(session: Option<SessionId>) -> (Self, Key) {
         let key = Key::generate();
-        (Self::with_key(&key, session), key)
+        (Self::with_key(&key, Rekeying::Negotiated, session), key)
     }
 
     /// Not public: a second server with the same key would accept a replay of the first's traffic.
-    pub(crate) fn with_key(key: &Key, session: Option<SessionId>) -> Self {
-        let codec = PacketCodec::new(key, Direction::ToClient, session);
+    pub(crate) fn with_key(key: &Key, rekeying: Rekeying, session: Option<SessionId>) -> Self {
+        let codec = PacketCodec::new(Ratchet::new(key, Direction::ToClient, rekeying), session);
         Self {
             flow_set: FlowSet::new(codec, Scheduler::default()),
             addresses: Arc::new([]),
@@ -111,10 +112,11 @@ impl Server {
     ) -> Result<Option<&'a [u8]>, Rejected> {
         let len = datagram.len();
         let path = reply_path(path);
-        let (header, message) = self.flow_set.codec.open(datagram)?;
+        let (header, phase, message) = self.flow_set.codec.open(datagram)?;
         let index = self.find_or_add_flow(&header, path)?;
         let flow = &mut self.flow_set.flows[index];
         let order = flow.accept(&header)?;
+        self.flow_set.codec.keys.on_packet(now, phase);
 
         if order != Order::Late && flow.path != path {
             flow.migrate_to(path);
@@ -208,8 +210,8 @@ mod tests {
             payload: b"",
         };
         let mut buffer = [0; MAX_DATAGRAM];
-        let len =
-            PacketCodec::new(key, Direction::ToServer, None).seal(&header, &data, &mut buffer);
+        let keys = Ratchet::new(key, Direction::ToServer, Rekeying::Never);
+        let len = PacketCodec::new(keys, None).seal(&header, &data, &mut buffer);
         let path = Path::to("198.51.100.1:9".parse().unwrap());
         let result = server.handle_datagram(Time::ZERO, path, Ecn::Unaware, &mut buffer[..len]);
         result.map(drop)

@@ -95,7 +95,8 @@ impl Socket {
     /// - [`InvalidInput`](io::ErrorKind::InvalidInput): the payload is too large.
     /// - [`NotConnected`](io::ErrorKind::NotConnected): a listener has yet to hear from its client,
     ///   or a client has no interface that it may use.
-    /// - [`QuotaExceeded`](io::ErrorKind::QuotaExceeded): the key is at its limit of about 500 GB.
+    /// - [`QuotaExceeded`](io::ErrorKind::QuotaExceeded): about 500 GB were sent under a key that
+    ///   could not be renewed, because the peer is too old for that or was silent throughout.
     pub fn send(&self, payload: &[u8], delivery: Delivery) -> io::Result<()> {
         self.shared
             .block_on(Duration::MAX, |state| state.try_send(payload, delivery))
