@@ -18,6 +18,10 @@ use super::script::Script;
 const MAX_FLOWS: usize = 32;
 const ADDR_FLAG: u8 = 2;
 
+/// A nonce holds its epoch from this bit up, modulo [`WIRE_EPOCHS`].
+const EPOCH_SHIFT: u32 = 56;
+const WIRE_EPOCHS: u64 = 64;
+
 /// Runs a script on the multipath wire.
 pub fn multipath(input: &[u8]) {
     let mut script = Script(input);
@@ -67,7 +71,8 @@ enum Side {
 
 /// The attacker's encryption, written from `docs/protocol.md` rather than taken from `mpmosh`.
 enum Cipher {
-    Gcm(Box<Aes128Gcm>),
+    /// The secret of each epoch, up to one beyond the highest that either side has sent in.
+    Gcm(Vec<Key>),
     Ocb(Box<Ocb3<Aes128>>),
 }
 
@@ -89,7 +94,10 @@ impl Pair {
         let mut config = ClientConfig::default();
         (config.scheduler, config.session) = (scheduler, session);
         let (server, key) = Server::new(session);
-        let cipher = Cipher::Gcm(Aes128Gcm::new(&key_bytes(&key).into()).into());
+        let cipher = Cipher::Gcm(vec![
+            key.reveal().parse().unwrap(),
+            key.derive("next secret", &[]),
+        ]);
         Self::new(Client::new(key, &[SERVER], config), server, cipher, session)
     }
 
@@ -115,7 +123,7 @@ impl Pair {
     fn run(mut self, mut script: Script) {
         use Delivery::*;
 
-        while let Some(step) = script.step(12) {
+        while let Some(step) = script.step(13) {
             let (now, side) = (self.now, script.pick(&[Side::Client, Side::Server]));
             match step {
                 0..4 => self.forge(side, &mut script),
@@ -130,6 +138,7 @@ impl Pair {
                     let _ = self.endpoint(side).send(now, &payload, delivery);
                 }
                 10 => (self.client).set_sources(now, sources(script.pick(&[0, 1, 2, 3]))),
+                12 => self.forge_epoch(side, &mut script),
                 _ => {
                     let endpoint = self.endpoint(side);
                     if let Some(Conditions { path, .. }) = endpoint.conditions() {
@@ -148,6 +157,10 @@ impl Pair {
         let nonce = match script.byte() % 4 {
             0 => latest.wrapping_sub(script.number()),
             1 => latest ^ script.number() << 48,
+            2 => shift_epoch(
+                latest.wrapping_add(1),
+                script.pick(&[0, 1, 2, WIRE_EPOCHS - 1]),
+            ),
             _ => latest.wrapping_add(script.number()),
         };
         let port = path.remote.port() ^ script.pick(&[0, 0, 0, 1]);
@@ -163,6 +176,17 @@ impl Pair {
         if is_accepted {
             self.latest[to as usize].1 = nonce;
         }
+    }
+
+    /// Sends a datagram that names another epoch than the one that sealed it.
+    fn forge_epoch(&mut self, to: Side, script: &mut Script) {
+        let nonce = self.latest[to as usize].1.wrapping_add(1);
+        let mut datagram = self
+            .seal(nonce, script.bytes())
+            .split_off(self.prefix.len());
+        let forged = shift_epoch(nonce, script.pick(&[1, 2, 32, WIRE_EPOCHS - 1]));
+        datagram[..8].copy_from_slice(&forged.to_be_bytes());
+        self.send_junk(to, &datagram);
     }
 
     /// An unauthenticated datagram must be rejected and change nothing.
@@ -206,6 +230,15 @@ impl Pair {
         for (_, datagram) in &datagrams {
             let nonce = self.nonce(datagram);
             assert!(self.nonces.insert((from, nonce)), "a nonce repeats");
+            if let Cipher::Gcm(secrets) = &mut self.cipher {
+                assert_eq!(nonce >> 62 & 1, 0, "the reserved bit is set");
+                // Time and a forgery may each have moved the side on by an epoch.
+                while (0..2).any(|ahead| {
+                    wire_epoch(nonce) == (secrets.len() as u64 - 1 + ahead) % WIRE_EPOCHS
+                }) {
+                    secrets.push(secrets[secrets.len() - 1].derive("next secret", &[]));
+                }
+            }
         }
         datagrams
     }
@@ -214,7 +247,9 @@ impl Pair {
         let (nonce, mut text) = (u128::from(id).to_be_bytes(), plain.to_vec());
         let (nonce, body) = (nonce[4..].try_into().unwrap(), (&mut text[..]).into());
         let tag = match &self.cipher {
-            Cipher::Gcm(aead) => aead.encrypt_inout_detached(nonce, &self.prefix, body),
+            Cipher::Gcm(secrets) => {
+                gcm_for(secrets, id).encrypt_inout_detached(nonce, &self.prefix, body)
+            }
             Cipher::Ocb(aead) => aead.encrypt_inout_detached(nonce, &self.prefix, body),
         };
         [&self.prefix[..], &id.to_be_bytes(), &text, &tag.unwrap()].concat()
@@ -230,6 +265,27 @@ impl Pair {
             Side::Server => &mut *self.server,
         }
     }
+}
+
+fn wire_epoch(nonce: u64) -> u64 {
+    (nonce >> EPOCH_SHIFT) % WIRE_EPOCHS
+}
+
+/// `nonce` with its epoch `steps` further on.
+fn shift_epoch(nonce: u64, steps: u64) -> u64 {
+    let epoch = wire_epoch(nonce);
+    nonce ^ (epoch ^ ((epoch + steps) % WIRE_EPOCHS)) << EPOCH_SHIFT
+}
+
+/// The cipher of the direction and the latest epoch that `nonce` can mean, or else of epoch 0.
+fn gcm_for(secrets: &[Key], nonce: u64) -> Aes128Gcm {
+    let epoch = (0..secrets.len()).rfind(|&it| it as u64 % WIRE_EPOCHS == wire_epoch(nonce));
+    let label = ["client key", "server key"][(nonce >> 63) as usize];
+    let key = match epoch {
+        None | Some(0) => key_bytes(&secrets[0]),
+        Some(epoch) => key_bytes(&secrets[epoch].derive(label, &[])),
+    };
+    Aes128Gcm::new(&key.into())
 }
 
 fn key_bytes(key: &Key) -> [u8; 16] {

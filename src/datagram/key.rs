@@ -40,8 +40,10 @@ impl Key {
 
     /// A key that reveals nothing of this one, nor of one with another `label` or `context`.
     ///
-    /// It is HKDF-SHA256 (RFC 5869), whose `info` is the label, a zero byte and the context.
-    pub(crate) fn derive(&self, label: &str, context: &[u8]) -> Self {
+    /// It is HKDF-SHA256 (RFC 5869), whose `info` is the label, a zero byte and the context. It
+    /// is hidden because only this repository's fuzzer needs it.
+    #[doc(hidden)]
+    pub fn derive(&self, label: &str, context: &[u8]) -> Self {
         let mut derived = Self::zeroed();
         wipe_after::<KEY_SETUP, _>(|| {
             Hkdf::<Sha256>::new(Some(SALT), self.bytes())

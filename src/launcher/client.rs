@@ -10,6 +10,7 @@ use crate::client::Resources;
 use crate::client::options::Options;
 use crate::client::target::Target;
 use crate::client::tty::{query_colors, terminal_colors};
+use crate::login::{Capability, Terms};
 
 /// The client to run. It is checked before the login, so that a bad `--client` starts no server.
 #[derive(Debug)]
@@ -45,6 +46,22 @@ impl ClientProgram {
     /// Whether the client is mpmosh's own, and so supports the multipath wire.
     pub fn is_mpmosh(&self) -> bool {
         !matches!(self, Self::Stock(_))
+    }
+
+    /// Whether the client knows `capability`. An `mpmosh-client` may be older than this launcher,
+    /// and then refuses terms that name what it lacks.
+    pub fn supports(&self, capability: Capability) -> bool {
+        let Self::Mpmosh(program) = self else {
+            return self.is_mpmosh();
+        };
+        let terms = Terms {
+            capabilities: [capability].into(),
+            ..Terms::default()
+        };
+        let answer = Command::new(program)
+            .args(["-c", &format!("--terms={terms}")])
+            .output();
+        answer.is_ok_and(|it| it.status.success())
     }
 
     /// The number of colours that the client reports for the terminal.

@@ -74,7 +74,9 @@ pub fn main(args: Args) -> Result<ExitCode> {
         bind_ssh: args.bind_server == Some(Bind::Ssh),
         ..Offer::default()
     };
-    offer.capabilities.retain(|&it| args.options.wants(it));
+    offer
+        .capabilities
+        .retain(|&it| args.options.wants(it) && client.supports(it));
     let request = ServerCommand {
         offer: client.is_mpmosh().then_some(offer),
         colors: client.colors()?,

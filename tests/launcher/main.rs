@@ -39,6 +39,21 @@ fn scrollback_is_offered_unless_the_user_declines() {
 }
 
 #[test]
+fn rekeying_is_offered_unless_the_scheduler_is_the_papers_or_the_client_is_too_old() {
+    for (line, lacks, offered) in [
+        ("::1", "", [true, true]),
+        ("--scheduler=paper ::1", "", [false, false]),
+        ("::1", "rekey", [false, true]),
+    ] {
+        let home = Home::with_server(MPMOSH_SERVER);
+        assert_exits(0, home.mpmosh(line).env("LACKS", lacks));
+        let offer = home.arguments("server");
+        let found = [",with=rekey", ",with=resume"].map(|field| offer.contains(field));
+        assert_eq!(found, offered, "{offer}");
+    }
+}
+
+#[test]
 fn a_stock_client_is_run_as_stock_mosh_would() {
     let home = Home::with_server(MPMOSH_SERVER);
     let line = "--client=mosh-client -n -o --no-init --no-ssh-pty 127.0.0.1";

@@ -251,9 +251,22 @@ fn a_change_of_port_is_logged() {
 }
 
 #[test]
-fn a_steady_connection_logs_nothing_above_trace() {
+fn key_updates_are_logged() {
+    let mut pair = Pair::multipath();
+    pair.exchange(b"k", 135);
+    assert_logged(&[
+        "keys: started epoch 1, because the client offers to rekey",
+        "keys: started epoch 1, because the peer has moved to it",
+        "keys: wiped the last key of epoch 0",
+        "keys: started epoch 2, because the last one reached its time limit",
+        "keys: wiped the last key of epoch 1",
+    ]);
+}
+
+#[test]
+fn a_steady_connection_logs_nothing_above_trace_between_key_updates() {
     for mut pair in [Pair::multipath(), Pair::stock()] {
-        pair.exchange(b"k", 2);
+        pair.exchange(b"k", 11);
         LINES.take();
         pair.exchange(b"k", 70);
         assert_eq!(take_lines(Level::Debug), [""; 0]);

@@ -1,7 +1,6 @@
 //! Which processes hold a session's key in memory, as base64 text or as its 16 raw bytes.
 //!
-//! Moving a value leaves its old bytes on the stack, so a process that has used the raw key is only
-//! required to wipe it from the rest of its memory. No process may keep the text anywhere.
+//! A process may keep a raw key only while it needs it, and only on the heap. None may keep the text.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
@@ -12,7 +11,7 @@ use std::process::Stdio;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
-use mpmosh_testbed::{Tmux, output_of, wait_until};
+use mpmosh_testbed::{EpochKeys, Tmux, output_of, wait_until};
 use rustix::process::Signal;
 
 use crate::fixture::{OFFER, SERVER, StartedSession, User};
@@ -65,6 +64,12 @@ impl Memory {
         );
         memory
     }
+
+    /// Which of an epoch's secret, client key and server key are anywhere in it.
+    fn holds(&self, epoch: &EpochKeys) -> [bool; 3] {
+        [epoch.secret, epoch.client, epoch.server]
+            .map(|key| contains(&self.stacks, &key) || contains(&self.rest, &key))
+    }
 }
 
 /// The copies of a key that a process holds.
@@ -95,7 +100,10 @@ fn contains(memory: &[u8], bytes: &[u8]) -> bool {
 #[track_caller]
 fn assert_holds_only_raw(pid: u32, key: &str) {
     let copies = Copies::find(pid, key);
-    assert!(copies.raw_off_stack && !copies.text, "{copies:?}");
+    assert!(
+        copies.raw_off_stack && !copies.raw_on_stack && !copies.text,
+        "{copies:?}"
+    );
 }
 
 /// For a process that has no use for `key`.
@@ -113,8 +121,29 @@ fn assert_holds_none(pid: u32, key: &str) {
 fn wait_until_wiped(pid: u32, key: &str) {
     wait_until("the key to be wiped", || {
         let copies = Copies::find(pid, key);
-        !copies.text && !copies.raw_off_stack
+        !(copies.text || copies.raw_on_stack || copies.raw_off_stack)
     });
+}
+
+/// Waits until a process has the two keys of one epoch from `earliest` on, and nothing older: not
+/// that epoch's secret, nor any secret or key before it. Returns the epoch.
+#[track_caller]
+fn wait_until_only_latest_epoch(pid: u32, key: &str, earliest: usize) -> usize {
+    let mut found = 0;
+    wait_until("the earlier epochs to be wiped", || {
+        let memory = Memory::of(pid);
+        // A loaded machine may have caused further epochs, by a silence of the server.
+        let held = EpochKeys::all(key)
+            .take(earliest + 4)
+            .map(|it| memory.holds(&it));
+        let oldest = held.enumerate().find(|(_, held)| held.contains(&true));
+        println!("the oldest epoch in process {pid}: {oldest:?}");
+        oldest.is_some_and(|(epoch, held)| {
+            found = epoch;
+            epoch >= earliest && held == [false, true, true]
+        })
+    });
+    found
 }
 
 fn shell_pid(user: &User) -> u32 {
@@ -173,7 +202,7 @@ fn only_the_host_and_the_client_hold_a_live_key() {
 
 #[test]
 #[ignore = "needs root and tmux"]
-fn the_launcher_keeps_no_text_of_the_key() {
+fn the_launcher_keeps_no_copy_of_the_logins_key() {
     let user = User::new();
     let (wrapper, reply) = (user.home().join("server"), user.home().join("reply"));
     fs::write(&wrapper, format!("'{SERVER}' \"$@\" | tee \"$HOME/reply\"")).unwrap();
@@ -185,7 +214,9 @@ fn the_launcher_keeps_no_text_of_the_key() {
     wait_until("the copy of the reply", || {
         fs::read_to_string(&reply).unwrap().contains("MOSH CONNECT")
     });
-    assert_holds_only_raw(term.pid(), &key_in(&fs::read(reply).unwrap()[..]));
+    let key = key_in(&fs::read(reply).unwrap()[..]);
+    assert_holds_none(term.pid(), &key);
+    wait_until_only_latest_epoch(term.pid(), &key, 1);
 }
 
 #[test]
@@ -210,7 +241,10 @@ fn new_wipes_the_raw_key_once_it_has_printed_it() {
     new.kill().unwrap();
     new.wait().unwrap();
     // The text is still in its output buffer, which proves that the search for text works.
-    assert!(copies.text && !copies.raw_off_stack, "{copies:?}");
+    assert!(
+        copies.text && !copies.raw_off_stack && !copies.raw_on_stack,
+        "{copies:?}"
+    );
 }
 
 #[test]
@@ -269,4 +303,58 @@ fn a_keeper_wipes_the_key_that_it_relays_from_a_new_host() {
     for key in [&session.key, &key] {
         assert_holds_none(session.keeper, key);
     }
+}
+
+#[test]
+#[ignore = "needs root and tmux"]
+fn renewing_the_keys_wipes_the_logins_key_and_every_earlier_epoch() {
+    for has_daemon in [true, false] {
+        let user = User::new();
+        let daemon = has_daemon.then(|| user.daemon(&[]));
+        let offer = format!("{OFFER},with=rekey");
+        let session = user.start(&["-@", &offer, "--", "sh", "-c", SCRIPT]);
+        let term = connect(&session);
+        let host = daemon
+            .as_ref()
+            .map_or_else(|| user.standalone_host(), |it| it.process.id());
+        for pid in [host, term.pid(), session.keeper] {
+            assert_holds_none(pid, &session.key);
+        }
+        let epoch = wait_until_only_latest_epoch(host, &session.key, 1);
+
+        // A client starts the next epoch when its server is silent for some seconds.
+        let next = EpochKeys::all(&session.key).nth(epoch + 1).unwrap();
+        signal(host, Signal::STOP);
+        wait_until("the next epoch", || Memory::of(term.pid()).holds(&next)[1]);
+        signal(host, Signal::CONT);
+        for pid in [host, term.pid()] {
+            wait_until_only_latest_epoch(pid, &session.key, epoch + 1);
+        }
+
+        term.enter("");
+        assert_eq!(term.wait_for_exit(), 0);
+        if has_daemon {
+            wait_until("the ended session's keys to be wiped", || {
+                let (memory, epochs) = (Memory::of(host), EpochKeys::all(&session.key));
+                epochs
+                    .take(epoch + 5)
+                    .all(|it| memory.holds(&it) == [false; 3])
+            });
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root and tmux"]
+fn a_replaced_clients_connection_keeps_only_its_last_epoch() {
+    let user = User::new();
+    let mut arguments = NAMED_SESSION;
+    arguments[1] = "mpmosh,wire=1,with=reattach,with=rekey,name=work";
+    let session = user.start(&arguments);
+    let term = connect(&session);
+    attach(&user);
+    assert_eq!(term.wait_for_exit(), 1);
+    let host = user.standalone_host();
+    assert_holds_none(host, &session.key);
+    wait_until_only_latest_epoch(host, &session.key, 1);
 }

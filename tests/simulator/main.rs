@@ -10,6 +10,7 @@ mod network;
 mod on_path_attacks;
 mod paper;
 mod random_output;
+mod rekey;
 mod scrollback;
 mod session;
 mod terminal_pair;

@@ -21,6 +21,7 @@
 
 mod host;
 mod kernel;
+mod key_schedule;
 mod link;
 mod link_model;
 mod nat;
@@ -37,6 +38,7 @@ mod tmux;
 mod typist;
 
 pub use host::Host;
+pub use key_schedule::EpochKeys;
 pub use link::Link;
 pub use link_model::{Bottleneck, Direction, Impairments, PacketRecord, Traffic, Verdict};
 pub use network::{Families, Network, Topology};

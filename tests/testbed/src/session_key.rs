@@ -7,10 +7,8 @@ use std::fs;
 use std::time::Instant;
 
 use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD_NO_PAD;
 
-use crate::{Direction, Network, Verdict};
+use crate::{Direction, EpochKeys, Network, Verdict};
 
 /// The file in the user's home to which ssh's output is copied.
 const SSH_OUTPUT: &str = "ssh-output";
@@ -20,8 +18,11 @@ const CONTROL_FLAGS: u8 = 0b0111;
 /// The flag that says that data is numbered.
 const REPORT_FLAG: u8 = 0b1000;
 
-/// The key of a session that a test started.
-pub struct SessionKey(Aes128Gcm);
+/// A packet gives its epoch modulo this. No test lasts for as many.
+const EPOCHS: u8 = 64;
+
+/// The keys of a session that a test started, by epoch.
+pub struct SessionKey(Vec<EpochKeys>);
 
 /// One copy of a payload.
 #[derive(Clone, Copy, Debug)]
@@ -56,10 +57,7 @@ impl SessionKey {
             .split_whitespace()
             .nth(1)
             .expect("the reply has no key");
-        let key = BASE64_STANDARD_NO_PAD
-            .decode(key)
-            .expect("the key is not base64");
-        Self(Aes128Gcm::new_from_slice(&key).expect("the key is not 16 bytes"))
+        Self(EpochKeys::all(key).take(EPOCHS.into()).collect())
     }
 
     /// This session's data packets that entered any link at `start` or later, by payload number.
@@ -86,14 +84,21 @@ impl SessionKey {
         packets
     }
 
-    /// `None` unless `datagram` is numbered data under this key.
+    /// `None` unless `datagram` is numbered data of this session.
     fn payload_number(&self, datagram: &[u8]) -> Option<u64> {
         let (header, rest) = datagram.split_first_chunk::<8>()?;
         let (ciphertext, tag) = rest.split_last_chunk::<16>()?;
         let mut nonce = [0; 12];
         nonce[4..].copy_from_slice(header);
         let mut text = ciphertext.to_vec();
-        self.0
+        let keys = self.0[usize::from(header[0] % EPOCHS)];
+        let is_to_server = header[0] < 0x80;
+        let key = if is_to_server {
+            keys.client
+        } else {
+            keys.server
+        };
+        Aes128Gcm::new(&key.into())
             .decrypt_inout_detached(&nonce.into(), &[], text.as_mut_slice().into(), tag.into())
             .ok()?;
 
