@@ -64,7 +64,7 @@ fn an_idle_session_renews_its_keys_for_under_66_bytes_a_second() {
         let start = world.now;
         world.run(EPOCH * 10);
         for direction in [Direction::Up, Direction::Down] {
-            assert_eq!(epochs(&world, direction, Time::ZERO), (1..=10).collect());
+            assert_eq!(epochs(&world, direction, Time::ZERO), (1..=11).collect());
         }
         let rate = world.network.bytes_since(start) as u64 / (EPOCH * 10).as_secs();
         assert!(rate < 66, "{rate} bytes a second");
