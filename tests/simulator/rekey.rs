@@ -103,13 +103,12 @@ fn the_epoch_wraps_around_under_loss_and_reordering() {
 #[test]
 fn the_first_key_after_a_week_of_suspend_takes_one_round_trip() {
     for is_client in [true, false] {
-        // The second is just after the start of an epoch, before either end is ready to leave it.
+        // The middle of an epoch, and each side of its end.
         for wait in [secs(30), EPOCH - secs(2), EPOCH + secs(1)] {
             let mut world = rekeying(two_links(), 0);
             world.run(wait);
             suspend(&mut world, is_client, WEEK);
             let echo = world.type_keys(1)[0];
-            // The server must also validate the new port of a client that went unanswered.
             assert!(echo <= ROUND_TRIP, "{echo:?}: {is_client}, {wait:?}");
             assert_renews(&mut world);
         }
