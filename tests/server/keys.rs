@@ -99,11 +99,12 @@ fn contains(memory: &[u8], bytes: &[u8]) -> bool {
 /// For a process that encrypts with `key`. Finding the raw key also proves that the search works.
 #[track_caller]
 fn assert_holds_only_raw(pid: u32, key: &str) {
+    // A host wipes the text after it has sent it, which may be after the login has ended.
+    wait_until("the key's text to be wiped", || {
+        !Copies::find(pid, key).text
+    });
     let copies = Copies::find(pid, key);
-    assert!(
-        copies.raw_off_stack && !copies.raw_on_stack && !copies.text,
-        "{copies:?}"
-    );
+    assert!(copies.raw_off_stack && !copies.raw_on_stack, "{copies:?}");
 }
 
 /// For a process that has no use for `key`.
