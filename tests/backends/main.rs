@@ -44,4 +44,5 @@ mod networks;
 mod pty;
 mod streams;
 mod turns;
+#[cfg(target_os = "linux")]
 mod untrusted;

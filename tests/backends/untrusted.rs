@@ -18,7 +18,6 @@ on_every_backend! {
     a_write_that_blocks_closes_only_its_own_stream,
     a_read_that_blocks_closes_only_its_own_stream,
     toggling_the_flag_in_a_loop_holds_up_no_other_stream,
-    #[cfg(target_os = "linux")]
     a_lingering_socket_sent_along_blocks_neither_read_nor_close,
 }
 
@@ -79,7 +78,6 @@ fn toggling_the_flag_in_a_loop_holds_up_no_other_stream(harness: Harness) {
     assert_other_streams_work(&mut harness);
 }
 
-#[cfg(target_os = "linux")]
 fn a_lingering_socket_sent_along_blocks_neither_read_nor_close(harness: Harness) {
     let mut harness = harness.untrusting();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
