@@ -52,6 +52,7 @@ mod scheduler;
 mod server;
 
 pub use client::Client;
+#[cfg(feature = "programs")]
 pub(crate) use ratchet::Rekeying;
 pub use server::Server;
 

@@ -291,7 +291,8 @@ mod tests {
 
     use super::*;
     use crate::datagram::cipher::Direction;
-    use crate::multipath::{Rekeying, Time};
+    use crate::multipath::Time;
+    use crate::multipath::ratchet::Rekeying;
 
     const PAPER: Header = Header {
         flow: FlowId(5),
