@@ -13,10 +13,26 @@ use crate::multipath::{self, Rekeying};
 use crate::stock;
 
 /// The client's end of a connection.
-pub type ClientConnection = Connection<dyn ClientEndpoint>;
+pub type ClientConnection = Connection<dyn AnyClient>;
 
 /// The server's end of a connection.
 pub type ServerConnection = Connection<dyn ServerEndpoint + Send>;
+
+/// A client's endpoint, on either wire.
+pub trait AnyClient: ClientEndpoint {
+    /// The endpoint as what it is, if that is the multipath one.
+    fn as_multipath(&mut self) -> Option<&mut multipath::Client> {
+        None
+    }
+}
+
+impl AnyClient for stock::Client {}
+
+impl AnyClient for multipath::Client {
+    fn as_multipath(&mut self) -> Option<&mut multipath::Client> {
+        Some(self)
+    }
+}
 
 /// One end of a connection. `E` is the kind of endpoint, which hides the wire.
 pub struct Connection<E: ?Sized> {
@@ -49,6 +65,14 @@ impl ClientConnection {
                 ))
             }
         })
+    }
+
+    /// Starts again under `key`, with a new host on the same addresses. The stock wire never does.
+    pub fn restart(&mut self, now: Time, key: Key, wire: &Wire) {
+        if let Some(client) = self.endpoint.as_multipath() {
+            client.restart(now, &key, rekeying(wire));
+            (self.last_heard, self.is_key_exhausted) = (Some(now), false);
+        }
     }
 }
 

@@ -75,6 +75,8 @@ mod login;
 #[doc(hidden)]
 pub mod programs;
 #[cfg(feature = "programs")]
+mod resume;
+#[cfg(feature = "programs")]
 mod server;
 #[cfg(feature = "programs")]
 mod signals;
@@ -117,6 +119,9 @@ pub mod internals {
     }
     pub mod login {
         pub use crate::login::*;
+    }
+    pub mod resume {
+        pub use crate::resume::*;
     }
     pub mod server {
         pub use crate::server::lifecycle::*;

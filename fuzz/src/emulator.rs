@@ -60,13 +60,18 @@ pub fn emulator(input: &[u8]) {
 /// Restores an emulator from `input` as a terminal snapshot, and checks that further snapshots lose
 /// nothing. `input` also serves as output, so that one that is no snapshot still tests that.
 pub fn snapshot(input: &[u8]) {
-    let mut steady = unpack(input).unwrap_or_else(|| Emulator::new(Size::new(10, 4)));
+    let mut steady =
+        unpack(input).map_or_else(|| Emulator::new(Size::new(10, 4)), |it| it.emulator);
     check_cells(steady.screen());
     // A large screen would make each of the snapshots below slow.
     let size = steady.screen().size();
     steady.resize(Size::new(size.columns().min(100), size.rows().min(30)));
     steady.keep_history(Some(20));
-    let reopen = |emulator: &Emulator| unpack(&pack(emulator)).expect("a snapshot from `pack`");
+    let reopen = |emulator: &Emulator| {
+        unpack(&pack(emulator, None))
+            .expect("a snapshot from `pack`")
+            .emulator
+    };
     let mut restored = reopen(&steady);
 
     let outputs = input.split(|&byte| byte == FRAME_SEPARATOR);
@@ -82,7 +87,7 @@ pub fn snapshot(input: &[u8]) {
         check_cells(restored.screen());
         assert_eq!(restored.screen(), steady.screen());
         assert_eq!(restored.take_replies(), steady.take_replies());
-        assert_eq!(pack(&restored), pack(&steady));
+        assert_eq!(pack(&restored, None), pack(&steady, None));
     }
 }
 

@@ -5,7 +5,7 @@ use super::Settings;
 use super::escape::{EscapeCommand, EscapeParser};
 use super::panel::PathPanel;
 use super::prediction::Predictor;
-use super::session::Session;
+use super::session::{ResumptionCount, Session};
 use super::status_bar::{self, ConnectionWarning};
 use crate::login::Capability;
 use crate::multipath::{Path, PathEvent, Time};
@@ -23,6 +23,8 @@ pub struct Console {
     color_query: ColorQuery,
     escape: EscapeParser,
     predictor: Predictor,
+    /// The value of [`Session::resumptions`] that the predictor and the display last saw.
+    resumptions: ResumptionCount,
     panel: PathPanel,
     shows_panel: bool,
     server_port: u16,
@@ -51,6 +53,7 @@ impl Console {
             color_query: ColorQuery::default(),
             escape: EscapeParser::new(settings.escape_key, settings.wire.has(Capability::Reattach)),
             predictor: Predictor::new(settings.prediction, settings.overwrite),
+            resumptions: ResumptionCount::default(),
             panel: PathPanel::default(),
             shows_panel: false,
             server_port: settings.servers[0].port(),
@@ -112,6 +115,7 @@ impl Console {
             }
         }
         if !keys.is_empty() {
+            self.follow_resumption(session);
             self.predictor.handle_keys(now, &keys, session.into());
             session.send_keys(now, &keys);
         }
@@ -150,6 +154,7 @@ impl Console {
         // into the top row. So leave no such line while a switch may come.
         let can_join = !self.shows_panel && !self.is_full_screen_on_primary(session);
         self.display.add_history(session.take_history(can_join));
+        self.follow_resumption(session);
         let predicted = self.predictor.predict(now, session.into());
         let mut lines = Vec::from_iter(
             self.status_text(now, session)
@@ -186,6 +191,16 @@ impl Console {
             .into_iter()
             .chain(self.predictor.next_deadline(now))
             .min()
+    }
+
+    fn follow_resumption(&mut self, session: &Session) {
+        let last = std::mem::replace(&mut self.resumptions, session.resumptions());
+        if self.resumptions.total != last.total {
+            self.predictor.reset();
+        }
+        if self.resumptions.crashes != last.crashes {
+            self.display.restart_event_counts();
+        }
     }
 
     /// The text of the status bar, if it is to be shown.

@@ -129,6 +129,10 @@ impl EventLoop {
         Ok(end)
     }
 
+    pub fn session(&self) -> &Session {
+        &self.session
+    }
+
     pub fn network(&self) -> &ClientNetwork {
         &self.network
     }

@@ -25,7 +25,7 @@ use crate::backend::{self, Backend, Choice};
 use crate::login::Identity;
 use event_loop::EventLoop;
 use path_log::PathLog;
-use session::{CONNECT_TIMEOUT, DisconnectReason, SessionEnd};
+use session::{CONNECT_TIMEOUT, DisconnectReason, HangUpReason, SessionEnd};
 pub use settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 
 /// What a client opens before logging in, so that a failure does not leave a session behind.
@@ -53,28 +53,37 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
     }
     let (server, wire) = (settings.servers[0], settings.wire.clone());
     let mut event_loop = EventLoop::new(settings, resources)?;
-    match event_loop.run(&wire)? {
+    let end = event_loop.run(&wire)?;
+    // Typing ahead of a command's end is routine, and a client that never connected sent nothing.
+    let is_routine = matches!(end, SessionEnd::Ended(_) | SessionEnd::NeverConnected);
+    if let (false, bytes @ 1..) = (is_routine, event_loop.session().unacked_keys()) {
+        let plural = if bytes == 1 { "" } else { "s" };
+        let _ = writeln!(
+            io::stderr(),
+            "mpmosh: dropped {bytes} byte{plural} of input that the server had not acknowledged."
+        );
+    }
+    let remedy = reattach_hint(wire.identity(), host);
+    match end {
         SessionEnd::Ended(code) => Ok(code.unwrap_or(0).into()),
-        SessionEnd::Disconnected(disconnect) => {
-            let flag = match wire.identity() {
-                Some(Identity {
-                    name: Some(name), ..
-                }) => format!("--session {name}"),
-                Some(Identity { id, .. }) => format!("--attach {id}"),
-                None => "--list".into(),
+        SessionEnd::HungUp(reason) => {
+            let cause = match reason {
+                HangUpReason::Killed => "it was killed on the server",
+                HangUpReason::NetworkTimeout => {
+                    "the server heard nothing for MOSH_SERVER_NETWORK_TMOUT seconds"
+                }
+                HangUpReason::KeeperLost => "its keeper process on the server died",
             };
-            let remedy = format!("Reattach with `mpmosh {flag} {host}`.");
-            match disconnect {
-                DisconnectReason::TakenOver => {
-                    bail!("another client has taken the session over\n{remedy}")
-                }
-                DisconnectReason::Released => {
-                    bail!("the server has stopped, but the shell is still running\n{remedy}")
-                }
-                DisconnectReason::Detached => {
-                    drop(writeln!(io::stderr(), "mpmosh: detached. {remedy}"))
-                }
-            }
+            bail!("the session has ended: {cause}\nStart a new one.")
+        }
+        SessionEnd::Disconnected(DisconnectReason::TakenOver) => {
+            bail!("another client has taken the session over\n{remedy}")
+        }
+        SessionEnd::Disconnected(DisconnectReason::Released | DisconnectReason::Restarting) => {
+            bail!("the server has stopped, but the shell is still running\n{remedy}")
+        }
+        SessionEnd::Disconnected(DisconnectReason::Detached) => {
+            let _ = writeln!(io::stderr(), "mpmosh: detached. {remedy}");
             Ok(ExitCode::SUCCESS)
         }
         SessionEnd::Quit => Ok(ExitCode::SUCCESS),
@@ -83,7 +92,7 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
              On that host, `mpmosh-server list` shows it and `mpmosh-server kill ID` ends it."
         ),
         SessionEnd::KeyExhausted => {
-            bail!("the session's key has reached its limit on encrypted data\nStart a new session.")
+            bail!("the session's key has reached its limit on encrypted data\n{remedy}")
         }
         SessionEnd::NeverConnected => {
             let (ip, port, seconds) = (server.ip(), server.port(), CONNECT_TIMEOUT.as_secs());
@@ -97,4 +106,15 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
             )
         }
     }
+}
+
+fn reattach_hint(identity: Option<&Identity>, host: &str) -> String {
+    let flag = match identity {
+        Some(Identity {
+            name: Some(name), ..
+        }) => format!("--session {name}"),
+        Some(Identity { id, .. }) => format!("--attach {id}"),
+        None => "--list".into(),
+    };
+    format!("Reattach with `mpmosh {flag} {host}`.")
 }

@@ -15,11 +15,21 @@ const NO_CONTACT_AFTER: Duration = Duration::from_millis(6500);
 /// How long input may go unacknowledged before the bar appears.
 const UNACKNOWLEDGED_AFTER: Duration = Duration::from_secs(10);
 
+/// How long a host may take to restart before the bar appears.
+const RESTARTING_AFTER: Duration = Duration::from_millis(250);
+
+/// How long the bar says that input may have been lost.
+const INPUT_LOST_FOR: Duration = Duration::from_secs(10);
+
 /// A problem with the connection, and the time at which it began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ConnectionWarning {
     /// No packet has ever arrived from the server.
     Connecting(Time),
+    /// The host has said that it is stopping, and the next has yet to answer.
+    Restarting(Time),
+    /// The session has resumed after a crash, without all of its input.
+    InputLost(Time),
     /// Packets have stopped arriving from the server.
     NoContact(Time),
     /// Packets arrive from the server, but they do not acknowledge our input.
@@ -29,7 +39,7 @@ pub enum ConnectionWarning {
 impl ConnectionWarning {
     /// The warning to show at `now`, if any.
     pub fn at(now: Time, contact: &Contact) -> Option<Self> {
-        Self::candidates(contact).find(|warning| warning.shows_from() <= now)
+        Self::candidates(now, contact).find(|warning| warning.shows_from() <= now)
     }
 
     /// When the result of [`at`](Self::at), or its text, will next change if no packet arrives.
@@ -43,7 +53,7 @@ impl ConnectionWarning {
                 warning.since() + next_second
             }
         };
-        Self::candidates(contact).map(change).min()
+        Self::candidates(now, contact).map(change).min()
     }
 
     /// The text for the status bar. `port` is the server's UDP port.
@@ -51,6 +61,8 @@ impl ConnectionWarning {
         let elapsed = elapsed(now - self.since());
         match self {
             Self::Connecting(_) => format!("no reply yet from UDP port {port}."),
+            Self::Restarting(_) => format!("waiting {elapsed} for the server to restart."),
+            Self::InputLost(_) => "the server crashed; some input may have been lost.".into(),
             Self::NoContact(_) => format!("no contact for {elapsed}."),
             Self::InputUnacknowledged(_) => {
                 format!("the server has not acknowledged input for {elapsed}.")
@@ -59,22 +71,37 @@ impl ConnectionWarning {
     }
 
     /// The warnings that will show once their delay has passed, most important first.
-    fn candidates(contact: &Contact) -> impl Iterator<Item = Self> {
+    fn candidates(now: Time, contact: &Contact) -> impl Iterator<Item = Self> {
         let silence = contact
             .last_heard
             .map_or(Self::Connecting(contact.started), Self::NoContact);
-        std::iter::once(silence).chain(contact.unacked_since.map(Self::InputUnacknowledged))
+        let input_lost = contact
+            .input_lost_at
+            .filter(|&at| now < at + INPUT_LOST_FOR);
+        [
+            contact.restarting_since.map(Self::Restarting),
+            Some(silence),
+            input_lost.map(Self::InputLost),
+            contact.unacked_since.map(Self::InputUnacknowledged),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     fn since(self) -> Time {
-        let (Self::Connecting(since) | Self::NoContact(since) | Self::InputUnacknowledged(since)) =
-            self;
+        let (Self::Connecting(since)
+        | Self::Restarting(since)
+        | Self::InputLost(since)
+        | Self::NoContact(since)
+        | Self::InputUnacknowledged(since)) = self;
         since
     }
 
     fn shows_from(self) -> Time {
         match self {
             Self::Connecting(since) => since + CONNECTING_AFTER,
+            Self::Restarting(since) => since + RESTARTING_AFTER,
+            Self::InputLost(since) => since,
             Self::NoContact(since) => since + NO_CONTACT_AFTER,
             Self::InputUnacknowledged(since) => since + UNACKNOWLEDGED_AFTER,
         }
@@ -117,6 +144,8 @@ mod tests {
             started: at(0),
             last_heard: heard.map(at),
             unacked_since: unacked.map(at),
+            restarting_since: None,
+            input_lost_at: None,
         };
         ConnectionWarning::at(at(now), &contact).map(|warning| warning.text(at(now), 60001))
     }
@@ -146,6 +175,8 @@ mod tests {
             started: at(0),
             last_heard: Some(at(100)),
             unacked_since: None,
+            restarting_since: None,
+            input_lost_at: None,
         };
         assert_eq!(
             ConnectionWarning::next_change(at(200), &contact),

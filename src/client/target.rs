@@ -66,7 +66,7 @@ pub fn numeric_address(text: &str) -> Result<SocketAddr> {
 /// The inverse of [`numeric_address`].
 pub fn numeric_host(address: SocketAddr) -> String {
     match scope(address) {
-        Some(zone) => format!("{}%{}", zone.0, address.ip()),
+        Some(zone) => format!("{}%{}", address.ip(), zone.0),
         None => address.ip().to_string(),
     }
 }

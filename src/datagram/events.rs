@@ -55,12 +55,17 @@ pub(crate) enum Cause {
     Answer(FlowId),
     Timeout(FlowId),
     SendError(FlowId),
+    /// The connection starts again, with a new server process.
+    #[cfg(feature = "programs")]
+    Restart,
 }
 
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::AddressChange => write!(f, "a change of addresses"),
+            #[cfg(feature = "programs")]
+            Self::Restart => write!(f, "a restart of the server"),
             Self::Answer(flow) => write!(f, "an answer on flow {}", flow.0),
             Self::Timeout(flow) => write!(f, "a time-out on flow {}", flow.0),
             Self::SendError(flow) => write!(f, "a send error on flow {}", flow.0),

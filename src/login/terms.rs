@@ -57,6 +57,14 @@ impl Wire {
         }
     }
 
+    /// The ID that starts each datagram, if the session shares its port.
+    pub fn session_id(&self) -> Option<SessionId> {
+        match self {
+            Wire::Multipath(terms) => terms.session_id,
+            Wire::Stock => None,
+        }
+    }
+
     /// Whether both ends have agreed to use `capability`.
     pub fn has(&self, capability: Capability) -> bool {
         matches!(self, Wire::Multipath(terms) if terms.capabilities.contains(&capability))

@@ -82,6 +82,18 @@ impl Client {
         }
     }
 
+    /// Starts a new connection to the same server under `key`. Only the addresses and ports stay.
+    #[cfg(feature = "programs")]
+    pub(crate) fn restart(&mut self, now: Time, key: &Key, rekeying: Rekeying) {
+        for flow in &self.flow_set.flows {
+            report(&mut self.events, now, flow, Change::Removed, Cause::Restart);
+        }
+        let old = std::mem::replace(self, Self::with_rekeying(key, rekeying, &[], self.config));
+        (self.addresses, self.port_hopper, self.events) =
+            (old.addresses, old.port_hopper, old.events);
+        self.last_answer = Some(now);
+    }
+
     /// Adds and removes flows to match the known addresses. A flow that stays keeps its state.
     fn rebuild_flows(&mut self, now: Time) {
         if !std::mem::take(&mut self.flows_outdated) {

@@ -44,6 +44,8 @@ pub fn run_helper() -> Option<Result<ExitCode>> {
         }
         ProcessRole::Keeper => {
             let _entry = registry::register_session();
+            // Its standard error is the user's terminal.
+            log::set_max_level(log::LevelFilter::Off);
             keeper::run(words.collect())
         }
         ProcessRole::Shell => return Some(Ok(shell::exec(words.collect()))),

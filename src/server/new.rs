@@ -1,4 +1,4 @@
-//! `mpmosh-server new`: opens a pty, finds it a host, and leaves a keeper behind; or else
+//! `mpmosh-server new`: opens a pty, gives it to a host, and starts its keeper; or else
 //! attaches to a session that exists.
 
 use std::io::{self, Write};
@@ -13,7 +13,8 @@ use mpmosh_sys::pty::Pty;
 use super::args::New;
 use super::control::{MAX_COMMAND, Open, Opened};
 use super::discovery::SocketFolder;
-use super::placement::{self, Placed};
+use super::keeper::DAEMON_VARIABLE;
+use super::placement::{self, HostKind, Placed};
 use super::role::ProcessRole;
 use super::{admin, discovery, environment, registry, shell};
 use crate::datagram::SessionId;
@@ -42,14 +43,22 @@ pub fn run(args: &New) -> Result<()> {
             }
         }
     }
-    let Placed { pty, opened, host } =
-        placement::place(&open, &[], args.verbose, core_limit, open_pty)?;
+    let Placed {
+        pty,
+        opened,
+        host,
+        kind,
+    } = placement::place(&open, &[], args.verbose, core_limit, open_pty)?;
 
     let id = SessionId(opened.id);
     let mut keeper = ProcessRole::Keeper.command();
     keeper.args(&args.command).current_dir("/");
     keeper.stdin(host).stdout(pty.master).stderr(pty.slave);
     environment::apply(&mut keeper, args);
+    match kind {
+        HostKind::Daemon(socket) => keeper.env(DAEMON_VARIABLE, socket),
+        HostKind::Standalone(_) => keeper.env_remove(DAEMON_VARIABLE),
+    };
     registry::describe_session(&mut keeper, id, open.name.as_deref());
     let keeper = spawn_detached(keeper, core_limit).context("cannot start the session's keeper")?;
 
@@ -86,7 +95,6 @@ fn request(args: &New) -> Open {
     };
     Open {
         name,
-        resume: None,
         offer: offer.map(|offer| offer.to_string()).unwrap_or_default(),
         ip: ip.map(|ip| ip.to_string()),
         ports: args.ports.map(|ports| ports.to_string()),
@@ -96,6 +104,8 @@ fn request(args: &New) -> Open {
             .collect(),
         network_timeout_secs: seconds("MOSH_SERVER_NETWORK_TMOUT"),
         signal_timeout_secs: seconds("MOSH_SERVER_SIGNAL_TMOUT"),
+        keeper_reopens: true,
+        ..Open::default()
     }
 }
 

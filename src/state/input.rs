@@ -52,18 +52,27 @@ enum InputEvent {
 }
 
 /// The client's side: the events that the server has yet to acknowledge.
+///
+/// Keys get their positions only when they can be sent, so that other events need not wait behind a
+/// paste that the server has no room for.
 #[derive(Debug, Default)]
 pub struct InputLog {
     /// The position of the first event.
     start: u64,
     events: VecDeque<InputEvent>,
+    /// Keys that have no position yet.
+    waiting_keys: VecDeque<u8>,
+    /// The server has room for keys up to this position, if it says.
+    key_limit: Option<u64>,
+    /// Keys that were given up when the client detached.
+    abandoned_keys: usize,
 }
 
 impl InputLog {
     /// Adds typed bytes.
     pub fn push_keys(&mut self, keys: &[u8]) {
-        self.events
-            .extend(keys.iter().copied().map(InputEvent::Key));
+        self.waiting_keys.extend(keys);
+        self.admit_keys();
     }
 
     /// Adds a change of window size.
@@ -76,14 +85,51 @@ impl InputLog {
         self.events.push_back(InputEvent::Colors(colors));
     }
 
-    /// Adds a request to detach.
+    /// Adds a request to detach, and gives up the keys that would have to follow it.
     pub fn push_detach(&mut self) {
+        self.abandoned_keys += std::mem::take(&mut self.waiting_keys).len();
         self.events.push_back(InputEvent::Detach);
     }
 
-    /// How many events are unacknowledged.
+    /// Flow control: sends keys only up to `position`. Returns whether that lets more go.
+    pub fn set_key_limit(&mut self, position: Option<u64>) -> bool {
+        self.key_limit = position;
+        self.admit_keys() > 0
+    }
+
+    /// Gets ready for a new host, which starts at `position`: it has had all that came before.
+    pub fn resume_at(&mut self, position: u64) {
+        let taken = position
+            .saturating_sub(self.start)
+            .min(self.events.len() as u64);
+        self.events.drain(..taken as usize);
+        // Far enough from the end that no position can overflow.
+        self.start = position.min(u64::MAX / 2);
+        self.set_key_limit(None);
+    }
+
+    /// How many keys and other events are unacknowledged.
     pub fn queued(&self) -> usize {
-        self.events.len()
+        self.events.len() + self.waiting_keys.len()
+    }
+
+    /// How many typed bytes the server has not acknowledged.
+    pub fn unacked_keys(&self) -> usize {
+        let is_key = |event: &&InputEvent| matches!(event, InputEvent::Key(_));
+        self.events.iter().filter(is_key).count() + self.waiting_keys.len() + self.abandoned_keys
+    }
+
+    /// Gives positions to the waiting keys that can be sent now, and returns how many.
+    fn admit_keys(&mut self) -> usize {
+        let limit = self
+            .key_limit
+            .unwrap_or(u64::MAX)
+            .min(self.start + MAX_UNACKED);
+        let room = limit.saturating_sub(self.start + self.events.len() as u64);
+        let count = self.waiting_keys.len().min(room as usize);
+        self.events
+            .extend(self.waiting_keys.drain(..count).map(InputEvent::Key));
+        count
     }
 
     /// The furthest position that may be sent.
@@ -100,7 +146,7 @@ impl LocalObject for InputLog {
     type State = u64;
 
     fn initial_state(&self) -> u64 {
-        0
+        self.start
     }
 
     fn next_state(&mut self, last: &u64, _: &SendContext) -> Option<u64> {
@@ -150,6 +196,7 @@ impl LocalObject for InputLog {
     fn on_ack(&mut self, acked: &u64) {
         self.events.drain(..self.index(*acked));
         self.start = *acked;
+        self.admit_keys();
     }
 
     fn has_more(&self, last: &u64) -> bool {
@@ -176,9 +223,40 @@ pub struct InputReceiver {
     /// Events before this position have arrived before.
     seen: u64,
     new: Input,
+    accepting: Accepting,
+}
+
+/// What input the server takes. The rest is left unacknowledged, so the client keeps it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Accepting {
+    /// The usual case.
+    #[default]
+    Everything,
+    /// The pty is full. Resizing, detaching and quitting still work.
+    NoKeys,
+    /// The host is stopping.
+    Nothing,
 }
 
 impl InputReceiver {
+    /// A receiver that goes on where an earlier host's stopped.
+    pub fn starting_at(position: u64) -> Self {
+        Self {
+            seen: position.min(u64::MAX / 2),
+            ..Self::default()
+        }
+    }
+
+    /// The position after the last event that has arrived.
+    pub fn position(&self) -> u64 {
+        self.seen
+    }
+
+    /// Back-pressure.
+    pub fn accept(&mut self, accepting: Accepting) {
+        self.accepting = accepting;
+    }
+
     /// The events since the last call. Call it after every diff: nothing else bounds them.
     pub fn take(&mut self) -> Input {
         std::mem::take(&mut self.new)
@@ -197,7 +275,21 @@ impl RemoteObject for InputReceiver {
     type State = u64;
 
     fn initial_state(&self) -> u64 {
-        0
+        self.seen
+    }
+
+    fn can_apply(&self, mut diff: &[u8], is_final: bool) -> bool {
+        match self.accepting {
+            Accepting::Everything => true,
+            Accepting::NoKeys => {
+                let entries = std::iter::from_fn(|| read_entry::<InputEntry>(&mut diff).ok()?);
+                is_final
+                    || entries
+                        .take(MAX_ENTRIES as usize + 1)
+                        .all(|entry| entry.keys.is_none())
+            }
+            Accepting::Nothing => diff.is_empty() && !is_final,
+        }
     }
 
     fn apply(&mut self, base: &u64, mut diff: &[u8]) -> Result<u64, Malformed> {
@@ -317,6 +409,22 @@ mod tests {
         let apply = |count| InputReceiver::default().apply(&0, &hex!("0a00").repeat(count));
         assert_eq!(apply(MAX_ENTRIES as usize), Ok(MAX_ENTRIES));
         assert_eq!(apply(2 << 20), Err(Malformed::TooLarge));
+    }
+
+    #[test]
+    fn back_pressure_refuses_keys_first() {
+        let mut log = InputLog::default();
+        log.push_resize(Size::new(1, 1));
+        log.push_keys(b"x");
+        let taken = |accepting| {
+            let mut receiver = InputReceiver::default();
+            receiver.accept(accepting);
+            [(1, false), (2, false), (2, true)]
+                .map(|(to, is_final)| receiver.can_apply(&log.diff(&0, &to), is_final))
+        };
+        assert_eq!(taken(Accepting::Everything), [true; 3]);
+        assert_eq!(taken(Accepting::NoKeys), [true, false, true]);
+        assert_eq!(taken(Accepting::Nothing), [false; 3]);
     }
 
     #[test]

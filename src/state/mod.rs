@@ -11,8 +11,8 @@ pub mod snapshot;
 mod terminal;
 
 pub use echo::EchoAck;
-pub use input::{Input, InputLog, InputReceiver};
-pub use terminal::{DisconnectReason, ServerTerminal, TerminalMirror};
+pub use input::{Accepting, Input, InputLog, InputReceiver};
+pub use terminal::{DisconnectReason, HangUpReason, MirroredState, ServerTerminal, TerminalMirror};
 
 use prost::Message;
 

@@ -20,9 +20,10 @@ const LINE_FRAMING: usize = 16;
 struct SnapshotHeader {
     #[prost(message, required, tag = "1")]
     size: Resize,
-    /// A native diff from a blank screen, like the next.
+    /// A native diff from a blank screen.
     #[prost(bytes = "vec", tag = "2")]
     screen: Vec<u8>,
+    /// The same for the primary screen, while the alternate one shows.
     #[prost(bytes = "vec", optional, tag = "3")]
     primary: Option<Vec<u8>>,
     #[prost(bytes = "vec", tag = "4")]
@@ -40,11 +41,38 @@ struct SnapshotHeader {
     /// Replaces `settings` and `wrap_pending`, which stay for the releases that skip this field.
     #[prost(message, optional, tag = "9")]
     state: Option<EmulatorState>,
+    #[prost(message, optional, tag = "16")]
+    handover: Option<Handover>,
+}
+
+/// Where a stopping host had got to, so that the next one loses and doubles nothing.
+#[derive(Message)]
+pub struct Handover {
+    /// The position in the client's input up to which all was taken. Absent if that is not known.
+    #[prost(uint64, optional, tag = "1")]
+    pub input_position: Option<u64>,
+    /// Input that was taken, but that the pty had no room for.
+    #[prost(bytes = "vec", tag = "2")]
+    pub queued_input: Vec<u8>,
+    /// The client's position for the backlog's first line.
+    #[prost(uint64, tag = "3")]
+    pub history_start: u64,
+    /// The client's position for the backlog's latest erasure, or 0.
+    #[prost(uint64, tag = "4")]
+    pub history_erased: u64,
+}
+
+/// What a snapshot holds.
+pub struct Restored {
+    /// The terminal. With a handover, its history has the client's positions.
+    pub emulator: Emulator,
+    /// Absent after a crash, and from a host that cannot resume sessions.
+    pub handover: Option<Handover>,
 }
 
 /// Encodes `emulator`. To stay within [`MAX_LEN`], it leaves out the oldest lines, and then what a
 /// diff leaves out of a huge screen. The result is empty if that is not enough.
-pub fn pack(emulator: &Emulator) -> Vec<u8> {
+pub fn pack(emulator: &Emulator, handover: Option<Handover>) -> Vec<u8> {
     let none = Backlog::new(0);
     let backlog = emulator.backlog().unwrap_or(&none);
     let header_of = |saved: SavedEmulator| SnapshotHeader {
@@ -57,12 +85,16 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
         wrap_pending: saved.wrap_pending,
         unfinished: saved.unfinished,
         state: saved.state,
+        handover: None,
     };
+    let handover_len = handover
+        .as_ref()
+        .map_or(0, |it| it.encoded_len() + LINE_FRAMING);
     let mut header = header_of(emulator.save(Some(MAX_LEN)));
-    if header.encoded_len() + LINE_FRAMING > MAX_LEN {
+    if header.encoded_len() + handover_len + LINE_FRAMING > MAX_LEN {
         header = header_of(emulator.save(None));
     }
-    let mut len = header.encoded_len() + LINE_FRAMING;
+    let mut len = header.encoded_len() + handover_len + LINE_FRAMING;
     if len > MAX_LEN {
         return Vec::new();
     }
@@ -72,6 +104,10 @@ pub fn pack(emulator: &Emulator) -> Vec<u8> {
     };
     let first = backlog.end() - backlog.since(0).rev().take_while(fits).count() as u64;
     header.skipped = u32::try_from(first - backlog.erased()).unwrap_or(u32::MAX);
+    header.handover = handover.map(|handover| Handover {
+        history_start: handover.history_start + (first - backlog.start()),
+        ..handover
+    });
 
     let mut snapshot = Vec::new();
     write_entry(&header, &mut snapshot);
@@ -87,16 +123,19 @@ pub fn blank(size: Size, modes: &[u32]) -> Vec<u8> {
     for mode in modes {
         emulator.write(format!("\x1b[?{mode}h").as_bytes());
     }
-    pack(&emulator)
+    pack(&emulator, None)
 }
 
 /// Decodes a snapshot. It must be safe on any bytes, since a daemon takes them from any user.
 /// The work is proportional to their length plus the screen's size.
-pub fn unpack(mut snapshot: &[u8]) -> Option<Emulator> {
+pub fn unpack(mut snapshot: &[u8]) -> Option<Restored> {
     let header: SnapshotHeader = read_entry(&mut snapshot).ok()??;
     let backlog = header.max_lines.map(|lines| {
         let mut backlog = Backlog::new(BacklogSize::MAX.lines().min(lines as usize));
         backlog.skip_to(header.skipped.into());
+        if let Some(handover) = &header.handover {
+            backlog.renumber(handover.history_start, handover.history_erased);
+        }
         while let Ok(Some(line)) = read_entry::<EncodedLine>(&mut snapshot) {
             backlog.push(line.into());
         }
@@ -111,7 +150,10 @@ pub fn unpack(mut snapshot: &[u8]) -> Option<Emulator> {
         unfinished: header.unfinished,
         state: header.state,
     };
-    Emulator::restore(&saved, backlog)
+    Some(Restored {
+        emulator: Emulator::restore(&saved, backlog)?,
+        handover: header.handover,
+    })
 }
 
 #[cfg(test)]
@@ -119,6 +161,14 @@ mod tests {
     use hex_literal::hex;
 
     use super::*;
+
+    fn pack(emulator: &Emulator) -> Vec<u8> {
+        super::pack(emulator, None)
+    }
+
+    fn unpack(snapshot: &[u8]) -> Option<Emulator> {
+        Some(super::unpack(snapshot)?.emulator)
+    }
 
     fn emulate(output: &str) -> Emulator {
         let mut emulator = Emulator::new(Size::new(6, 4));

@@ -27,9 +27,10 @@ struct TerminalEntry {
     /// Not on the stock wire.
     #[prost(uint32, optional, tag = "16")]
     exit_code: Option<u32>,
-    /// Only with the `scrollback` capability, like the next.
+    /// Only with the `scrollback` capability.
     #[prost(message, optional, tag = "17")]
     history: Option<HistoryHeader>,
+    /// Only after a `history` entry.
     #[prost(message, optional, tag = "18")]
     line: Option<EncodedLine>,
     /// A stock client skips it.
@@ -38,6 +39,12 @@ struct TerminalEntry {
     /// Only with the `scrollback` capability. It comes after any `resize`.
     #[prost(bytes = "vec", optional, tag = "20")]
     primary: Option<Vec<u8>>,
+    /// Not on the stock wire. It comes with an `exit_code`, which is all that older clients read.
+    #[prost(enumeration = "HangUpReason", optional, tag = "21")]
+    hang_up: Option<i32>,
+    /// Not on the stock wire.
+    #[prost(uint64, optional, tag = "22")]
+    key_limit: Option<u64>,
 }
 
 /// Why a client's connection ends though the shell lives on.
@@ -49,6 +56,19 @@ pub enum DisconnectReason {
     Detached = 1,
     /// Another client has attached.
     TakenOver = 2,
+    /// The host is stopping, and the client can resume with the next. Only with `resume`.
+    Restarting = 3,
+}
+
+/// Why a session ends without an exit status from its command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum HangUpReason {
+    /// `mpmosh-server kill`, or a signal. Reasons from later releases read as this one.
+    Killed = 0,
+    /// The server's network time-out ran out.
+    NetworkTimeout = 1,
+    /// The shell's keeper died, and so the shell's status is unknown.
+    KeeperLost = 2,
 }
 
 #[derive(Message)]
@@ -73,7 +93,14 @@ pub struct TerminalState<S, H> {
     pub exit_code: Option<u8>,
     /// Set in a final state if the connection ends but the shell lives on.
     pub disconnect: Option<DisconnectReason>,
+    /// Set in a final state if the shell was ended from outside.
+    pub hang_up: Option<HangUpReason>,
+    /// Flow control: the server has room for keys up to this position in the user's input.
+    pub key_limit: Option<u64>,
 }
+
+/// A state of the terminal as the client holds it.
+pub type MirroredState = TerminalState<Screen, u64>;
 
 /// The server's side.
 pub struct ServerTerminal {
@@ -85,47 +112,84 @@ pub struct ServerTerminal {
     pub exit_code: Option<u8>,
     /// See [`TerminalState::disconnect`].
     pub disconnect: Option<DisconnectReason>,
+    /// See [`TerminalState::hang_up`].
+    pub hang_up: Option<HangUpReason>,
+    /// See [`TerminalState::key_limit`].
+    pub key_limit: Option<u64>,
     dialect: Dialect,
     /// Absent unless the client takes scrollback.
     history: Option<HistorySender>,
 }
 
 impl ServerTerminal {
-    /// A terminal for a client on `wire`: the one that an earlier host had, or else a blank one,
-    /// whose size the client's first event will set.
+    /// The terminal that an earlier host had, or else a blank one, whose size the client's first
+    /// event will set. It keeps history if `wire` carries any.
     pub fn new(wire: &Wire, earlier: Option<Emulator>) -> Self {
         let mut terminal = Self {
             emulator: earlier.unwrap_or_else(|| Emulator::new(Size::new(80, 24))),
             echo_ack: StateNumber::default(),
             exit_code: None,
             disconnect: None,
+            hang_up: None,
+            key_limit: None,
             dialect: super::dialect_of(wire),
             history: None,
         };
-        terminal.reset_for_client(wire);
+        terminal.adapt_to(wire);
         terminal
     }
 
-    /// Gets ready for a new client, which starts from state 0. If it takes scrollback, it will be sent
-    /// all the history that is held, whatever an earlier client has had.
+    /// Gets ready for a new client, which starts from state 0. If it takes scrollback, it will be
+    /// sent all the history that is held, whatever an earlier client has had.
     pub fn reset_for_client(&mut self, wire: &Wire) {
-        self.dialect = super::dialect_of(wire);
-        (self.echo_ack, self.disconnect) = (StateNumber::default(), None);
-        self.emulator.set_dialect(self.dialect);
+        self.adapt_to(wire);
+        (self.echo_ack, self.disconnect, self.key_limit) = (StateNumber::default(), None, None);
         self.emulator.clear_bell_and_clipboard();
-        let has_scrollback = wire.has(Capability::Scrollback);
-        self.emulator
-            .keep_history(has_scrollback.then_some(BACKLOG_LINES));
-        if let Some(size) = wire.backlog() {
-            self.emulator.limit_history(size.lines());
-        }
         self.history = self.emulator.backlog().map(HistorySender::new);
+    }
+
+    /// Gets ready for an earlier host's client, which has the history before `received`.
+    pub fn resume_client(&mut self, received: u64) {
+        let backlog = self.emulator.backlog();
+        self.history = backlog.map(|backlog| HistorySender::resuming(backlog, received));
+    }
+
+    /// After a crash, makes the history follow on from the client's, which ends at `position`.
+    pub fn append_history_to(&mut self, position: u64) {
+        if let Some(backlog) = self.emulator.backlog() {
+            let erased = match backlog.erased() {
+                0 => 0,
+                erased => erased.saturating_add(position),
+            };
+            self.emulator
+                .renumber_history(backlog.start().saturating_add(position), erased);
+        }
+    }
+
+    /// The client's positions for the start of the backlog and for its latest erasure.
+    pub fn history_positions(&self) -> (u64, u64) {
+        match (&self.history, self.emulator.backlog()) {
+            (Some(sender), Some(backlog)) => sender.client_positions(backlog),
+            (None, Some(backlog)) => (backlog.start(), backlog.erased()),
+            (_, None) => (0, 0),
+        }
     }
 
     /// Whether the client lacks more history than a final state could bring.
     pub fn has_unsent_history(&self) -> bool {
         self.sender_and_backlog()
             .is_some_and(|(sender, backlog)| sender.is_behind(backlog))
+    }
+
+    fn adapt_to(&mut self, wire: &Wire) {
+        self.dialect = super::dialect_of(wire);
+        self.emulator.set_dialect(self.dialect);
+        let has_scrollback = wire.has(Capability::Scrollback);
+        self.emulator
+            .keep_history(has_scrollback.then_some(BACKLOG_LINES));
+        if let Some(size) = wire.backlog() {
+            self.emulator.limit_history(size.lines());
+        }
     }
 
     fn sender_and_backlog(&self) -> Option<(&HistorySender, &Backlog)> {
@@ -163,7 +227,8 @@ impl LocalObject for ServerTerminal {
         let same = last.screen.as_ref() == Some(screen)
             && (last.history, &last.primary) == (history, &primary)
             && (last.echo_ack, last.exit_code) == (self.echo_ack, self.exit_code)
-            && last.disconnect == self.disconnect;
+            && (last.disconnect, last.hang_up) == (self.disconnect, self.hang_up)
+            && last.key_limit == self.key_limit;
         (!same).then(|| TerminalState {
             screen: Some(screen.clone()),
             history,
@@ -171,6 +236,8 @@ impl LocalObject for ServerTerminal {
             echo_ack: self.echo_ack,
             exit_code: self.exit_code,
             disconnect: self.disconnect,
+            hang_up: self.hang_up,
+            key_limit: self.key_limit,
         })
     }
 
@@ -229,6 +296,13 @@ impl LocalObject for ServerTerminal {
         if to.exit_code != from.exit_code && self.dialect == Dialect::Native {
             write(TerminalEntry {
                 exit_code: to.exit_code.map(u32::from),
+                hang_up: to.hang_up.map(i32::from),
+                ..TerminalEntry::default()
+            });
+        }
+        if to.key_limit != from.key_limit {
+            write(TerminalEntry {
+                key_limit: to.key_limit,
                 ..TerminalEntry::default()
             });
         }
@@ -279,7 +353,7 @@ impl TerminalMirror {
 }
 
 impl RemoteObject for TerminalMirror {
-    type State = TerminalState<Screen, u64>;
+    type State = MirroredState;
 
     fn initial_state(&self) -> Self::State {
         let screen = Screen::new(self.initial_size);
@@ -290,6 +364,8 @@ impl RemoteObject for TerminalMirror {
             echo_ack: StateNumber::default(),
             exit_code: None,
             disconnect: None,
+            hang_up: None,
+            key_limit: None,
         }
     }
 
@@ -305,6 +381,8 @@ impl RemoteObject for TerminalMirror {
             line,
             disconnect,
             primary,
+            hang_up,
+            key_limit,
         }) = read_entry(&mut diff)?
         {
             if let Some(EncodedEchoAck { number }) = echo_ack {
@@ -331,6 +409,10 @@ impl RemoteObject for TerminalMirror {
             if let Some(disconnect) = disconnect {
                 state.disconnect = Some(disconnect.try_into().unwrap_or_default());
             }
+            if let Some(reason) = hang_up {
+                state.hang_up = Some(reason.try_into().unwrap_or_default());
+            }
+            state.key_limit = key_limit.or(state.key_limit);
             if let Some(code) = exit_code {
                 state.exit_code = Some(u8::try_from(code).unwrap_or(u8::MAX));
             }
@@ -402,6 +484,7 @@ mod tests {
     #[test]
     fn a_line_that_the_client_has_on_its_screen_is_not_sent_again() {
         let mut terminal = ServerTerminal::new(&with_scrollback(), None);
+        terminal.reset_for_client(&with_scrollback());
         terminal.emulator.write(b"the top row\x1b[24H");
         let first = terminal
             .next_state(&terminal.initial_state(), &echo())

@@ -17,7 +17,7 @@ mod window;
 
 pub use final_state::FinalState;
 pub use sender::frame_interval;
-pub use state_sync::{CloseRetries, Closure, StateSync};
+pub use state_sync::{CloseOutcome, CloseRetries, StateSync};
 
 use std::fmt;
 use std::time::Duration;
@@ -161,6 +161,11 @@ pub trait RemoteObject {
 
     /// The state that `diff` makes of `base`, which need not be the newest.
     fn apply(&mut self, base: &Self::State, diff: &[u8]) -> Result<Self::State, Malformed>;
+
+    /// Back-pressure: a diff that is turned down is not acknowledged, so the peer sends it again.
+    fn can_apply(&self, _diff: &[u8], _is_final: bool) -> bool {
+        true
+    }
 
     /// The most heap memory that `state` can keep alive, in bytes.
     fn memory_size(_state: &Self::State) -> usize {

@@ -36,7 +36,6 @@ pub(super) struct Receiver<R: RemoteObject> {
     states: BTreeMap<StateNumber, (R::State, usize)>,
     total_size: usize,
     next_admission: Time,
-    is_paused: bool,
 }
 
 impl<R: RemoteObject> Receiver<R> {
@@ -44,7 +43,6 @@ impl<R: RemoteObject> Receiver<R> {
         Self {
             states: BTreeMap::from([(StateNumber::default(), (remote.initial_state(), 0))]),
             total_size: 0,
-            is_paused: false,
             next_admission: Time::ZERO,
         }
     }
@@ -55,10 +53,6 @@ impl<R: RemoteObject> Receiver<R> {
             .last_key_value()
             .expect("a state is always held");
         (number, state)
-    }
-
-    pub(super) fn pause(&mut self, is_paused: bool) {
-        self.is_paused = is_paused;
     }
 
     pub(super) fn apply(
@@ -87,15 +81,13 @@ impl<R: RemoteObject> Receiver<R> {
         }
 
         let is_full = self.states.len() >= MAX_STATES || self.total_size >= MAX_MEMORY;
-        let has_room =
-            (diff.is_empty() || !self.is_paused) && (!is_full || now >= self.next_admission);
-        if !has_room && new != StateNumber::FINAL {
-            let cause = if self.is_paused {
-                "receiving is paused"
-            } else {
-                "too many are held"
-            };
-            debug!("not taking state {new}: {cause}");
+        let is_final = new == StateNumber::FINAL;
+        if is_full && now < self.next_admission && !is_final {
+            debug!("not taking state {new}: too many are held");
+            return Ok(Applied::Ignored);
+        }
+        if !remote.can_apply(diff, is_final) {
+            debug!("not taking state {new}: back-pressure");
             return Ok(Applied::Ignored);
         }
         let state = remote.apply(&self.states[&old].0, diff)?;
@@ -149,6 +141,10 @@ mod tests {
             Ok([base, diff].concat())
         }
 
+        fn can_apply(&self, diff: &[u8], _: bool) -> bool {
+            diff != b"refused"
+        }
+
         fn memory_size(state: &Vec<u8>) -> usize {
             (state.len() / 10) << 20
         }
@@ -186,14 +182,12 @@ mod tests {
     }
 
     #[test]
-    fn a_paused_receiver_takes_only_the_final_state() {
-        let mut remote = Text;
-        let mut receiver = Receiver::new(&remote);
-        receiver.pause(true);
-        let mut apply = |new| receiver.apply(Time::ZERO, &mut remote, &instruction(0, new, 0, "a"));
+    fn a_diff_that_is_turned_down_makes_no_state() {
+        let mut receiver = Receiver::new(&Text);
+        let applied = receiver.apply(Time::ZERO, &mut Text, &instruction(0, 1, 0, "refused"));
         assert_eq!(
-            (apply(1), apply(u64::MAX)),
-            (Ok(Applied::Ignored), Ok(Applied::Newest))
+            (applied, receiver.newest().0),
+            (Ok(Applied::Ignored), StateNumber(0))
         );
     }
 

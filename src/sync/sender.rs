@@ -277,7 +277,7 @@ impl<L: LocalObject> Sender<L> {
 
     /// Counts a retry. Returns the message to repeat, if there is no need to make one.
     fn begin_retry(&mut self, now: Time) -> Option<Arc<[u8]>> {
-        self.retries += 1;
+        self.retries = self.retries.saturating_add(1);
         self.retry_timer_start = now;
         debug!(
             "retry {}: {} bytes after state {} unacknowledged for {} ms",

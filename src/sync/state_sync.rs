@@ -15,24 +15,22 @@ use super::{StateNumber, Urgency};
 use crate::connection::Connection;
 use crate::datagram::{Conditions, Delivery, Endpoint, Time};
 
-/// How long the final state waits for its acknowledgement.
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
-
 /// See [`CloseRetries::Limited`].
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_CLOSE_RETRIES: u32 = 16;
 
 /// How long to go on repeating the final state to a peer that does not acknowledge it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CloseRetries {
-    /// At most 16 times, which on a short path takes only a few seconds.
+    /// At most 16 times, and for at most 10 seconds.
     Limited,
-    /// For the whole 10 seconds, so that a brief outage does not lose it.
-    UntilTimeout,
+    /// Whenever the peer is heard, until the caller gives up.
+    Unlimited,
 }
 
 /// How state sync closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Closure {
+pub enum CloseOutcome {
     /// One end sent its final state, and the other received it.
     Confirmed,
     /// We sent our final state, and no acknowledgement came.
@@ -48,7 +46,7 @@ pub struct StateSync<L: LocalObject, R: RemoteObject> {
     fragmenter: Fragmenter,
     reassembler: Reassembler,
     rate_limiter: Option<RateLimiter>,
-    /// Set by [`close`](Self::close): when to give up on the peer.
+    /// When [`close`](Self::close) was called, and with what.
     closing: Option<(Time, CloseRetries)>,
 }
 
@@ -123,17 +121,11 @@ impl<L: LocalObject, R: RemoteObject> StateSync<L, R> {
         self.sender.hold(until.filter(|_| self.closing.is_none()));
     }
 
-    /// Back-pressure: while paused, the peer's diffs are neither applied nor acknowledged, so it
-    /// sends them again later. Its final state is always taken.
-    pub fn pause_receiving(&mut self, is_paused: bool) {
-        self.receiver.pause(is_paused);
-    }
-
     /// Makes the local object as it is now the final state.
     pub fn close(&mut self, now: Time, retries: CloseRetries) {
         if self.closing.is_none() {
             debug!("closing state sync");
-            self.closing = Some((now + CLOSE_TIMEOUT, retries));
+            self.closing = Some((now, retries));
             self.sender.close(now);
         }
     }
@@ -173,26 +165,24 @@ impl<L: LocalObject, R: RemoteObject> StateSync<L, R> {
         self.fragmenter.send_due(now, connection);
     }
 
-    /// When [`send_due`](Self::send_due) or [`closure`](Self::closure) next has work to do.
+    /// When [`send_due`](Self::send_due) or [`close_outcome`](Self::close_outcome) next has work to do.
     pub fn next_deadline(&self, conditions: Option<Conditions>) -> Option<Time> {
         let send = conditions.and_then(|conditions| {
             self.fragmenter
                 .next_due()
                 .or_else(|| self.sender.next_deadline(&conditions))
         });
-        let give_up = self.closing.map(|(deadline, _)| deadline);
-        send.into_iter().chain(give_up).min()
+        send.into_iter().chain(self.close_deadline()).min()
     }
 
     /// How state sync closed, if it has. Send once more after that, for the last acknowledgement.
-    pub fn closure(&self, now: Time) -> Option<Closure> {
+    pub fn close_outcome(&self, now: Time) -> Option<CloseOutcome> {
         if self.acked() == StateNumber::FINAL || self.peer_has_closed() {
-            return Some(Closure::Confirmed);
+            return Some(CloseOutcome::Confirmed);
         }
-        let (deadline, retries) = self.closing?;
-        let is_out_of_retries =
-            retries == CloseRetries::Limited && self.sender.retries() >= MAX_CLOSE_RETRIES;
-        (now >= deadline || is_out_of_retries).then_some(Closure::Unconfirmed)
+        let deadline = self.close_deadline()?;
+        let is_out_of_retries = self.sender.retries() >= MAX_CLOSE_RETRIES;
+        (now >= deadline || is_out_of_retries).then_some(CloseOutcome::Unconfirmed)
     }
 
     /// The newest state that the peer has sent.
@@ -218,6 +208,11 @@ impl<L: LocalObject, R: RemoteObject> StateSync<L, R> {
     /// When the oldest data that the peer has yet to acknowledge was first sent.
     pub fn unacked_since(&self) -> Option<Time> {
         self.sender.unacked_since()
+    }
+
+    fn close_deadline(&self) -> Option<Time> {
+        let (since, retries) = self.closing?;
+        (retries == CloseRetries::Limited).then(|| since + CLOSE_TIMEOUT)
     }
 
     fn peer_has_closed(&self) -> bool {

@@ -210,7 +210,7 @@ impl Screen {
     }
 
     /// The number of rows down to the last one in use.
-    pub(super) fn used_rows(&self) -> u16 {
+    pub fn used_rows(&self) -> u16 {
         let is_used = |&row: &u16| self.row(row).end() > 0 || row > 0 && self.is_wrapped(row - 1);
         let last = (0..self.size().rows()).rfind(is_used);
         last.map_or(0, |row| row + 1)

@@ -27,6 +27,13 @@ pub fn disable_core_dumps() -> io::Result<CoreLimit> {
     Ok(CoreLimit(before))
 }
 
+/// Makes `command` start with `core_limit`, rather than with this process's limit.
+pub fn restore_core_limit_in(command: &mut Command, core_limit: CoreLimit) {
+    let restore = move || Ok(setrlimit(Resource::Core, core_limit.0)?);
+    // SAFETY: `restore` makes one system call, which is safe after a fork, and does not allocate.
+    unsafe { command.pre_exec(restore) };
+}
+
 /// Runs `command` in a new session (`setsid`), with only its three standard descriptors, no signal
 /// ignored, and `core_limit` restored. It starts with termination signals blocked, and must call
 /// [`unblock_signals`] once it has installed its handlers.

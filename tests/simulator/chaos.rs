@@ -10,6 +10,8 @@ use std::panic::catch_unwind;
 use std::time::Duration;
 
 use fastrand::Rng;
+use mpmosh::internals::control::Open;
+use mpmosh::internals::server::State;
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::Time;
 
@@ -33,6 +35,12 @@ enum Fault {
     Interface,
     /// One clock or both leap ahead, as after a sleep.
     ClockJump,
+    /// The host stops in good order, and its keeper looks for the next.
+    HostStop,
+    /// The host is killed, and the client resumes with the next.
+    HostCrash,
+    /// The daemon stays down after a stop, or starts again.
+    Daemon,
 }
 
 /// What the command prints.
@@ -43,6 +51,8 @@ enum Workload {
     PlainText,
     /// Everything in [`random_output`] as well, with the scrollback capability.
     AllFeatures,
+    /// The same, with all that a launcher offers, and with [`HOST_FAULTS`].
+    Resumable,
 }
 
 /// Each fault, and its relative frequency.
@@ -53,6 +63,13 @@ const FAULTS: [(Fault, usize); 6] = [
     (Fault::ServerAddress, 1),
     (Fault::Interface, 2),
     (Fault::ClockJump, 2),
+];
+
+/// The faults that only a session that resumes survives.
+const HOST_FAULTS: [(Fault, usize); 3] = [
+    (Fault::HostStop, 4),
+    (Fault::HostCrash, 2),
+    (Fault::Daemon, 1),
 ];
 
 fn seeds() -> Range<u64> {
@@ -107,11 +124,16 @@ impl Chaos {
         let mut world = match workload {
             Workload::PlainText => World::new(protocol, links.clone(), seed),
             Workload::AllFeatures => World::with_scrollback(protocol, links.clone(), seed),
+            Workload::Resumable => World::opened(Open::default(), links.clone(), seed),
         };
         world.run(ms(100));
-        let fault_pool = FAULTS
-            .map(|(fault, frequency)| vec![fault; frequency])
-            .concat();
+        let host_faults = HOST_FAULTS
+            .into_iter()
+            .filter(|_| workload == Workload::Resumable);
+        let faults = FAULTS.into_iter().chain(host_faults);
+        let fault_pool = faults
+            .flat_map(|(fault, frequency)| vec![fault; frequency])
+            .collect();
         Self {
             world,
             healthy: links,
@@ -127,7 +149,7 @@ impl Chaos {
         let world = &mut self.world;
         let rng = &mut world.rng.fork();
         match rng.u8(..100) {
-            0..25 if self.workload == Workload::AllFeatures => {
+            0..25 if self.workload != Workload::PlainText => {
                 world.print(random_output(rng).as_bytes());
             }
             0..50 => world.send(&[rng.alphabetic() as u8]),
@@ -180,6 +202,32 @@ impl Chaos {
                 world.client_clock_offset += jump * client;
                 world.server_clock_offset += jump * server;
             }
+            Fault::HostStop => {
+                let now = world.server_now();
+                world
+                    .server
+                    .host
+                    .iter_mut()
+                    .for_each(|host| host.release(now));
+            }
+            // What a crash loses is known here only if the client is connected. It has to resume
+            // before the test can go on, so one link must carry something.
+            Fault::HostCrash => {
+                let host = world.server.host.as_ref();
+                if host
+                    .is_some_and(|host| host.state() == State::Running && !host.paths().is_empty())
+                {
+                    world
+                        .link(0)
+                        .addresses
+                        .clone_from(&self.healthy[0].addresses);
+                    world.refresh_addresses();
+                    world.cut(0, false);
+                    world.server.is_daemon_running = true;
+                    world.crash_and_resume();
+                }
+            }
+            Fault::Daemon => world.server.is_daemon_running ^= true,
         }
         if let Fault::ClientAddress | Fault::Interface = fault {
             world.refresh_addresses();
@@ -196,9 +244,12 @@ impl Chaos {
             }
         }
         world.refresh_addresses();
+        world.server.is_daemon_running = true;
         let is_cut = world.rng.bool();
         world.cut(1, is_cut);
-        world.run_until(secs(90), |world| world.has_converged());
+        world.run_until(secs(90), |world| {
+            world.has_converged() && world.server.end.is_none()
+        });
         assert_eq!(world.delivered.len(), world.typed.len());
         assert_eq!((world.client_end, world.server.end), (None, None));
     }
@@ -227,7 +278,16 @@ fn run(seed: u64, workload: Workload) -> (Vec<Fault>, bool) {
 
 #[test]
 fn any_mix_of_faults_is_survived() {
-    let fails = |&seed: &u64| catch_unwind(|| run(seed, Workload::AllFeatures)).is_err();
+    assert_all_seeds_pass(Workload::AllFeatures);
+}
+
+#[test]
+fn any_mix_of_faults_with_stops_and_crashes_is_survived() {
+    assert_all_seeds_pass(Workload::Resumable);
+}
+
+fn assert_all_seeds_pass(workload: Workload) {
+    let fails = |&seed: &u64| catch_unwind(|| run(seed, workload)).is_err();
     let failed = Vec::from_iter(seeds().filter(fails));
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
 }
@@ -244,8 +304,8 @@ fn regression_seeds_are_survived() {
 #[test]
 fn the_first_three_seeds_inject_every_fault() {
     let (injected, wrapped): (Vec<_>, Vec<_>) =
-        (0..3).map(|seed| run(seed, Workload::AllFeatures)).unzip();
-    for (fault, _) in FAULTS {
+        (0..3).map(|seed| run(seed, Workload::Resumable)).unzip();
+    for (fault, _) in FAULTS.into_iter().chain(HOST_FAULTS) {
         assert!(injected.concat().contains(&fault), "{fault:?}");
     }
     assert!(wrapped.contains(&true));
@@ -256,7 +316,7 @@ fn a_long_session_is_survived() {
     let minutes = std::env::var("SIMULATOR_MINUTES").map_or(15, |text| text.parse().unwrap());
     let mut chaos = Chaos::new(
         Protocol::Adaptive,
-        Workload::AllFeatures,
+        Workload::Resumable,
         dual_stack(),
         seeds().start,
     );

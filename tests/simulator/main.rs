@@ -11,6 +11,7 @@ mod on_path_attacks;
 mod paper;
 mod random_output;
 mod rekey;
+mod resumption;
 mod scrollback;
 mod session;
 mod terminal_pair;

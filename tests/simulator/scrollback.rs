@@ -355,8 +355,11 @@ fn a_server_does_not_wait_for_ever_to_send_its_history() {
     (0..2).for_each(|link| pair.world.cut(link, true));
     pair.print(&seq(1..=3000));
     pair.world.server.exit(pair.world.now, 0);
+    pair.world.run(secs(20));
+    assert_eq!(pair.world.server.end, None);
+    pair.world.now += secs(24 * 3600);
     pair.world
-        .run_until(secs(20), |world| world.server.end.is_some());
+        .run_until(secs(2), |world| world.server.end.is_some());
 }
 
 #[test]

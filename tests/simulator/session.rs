@@ -38,7 +38,9 @@ fn the_last_output_and_the_exit_status_reach_the_client() {
         world.server.exit(world.now, 7);
         world.run(secs(6));
         (0..2).for_each(|link| world.cut(link, false));
-        world.run_until(secs(4), has_ended);
+        world.run_until(secs(4), |world| world.client_end.is_some());
+        // The server waits a while longer if the last acknowledgement is lost.
+        world.run_until(secs(10), has_ended);
 
         let status = (protocol != Protocol::Stock).then_some(7);
         assert_eq!(
@@ -113,8 +115,14 @@ fn a_paste_waits_for_a_command_that_is_not_reading() {
         world.reads_input = false;
         world.send(&b"0123456789abcdef".repeat(1 << 16));
         world.run(secs(30));
+        // The stock wire has no flow control, so there the server refuses keys instead.
+        let limit = if protocol == Protocol::Stock {
+            256 << 10
+        } else {
+            176 << 10
+        };
         assert!(
-            (256 << 10..280 << 10).contains(&world.unread()),
+            (limit..limit + (24 << 10)).contains(&world.unread()),
             "{}",
             world.unread()
         );

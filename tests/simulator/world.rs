@@ -10,7 +10,7 @@ use fastrand::Rng;
 use mpmosh::internals::client::{Session as Client, SessionEnd};
 use mpmosh::internals::control::{Open, Opened};
 use mpmosh::internals::login::{Capability, Offer, SessionSelector, Terms, Wire};
-use mpmosh::internals::server::{Location, MAX_QUEUED_INPUT, Session as Server};
+use mpmosh::internals::server::{Location, Session as Server};
 use mpmosh::internals::terminal::{Dialect, Emulator, Line, Size};
 use mpmosh::multipath::*;
 
@@ -112,9 +112,13 @@ impl World {
         })
     }
 
-    /// A session that a host has opened for `request`, with all that a launcher offers.
+    /// A session that a host has opened for `request`. If that has no offer, it gets all that a
+    /// launcher offers.
     pub fn opened(mut request: Open, links: Vec<Link>, seed: u64) -> Self {
-        request.offer = Offer::default().to_string();
+        if request.offer.is_empty() {
+            request.offer = Offer::default().to_string();
+        }
+        request.keeper_reopens = true;
         Self::start(Scheduler::Adaptive, links, seed, |now| {
             let (session, opened) =
                 Server::open(now, SESSION_ID, &request, None, Location::default());
@@ -135,7 +139,7 @@ impl World {
         let network = Network::new(links, rng.u64(..));
         let ((session, key, wire), size) = (open(now), Size::new(80, 24));
         let client = connect(now, key, &wire, scheduler, &network, size);
-        let server = Machine::new(session, network.server_addresses().into());
+        let server = Machine::new(now, session, network.server_addresses().into());
 
         let (dialect, has_scrollback) = match &wire {
             Wire::Stock => (Dialect::Stock, false),
@@ -179,15 +183,10 @@ impl World {
     /// A new client logs in and asks for the [opened](Self::opened) session. Returns whether it got
     /// it, in which case it replaces the old client.
     pub fn attach(&mut self) -> bool {
-        let offer = Offer {
-            wanted: Some(SessionSelector::Id(SESSION_ID)),
-            ..Offer::default()
-        };
-        let login = Open {
-            offer: offer.to_string(),
-            ..Open::default()
-        };
-        let Some(opened) = self.server.attach(self.server_now(), login) else {
+        let Some(opened) = self
+            .server
+            .attach(self.server_now(), Self::login_to_attach())
+        else {
             return false;
         };
         let ((key, wire), size) = (credentials(&opened), self.server.pty_size);
@@ -201,6 +200,42 @@ impl World {
         );
         (self.client_end, self.history) = (None, Some(Vec::new()));
         true
+    }
+
+    /// The request of a login that wants the [opened](Self::opened) session.
+    pub fn login_to_attach() -> Open {
+        let offer = Offer {
+            wanted: Some(SessionSelector::Id(SESSION_ID)),
+            ..Offer::default()
+        };
+        Open {
+            offer: offer.to_string(),
+            ..Open::default()
+        }
+    }
+
+    /// The host crashes. Returns once the client has resumed, which takes a working link.
+    ///
+    /// It checks that the command got the start of what was typed, and forgets the rest. The
+    /// terminal goes on from a blank screen, and the client's history so far is returned.
+    pub fn crash_and_resume(&mut self) -> Vec<Line> {
+        let crashes = self.client.resumptions().crashes;
+        self.server.crash_host(self.server_now());
+        let received = self.delivered.len() + self.server.pty_input.len();
+        let reads_input = std::mem::take(&mut self.reads_input);
+        self.run_until(secs(90), |world| {
+            world.client.resumptions().crashes > crashes
+        });
+        self.reads_input = reads_input;
+        self.typed.truncate(received);
+        self.typed_at.truncate(received);
+
+        let modes = self.reference.full_screen_modes();
+        let modes: String = modes.map(|mode| format!("\x1b[?{mode}h")).collect();
+        self.reference = Emulator::new(self.server.pty_size);
+        self.reference.keep_history(Some(REFERENCE_HISTORY_LINES));
+        self.reference.write(modes.as_bytes());
+        self.history.replace(Vec::new()).unwrap_or_default()
     }
 
     pub fn client_now(&self) -> Time {
@@ -399,11 +434,11 @@ impl World {
             self.delivered.extend(&keys);
             let last = char::from(keys[keys.len() - 1]);
             self.print(format!("\x1b[H{} {last}\x1b[K", self.delivered.len()).as_bytes());
+            self.server.run_actions(now);
         }
         let Some(session) = &mut self.server.host else {
             return;
         };
-        session.set_pty_full(self.server.pty_input.len() >= MAX_QUEUED_INPUT);
 
         let mut buffer = [0; MAX_DATAGRAM];
         while let Some(transmit) = session.poll_transmit(now, &mut buffer) {

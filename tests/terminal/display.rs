@@ -254,7 +254,7 @@ fn an_orderly_restart_neither_repeats_nor_loses_a_copy_or_bell() {
     for unseen in ["", "\x07", "\x1b]52;c;b2s=\x07", "\x1b]52;c;bmV3\x07\x07"] {
         let (mut client, mut old) = client_after_copies_and_bells();
         old.write(unseen.as_bytes());
-        let mut new = unpack(&pack(&old)).unwrap();
+        let mut new = unpack(&pack(&old, None)).unwrap().emulator;
         assert_eq!(show_from_new_host(&mut client, &new), unseen);
         assert_eq!(client.show(new.screen()), "");
         new.write(COPY_AND_BELL.as_bytes());

@@ -103,13 +103,13 @@ fn assert_snapshots_change_nothing(size: Size, events: impl Iterator<Item = Even
     steady.keep_history(Some(20));
     restored.keep_history(Some(20));
     for event in events.chain([Event::TakeReplies]) {
-        restored = unpack(&pack(&restored)).expect(name);
+        restored = unpack(&pack(&restored, None)).expect(name).emulator;
         let input = event.apply(&mut restored);
         assert_eq!(input, event.apply(&mut steady), "{name}: {event:?}");
         let (actual, expected) = (visible_state(&restored), visible_state(&steady));
         assert_eq!(actual, expected, "{name}: {event:?}");
     }
-    assert_eq!(pack(&restored), pack(&steady), "{name}");
+    assert_eq!(pack(&restored, None), pack(&steady, None), "{name}");
 }
 
 #[test]
@@ -156,11 +156,11 @@ fn a_damaged_snapshot_gives_a_working_terminal_or_none() {
         };
         let mut original = Emulator::new(output::size(rng));
         run(&mut original, rng);
-        let intact = pack(&original);
+        let intact = pack(&original, None);
         for at in 0..intact.len() {
             let mut damaged = intact.clone();
             damaged[at] = pick(rng, &[0, 1, 2, 4, 9, 0x7f, 0xff]);
-            if let Some(mut emulator) = unpack(&damaged) {
+            if let Some(mut emulator) = unpack(&damaged).map(|it| it.emulator) {
                 run(&mut emulator, rng);
                 emulator.resize(Size::new(5, 2));
                 emulator.write(b"\x1bcok");
@@ -184,7 +184,7 @@ fn full_of_links(rows: u16) -> Emulator {
 #[test]
 fn a_screen_that_is_too_large_for_one_diff_is_kept_whole() {
     let old = full_of_links(24);
-    let new = unpack(&pack(&old)).unwrap();
+    let new = unpack(&pack(&old, None)).unwrap().emulator;
     assert!(new.screen() == old.screen());
     assert!(new.memory_size() > old.screen().memory_size());
 }
@@ -192,10 +192,10 @@ fn a_screen_that_is_too_large_for_one_diff_is_kept_whole() {
 #[test]
 fn a_screen_that_is_too_large_for_a_snapshot_keeps_its_text() {
     let old = full_of_links(60);
-    let snapshot = pack(&old);
+    let snapshot = pack(&old, None);
     assert!(snapshot.len() <= MAX_LEN);
     assert_eq!(
-        unpack(&snapshot).unwrap().screen().text(),
+        unpack(&snapshot).unwrap().emulator.screen().text(),
         old.screen().text()
     );
 }
@@ -205,7 +205,7 @@ fn the_largest_screen_is_within_the_work_limit() {
     let mut old = Emulator::new(Size::MAX);
     let row = "\x1b[44m\x1b[K\x1b[42m漢\x1b[20C".repeat(10) + "\r\n";
     old.write(row.repeat(499).as_bytes());
-    assert!(unpack(&pack(&old)).unwrap().screen() == old.screen());
+    assert!(unpack(&pack(&old, None)).unwrap().emulator.screen() == old.screen());
 }
 
 #[test]

@@ -130,6 +130,12 @@ impl Predictor {
         }
     }
 
+    /// Drops all predictions. Call it when state numbers start again.
+    pub fn reset(&mut self) {
+        self.pending.clear();
+        (self.base, self.confirmed) = (None, Confirmed::Nothing);
+    }
+
     /// The server's screen as it is expected to become, or `None` if there is nothing to add.
     pub fn predict(&mut self, now: Time, server: ServerView) -> Option<Screen> {
         if self.pending.is_empty() {

@@ -52,16 +52,49 @@ pub struct Open {
     /// What `list` shows.
     #[prost(string, tag = "4")]
     pub command: String,
-    /// Zero is never.
+    /// 0 disables the time-out.
     #[prost(uint64, tag = "5")]
     pub network_timeout_secs: u64,
     #[prost(uint64, tag = "6")]
     pub signal_timeout_secs: u64,
     #[prost(string, optional, tag = "7")]
     pub name: Option<String>,
-    /// Present if the shell is running already.
+    /// Present if an earlier host had the session.
     #[prost(message, optional, tag = "8")]
     pub resume: Option<Resume>,
+    /// Whether the session's keeper sends [`Report::Ready`] and obeys [`Order::Reopen`].
+    #[prost(bool, tag = "9")]
+    pub keeper_reopens: bool,
+    /// Set in an [`Order::Reopen`]: no login waits for the key, so the session gets none.
+    #[prost(bool, tag = "10")]
+    pub is_without_login: bool,
+    /// With that, the earlier host's client, if it can resume.
+    #[prost(message, optional, tag = "11")]
+    pub client: Option<ResumableClient>,
+}
+
+/// What a new host needs in order to take a client back with no login.
+#[derive(Clone, PartialEq, Message)]
+#[prost(skip_debug)]
+pub struct ResumableClient {
+    /// The resumption secret, in base64.
+    #[prost(string, tag = "1")]
+    pub secret: String,
+    /// Whatever else one host tells the next. As bytes, it passes whole through an older keeper.
+    #[prost(bytes = "vec", tag = "2")]
+    pub record: Vec<u8>,
+}
+
+impl Drop for ResumableClient {
+    fn drop(&mut self) {
+        zeroize::Zeroize::zeroize(&mut self.secret);
+    }
+}
+
+impl std::fmt::Debug for ResumableClient {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("ResumableClient").finish_non_exhaustive()
+    }
 }
 
 impl Open {
@@ -88,6 +121,7 @@ impl Open {
             command: self.command.chars().take(MAX_COMMAND).collect(),
             network_timeout_secs: self.network_timeout_secs,
             signal_timeout_secs: self.signal_timeout_secs,
+            keeper_reopens: self.keeper_reopens,
             resume: Some(Resume {
                 id: id.0,
                 ..self.resume.unwrap_or_default()
@@ -135,6 +169,12 @@ pub struct Resume {
     /// A snapshot of this many bytes follows the request.
     #[prost(uint32, tag = "3")]
     pub snapshot_len: u32,
+    /// How long ago the client was last heard.
+    #[prost(uint64, tag = "4")]
+    pub silence_ms: u64,
+    /// Whether the shell has yet to be started.
+    #[prost(bool, tag = "5")]
+    pub awaits_start: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -239,7 +279,7 @@ pub struct PathEnds {
 /// From a host to a keeper. If the connection closes without a hang-up, the shell lives on.
 #[derive(Clone, PartialEq, Message)]
 pub struct ToKeeper {
-    #[prost(oneof = "Order", tags = "1, 2, 3, 4, 5, 6")]
+    #[prost(oneof = "Order", tags = "1, 2, 3, 4, 5, 6, 7")]
     pub order: Option<Order>,
 }
 
@@ -260,6 +300,9 @@ pub enum Order {
     Keep(u32),
     #[prost(message, tag = "6")]
     Modes(Modes),
+    /// The request to put to a new host if this one goes. It replaces any earlier one.
+    #[prost(message, tag = "7")]
+    Reopen(Open),
 }
 
 /// The client is away.
@@ -281,7 +324,7 @@ pub struct Modes {
 /// From a keeper to its host.
 #[derive(Clone, PartialEq, Message)]
 pub struct FromKeeper {
-    #[prost(oneof = "Report", tags = "1, 2, 3")]
+    #[prost(oneof = "Report", tags = "1, 2, 3, 4")]
     pub report: Option<Report>,
 }
 
@@ -295,4 +338,7 @@ pub enum Report {
     /// Stop if the client has been silent for the signal time-out.
     #[prost(message, tag = "3")]
     StopIfIdle(()),
+    /// The answer to the request has been read, so orders may follow it.
+    #[prost(message, tag = "4")]
+    Ready(()),
 }

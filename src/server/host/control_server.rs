@@ -145,7 +145,7 @@ impl ControlServer {
             sockets,
             master: [master, master_copy],
             keeper,
-            emulator: snapshot::unpack(&saved),
+            earlier: snapshot::unpack(&saved),
         };
         worker
             .ask(|done| Job::Adopt(Box::new(new), done))

@@ -1,6 +1,6 @@
 //! How a worker shares its time, so that a flood in one session delays no echo in another.
 //!
-//! Most sessions take pop to no time, and are served at once. One that has lately taken more is
+//! Most sessions take next to no time, and are served at once. One that has lately taken more is
 //! *busy*: it waits in a queue, and the worker serves one from that queue in each turn.
 
 use std::collections::VecDeque;

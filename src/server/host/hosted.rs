@@ -1,5 +1,5 @@
 //! One session with its descriptors: passes their events to the sans-IO [`Session`], and performs
-//! its actions. Every decision is the session's.
+//! its actions. The only decision made here is which users may see the session.
 
 use std::io;
 use std::net::{IpAddr, UdpSocket};
@@ -17,9 +17,9 @@ use super::shell_io::ShellIo;
 use super::sockets::Sockets;
 use super::table::Next;
 use crate::login::SessionSelector;
-use crate::server::control::{List, Open, Opened, Order, Report, Summary};
-use crate::server::session::{Action, Location, MAX_QUEUED_INPUT, Session};
-use crate::terminal::Emulator;
+use crate::server::control::{List, Open, Opened, Report, Summary};
+use crate::server::session::{Action, Location, Session};
+use crate::state::snapshot::Restored;
 
 /// All that a worker needs to take on a session.
 pub struct NewSession {
@@ -32,7 +32,7 @@ pub struct NewSession {
     pub master: [OwnedFd; 2],
     pub keeper: UnixStream,
     /// The terminal that an earlier host left with the keeper.
-    pub emulator: Option<Emulator>,
+    pub earlier: Option<Restored>,
 }
 
 pub struct HostedSession {
@@ -70,11 +70,12 @@ impl HostedSession {
         );
 
         let location = Location {
+            ip: address.ip,
             port: address.port,
             is_port_shared: !owns_sockets,
             addresses: address.announced(host_ips).into(),
         };
-        let (session, opened) = Session::open(now, id, &new.request, new.emulator, location);
+        let (session, opened) = Session::open(now, id, &new.request, new.earlier, location);
         let hosted = Self {
             session,
             permit,
@@ -86,15 +87,14 @@ impl HostedSession {
         Ok((hosted, opened))
     }
 
-    /// Frees the descriptors. A session that panicked still has its shell, which is hung up on.
+    /// Frees the descriptors. After a panic that leaves the shell to its keeper, which will open the
+    /// session again, so its ID and its port are freed first.
     pub fn close(mut self, backend: &mut dyn Backend) {
-        if self.session.state().has_pty() {
-            self.shell.order(backend, Order::HangUp(()));
-        }
-        self.shell.close(backend);
+        drop(self.permit);
         if self.owns_sockets {
             self.sockets.remove(backend);
         }
+        self.shell.close(backend);
     }
 
     pub fn handle_event(&mut self, now: Time, source: EventSource, event: Event<'_>) {
@@ -129,21 +129,16 @@ impl HostedSession {
 
     /// Whether this is the `wanted` session, and `user` may attach to it.
     pub fn is_wanted(&self, user: Uid, wanted: &SessionSelector) -> bool {
-        user == self.permit.owner
-            && self.session.state().is_open()
-            && wanted.matches(&self.session.identity())
+        user == self.permit.owner && self.session.is_selected_by(wanted)
     }
 
     /// What `list` shows, if `viewer` may see the session and `filter` lets it through.
     pub fn summary(&self, now: Time, viewer: Uid, filter: List) -> Option<Summary> {
-        let is_owner = viewer == self.permit.owner;
-        let is_shown = match filter.only_own_detached {
-            true => is_owner && self.session.is_unattended(now),
-            false => is_owner || viewer.is_root(),
-        };
-        (is_shown && self.session.state().is_open()).then(|| Summary {
+        let may_see = viewer == self.permit.owner || viewer.is_root() && !filter.only_own_detached;
+        let summary = may_see.then(|| self.session.list(now, filter))??;
+        Some(Summary {
             uid: self.permit.owner.as_raw(),
-            ..self.session.summary(now)
+            ..summary
         })
     }
 
@@ -161,7 +156,7 @@ impl HostedSession {
     ) -> Next {
         // Read before this flush adds to it, so it counts only what the pty has turned down.
         self.session
-            .set_pty_full(backend.unwritten(self.shell.pty) >= MAX_QUEUED_INPUT);
+            .set_pty_queue(backend.unwritten(self.shell.pty));
         self.session.emulate_pending(now);
         let mut is_finished = false;
         while let Some(action) = self.session.poll_action(now) {
@@ -192,7 +187,14 @@ impl HostedSession {
                     debug!("cannot resize the terminal: {error}");
                 }
             }
-            Action::Order(order) => drop(self.shell.order(backend, order)),
+            Action::Order(order) => drop(self.shell.order(backend, *order)),
+            Action::StopPty => {
+                backend.cancel_read(self.shell.pty);
+                if !backend.is_read_pending(self.shell.pty) {
+                    self.session
+                        .handle_pty_stopped(now, backend.take_unwritten(self.shell.pty));
+                }
+            }
             Action::SaveSnapshot(snapshot) => self.shell.save_snapshot(backend, &snapshot),
             Action::CheckPty => self.session.handle_pty_checked(!self.shell.has_output()),
             Action::CheckKeeper => {

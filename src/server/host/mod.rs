@@ -85,7 +85,7 @@ struct HostProcess {
     signals: Signals,
     address_changes: Changes,
     /// Ends once the quota is closed and its last session has gone.
-    all_released: io::PipeReader,
+    all_ended: io::PipeReader,
 }
 
 impl HostProcess {
@@ -99,7 +99,7 @@ impl HostProcess {
         let descriptor_limit = raise_descriptor_limit();
         let signals = signals::catch(&[SIGHUP, SIGINT, SIGTERM, SIGUSR1])?;
         let address_changes = Changes::open().context("cannot watch this host's addresses")?;
-        let (quota, all_released) = SessionQuota::new(per_user)?;
+        let (quota, all_ended) = SessionQuota::new(per_user)?;
         let control_server = ControlServer {
             workers: sockets
                 .into_iter()
@@ -114,7 +114,7 @@ impl HostProcess {
             control_server: Arc::new(control_server),
             signals,
             address_changes,
-            all_released,
+            all_ended,
         };
         host.update_addresses();
         Ok(host)
@@ -122,13 +122,13 @@ impl HostProcess {
 
     fn run(mut self, mut listener: Option<Listener>) -> Result<()> {
         loop {
-            let all_released = self.all_released.as_fd();
+            let all_ended = self.all_ended.as_fd();
             let [is_done, _, addresses_changed, has_request] = signals::wait(
                 [
-                    all_released,
+                    all_ended,
                     self.signals.get_read().as_fd(),
                     self.address_changes.as_fd(),
-                    listener.as_ref().map_or(all_released, AsFd::as_fd),
+                    listener.as_ref().map_or(all_ended, AsFd::as_fd),
                 ],
                 None,
             )?;
@@ -142,12 +142,8 @@ impl HostProcess {
                         // Frees the socket for the next daemon, and sends logins elsewhere meanwhile.
                         listener = None;
                         self.control_server.quota.close();
-                        // A daemon is stopped for upgrades, which are no reason to end shells.
-                        let is_daemon = self.control_server.shared.is_some();
-                        self.tell_workers(|| match is_daemon {
-                            true => Job::ReleaseAll,
-                            false => Job::Signal(Report::Stop(())),
-                        });
+                        // A host is stopped for upgrades, which are no reason to end shells.
+                        self.tell_workers(|| Job::ReleaseAll);
                     }
                     SIGUSR1 => self.tell_workers(|| Job::Signal(Report::StopIfIdle(()))),
                     _ => {}

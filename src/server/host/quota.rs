@@ -23,14 +23,14 @@ struct Counts {
 impl SessionQuota {
     /// An open quota, and a pipe that ends once it is closed and every permit is dropped.
     pub fn new(per_user: NonZeroUsize) -> io::Result<(Self, io::PipeReader)> {
-        let (all_released, in_use) = io::pipe()?;
+        let (all_ended, in_use) = io::pipe()?;
         let counts = Counts {
             ids: HashSet::new(),
             by_user: HashMap::new(),
             per_user,
             in_use: Some(Arc::new(in_use)),
         };
-        Ok((Self(Arc::new(Mutex::new(counts))), all_released))
+        Ok((Self(Arc::new(Mutex::new(counts))), all_ended))
     }
 
     /// Counts one more session for `owner`, under an ID that no other has: `preferred` if it can.

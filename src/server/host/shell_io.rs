@@ -33,9 +33,9 @@ impl ShellIo {
         [master, copy]: [OwnedFd; 2],
         keeper: UnixStream,
     ) -> io::Result<Self> {
-        let pty = backend.add_stream(copy, EventSource::Pty(id).into())?;
+        let pty = backend.add_untrusted_stream(copy, EventSource::Pty(id).into())?;
         let keeper = backend
-            .add_stream(keeper.into(), EventSource::Keeper(id).into())
+            .add_untrusted_stream(keeper.into(), EventSource::Keeper(id).into())
             .inspect_err(|_| backend.remove(pty))?;
         Ok(Self {
             pty,
@@ -73,7 +73,8 @@ impl ShellIo {
         if backend.unwritten(self.keeper) < MAX_UNREAD_ORDERS
             && let Ok(frame) = frame::encode(&ToKeeper { order: Some(order) })
         {
-            backend.write(self.keeper, &frame);
+            // An order may hold the resumption secret.
+            backend.write_secret(self.keeper, &frame);
             return true;
         }
         false

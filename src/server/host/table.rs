@@ -169,7 +169,7 @@ impl<S> SessionTable<S> {
         }
         load.add(now, now - start);
         if result.is_none() {
-            error!("hit a bug and was ended; please report it");
+            error!("panicked, and is left to its keeper; please report this bug");
             self.end(id);
         }
         result

@@ -3,24 +3,29 @@
 //!
 //! There is one for each session, so it sleeps through all traffic and touches little memory.
 
-mod requests;
+mod rehost;
 
 use std::ffi::OsString;
-use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, Child, Command, ExitStatus};
+use std::{env, io};
 
 use anyhow::{Context, Result};
+use mpmosh_sys::process::{CoreLimit, disable_core_dumps, restore_core_limit_in};
 use mpmosh_sys::pty::Pty;
 use mpmosh_sys::{now, utmp};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use super::control::{FromKeeper, Listener, Order, Report, ToKeeper, frame};
 use super::lifecycle::{Keeper, KeeperAction, KeeperState};
+use super::placement::HostKind;
 use super::role::ProcessRole;
 use crate::signals::{self, Signals};
+
+/// Tells a keeper the control socket of its session's daemon. It is unset for a standalone session.
+pub const DAEMON_VARIABLE: &str = "MPMOSH_KEEPER_DAEMON";
 
 /// Returns when the shell has exited or is to be hung up on.
 pub fn run(command: Vec<OsString>) -> Result<()> {
@@ -32,25 +37,43 @@ pub fn run(command: Vec<OsString>) -> Result<()> {
     };
     // Made now, while this program's file is sure to be the one that is running.
     let mut shell_command = ProcessRole::Shell.command();
-    shell_command.args(command);
+    shell_command.args(command).env_remove(DAEMON_VARIABLE);
+    // This process will hold the resumption secret, but the shell keeps the login's limit.
+    let core_limit = disable_core_dumps()?;
+    restore_core_limit_in(&mut shell_command, core_limit);
     let mut process = KeeperProcess {
-        keeper: Keeper::default(),
-        socket: Socket::Host(host),
+        keeper: Keeper::new(now()),
+        socket: KeeperSocket::Host(host),
+        host_kind: match env::var_os(DAEMON_VARIABLE) {
+            Some(socket) => HostKind::Daemon(socket.into()),
+            None => HostKind::Standalone(None),
+        },
+        old_hosts: Vec::new(),
+        core_limit,
         signals,
         pty: &pty,
         shell_command,
         shell: None,
         utmp: utmp::Entry::new(&pty, utmp_host(None)),
     };
-    while process.keeper.state() != KeeperState::Ended {
-        process.turn()?;
+    loop {
+        while let Some(action) = process.keeper.poll_action(now()) {
+            process.perform(action)?;
+        }
+        if process.keeper.state() == KeeperState::Ended {
+            return Ok(());
+        }
+        process.wait()?;
     }
-    Ok(())
 }
 
 struct KeeperProcess<'a> {
     keeper: Keeper,
-    socket: Socket,
+    socket: KeeperSocket,
+    host_kind: HostKind,
+    /// Standalone hosts that this process started, and has yet to reap.
+    old_hosts: Vec<Child>,
+    core_limit: CoreLimit,
     signals: Signals,
     pty: &'a Pty,
     shell_command: Command,
@@ -59,49 +82,40 @@ struct KeeperProcess<'a> {
 }
 
 /// A keeper takes either orders or requests.
-enum Socket {
+enum KeeperSocket {
     Host(UnixStream),
-    /// While it is orphaned.
-    Listener(Listener),
-}
-
-impl AsFd for Socket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        match self {
-            Self::Host(host) => host.as_fd(),
-            Self::Listener(listener) => listener.as_fd(),
-        }
-    }
+    /// While it is orphaned. A keeper that cannot listen still holds its shell and finds it a host.
+    Listener(Option<Listener>),
 }
 
 impl KeeperProcess<'_> {
-    fn turn(&mut self) -> Result<()> {
-        let fds = [self.socket.as_fd(), self.signals.get_read().as_fd()];
+    /// Sleeps until there is an event or the keeper's deadline has come, and passes events on.
+    fn wait(&mut self) -> Result<()> {
+        let signals = self.signals.get_read().as_fd();
         let timeout = self.keeper.next_deadline().map(|deadline| deadline - now());
-        let [is_readable, _] = signals::wait(fds, timeout)?;
+        let is_readable = match &self.socket {
+            KeeperSocket::Host(host) => signals::wait([host.as_fd(), signals], timeout)?[0],
+            KeeperSocket::Listener(Some(listener)) => {
+                signals::wait([listener.as_fd(), signals], timeout)?[0]
+            }
+            KeeperSocket::Listener(None) => signals::wait([signals], timeout).map(|_| false)?,
+        };
         for report in self.reports()? {
-            let action = self.keeper.handle_report(now(), report);
-            self.perform(action)?;
+            self.keeper.handle_report(now(), report);
         }
-        self.keeper.handle_timeout(now());
-        if !is_readable || self.keeper.state() == KeeperState::Ended {
-            return Ok(());
-        }
-
+        self.old_hosts
+            .retain_mut(|host| matches!(host.try_wait(), Ok(None)));
         match &self.socket {
-            Socket::Host(host) => {
-                let action = read_order(host, &mut self.keeper)
-                    .unwrap_or_else(|_| self.keeper.handle_host_lost(now()));
-                self.perform(action)?;
-                if self.keeper.state() == KeeperState::Orphaned {
-                    self.socket = Socket::Listener(Listener::for_this_process()?);
+            _ if !is_readable || self.keeper.state() == KeeperState::Ended => {}
+            KeeperSocket::Host(host) => {
+                if read_order(host, &mut self.keeper).is_err() {
+                    self.keeper.handle_host_lost(now());
+                    self.socket = KeeperSocket::Listener(Listener::for_this_process().ok());
                 }
             }
-            Socket::Listener(listener) => {
-                if let Some(requester) = listener.accept()
-                    && let Some(host) = requests::serve(&requester, &mut self.keeper, self.pty)
-                {
-                    self.socket = Socket::Host(host);
+            KeeperSocket::Listener(listener) => {
+                if let Some(requester) = listener.as_ref().and_then(Listener::accept) {
+                    self.serve(&requester);
                 }
             }
         }
@@ -116,26 +130,38 @@ impl KeeperProcess<'_> {
             _ => None,
         };
         let mut reports: Vec<_> = self.signals.pending().filter_map(report).collect();
-        if let Some(shell) = &mut self.shell {
-            reports.extend(shell.try_wait()?.map(exit_code).map(Report::Exited));
+        if let Some(status) = self
+            .shell
+            .as_mut()
+            .map(Child::try_wait)
+            .transpose()?
+            .flatten()
+        {
+            self.shell = None;
+            reports.push(Report::Exited(exit_code(status)));
         }
         Ok(reports)
     }
 
-    fn perform(&mut self, action: Option<KeeperAction>) -> Result<()> {
-        match (action, &self.socket) {
-            (Some(KeeperAction::StartShell), _) => {
-                self.shell = Some(self.start_shell().context("cannot start a shell")?);
+    fn perform(&mut self, action: KeeperAction) -> Result<()> {
+        match action {
+            KeeperAction::StartShell => {
+                self.shell = Some(self.start_shell().context("cannot start a shell")?)
             }
-            (Some(KeeperAction::SetClientAddress(ip)), _) => {
-                self.utmp.set_host(utmp_host(ip.as_deref()));
+            KeeperAction::SetClientAddress(ip) => self.utmp.set_host(utmp_host(ip.as_deref())),
+            KeeperAction::Report(report) => {
+                if let KeeperSocket::Host(host) = &self.socket {
+                    let report = Some(report);
+                    // If the host is gone, the next read will tell.
+                    let _ = frame::write(host, &FromKeeper { report });
+                }
             }
-            (Some(KeeperAction::Report(report)), Socket::Host(host)) => {
-                let report = Some(report);
-                // If the host is gone, the next read will tell.
-                let _ = frame::write(host, &FromKeeper { report });
-            }
-            (Some(KeeperAction::Report(_)) | None, _) => {}
+            // At worst the screen stays blank until a program draws.
+            KeeperAction::ProvokeRedraw => drop(self.provoke_redraw()),
+            KeeperAction::Reopen(open) => match self.reopen(&open) {
+                Ok(opened) => self.keeper.handle_reopened(now(), opened.id),
+                Err(_) => self.keeper.handle_reopen_failed(now()),
+            },
         }
         Ok(())
     }
@@ -147,12 +173,15 @@ impl KeeperProcess<'_> {
 }
 
 /// Passes the host's next order to `keeper`. An error means that the host is gone.
-fn read_order(host: &UnixStream, keeper: &mut Keeper) -> io::Result<Option<KeeperAction>> {
+fn read_order(host: &UnixStream, keeper: &mut Keeper) -> io::Result<()> {
     let ToKeeper { order } = frame::read(host)?;
     if let Some(Order::Keep(len)) = order {
         keeper.handle_snapshot(frame::read_snapshot(host, len)?);
     }
-    Ok(order.and_then(|order| keeper.handle_order(now(), order)))
+    order
+        .into_iter()
+        .for_each(|order| keeper.handle_order(now(), order));
+    Ok(())
 }
 
 /// Exactly Mosh's form, since admins' scripts tell live sessions from abandoned ones by it.

@@ -2,17 +2,27 @@
 
 use std::time::Duration;
 
+use super::ClientSilence;
 use crate::datagram::Time;
 use crate::server::control::REQUEST_TIMEOUT;
 
 /// How long a new session waits for its client.
-const FIRST_CONTACT_TIMEOUT: Duration = Duration::from_secs(60);
+pub(super) const FIRST_CONTACT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// After the shell has exited, history is sent for as long as the client is heard this often.
-const HISTORY_SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
+/// After the shell has exited, how long its status and last output wait for a silent client.
+pub(super) const EXIT_LINGER: Duration = Duration::from_secs(24 * 3600);
 
-/// A read of the pty that was under way when reading stopped has completed after this long.
-const READ_SETTLE_TIME: Duration = Duration::from_millis(10);
+/// The same while the host is stopping: longer than an idle client's pauses.
+const EXIT_LINGER_WHEN_STOPPING: Duration = Duration::from_secs(5);
+
+/// How long the final state is repeated to a client that does not acknowledge it.
+const FINAL_STATE_TIME: Duration = Duration::from_secs(10);
+
+/// A datagram that arrives this long after a state began was sent during that state.
+const MAX_IN_FLIGHT: Duration = Duration::from_secs(2);
+
+/// How long a client is told that its host is stopping. The next host may be waiting for the port.
+const STOP_NOTICE_TIME: Duration = Duration::from_secs(1);
 
 /// Where a session is in its life. Whether a client is connected is no part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,8 +35,8 @@ pub enum State {
     ReadingLastOutput,
     /// The shell is gone, and the client is catching up on its history.
     SendingHistory,
-    /// The host is stopping. It reads the pty no more, but a read may be under way.
-    Pausing,
+    /// The host is stopping. It uses the pty no more, but a read may be under way.
+    Stopping,
     /// The terminal snapshot is being written to the keeper, which may take several writes.
     SavingSnapshot,
     /// The host has let go of the shell, and the final screen is on its way to the client.
@@ -54,6 +64,8 @@ pub enum Event {
     OutputRead,
     /// The client lacks no more history than a final state can bring.
     HistorySent,
+    /// No read or write of the pty is under way, and all that was read has been emulated.
+    PtyStopped,
     /// The keeper has been sent the whole snapshot.
     SnapshotSaved,
     /// The state's [deadline](Lifecycle::deadline) has passed.
@@ -96,9 +108,6 @@ pub enum EndReason {
     /// The session's network time-out ran out.
     #[error("the client was silent for longer than MOSH_SERVER_NETWORK_TMOUT")]
     NetworkTimeout,
-    /// The key may protect no more data.
-    #[error("its key reached its safe limit")]
-    KeyExhausted,
 }
 
 impl State {
@@ -112,13 +121,24 @@ impl State {
 
     /// Whether the host holds the pty.
     pub fn has_pty(self) -> bool {
-        self.is_open() || self == Self::Pausing
+        self.is_open() || self == Self::Stopping
     }
 
-    /// Whether keys may be acknowledged. A stopping host must refuse them, since the shell lives on
-    /// and would never get them. After the shell's exit they are taken and dropped.
-    pub fn accepts_input(self) -> bool {
-        self.is_open() || self == Self::SendingHistory
+    /// Whether the shell has exited, and only the client has yet to learn of it.
+    pub fn is_reporting_exit(self) -> bool {
+        matches!(
+            self,
+            Self::SendingHistory | Self::Closing(EndReason::Exited)
+        )
+    }
+
+    /// Whether the shell is being left to its keeper. No input may be acknowledged then: the client
+    /// must keep it for the next host.
+    pub fn is_releasing(self) -> bool {
+        matches!(
+            self,
+            Self::Stopping | Self::SavingSnapshot | Self::Closing(EndReason::Released)
+        )
     }
 
     /// The next state and what it takes to get there, or `None` if `event` does not matter here.
@@ -138,26 +158,29 @@ impl State {
             (AwaitingClient, HangUp(reason)) => (Ended(reason), vec![HangUpShell]),
             (AwaitingClient, ShellExited) => (Ended(Exited), vec![HangUpShell]),
             (AwaitingClient, Timeout) => (Ended(NoClient), vec![HangUpShell]),
-            (AwaitingClient, HostStopping) => (Ended(Released), vec![ReleaseShell]),
 
             // The shell is hung up on.
-            (Running | ReadingLastOutput | Pausing | SavingSnapshot, HangUp(reason)) => {
+            (Running | ReadingLastOutput | Stopping, HangUp(reason)) => {
                 close(reason, &[HangUpShell])
             }
             (Running, Timeout) => close(NetworkTimeout, &[HangUpShell]),
 
             // The shell exits. If the host was stopping, there is now nothing to save.
-            (Running | Pausing, ShellExited) => (ReadingLastOutput, vec![]),
+            (Running | Stopping, ShellExited) => (ReadingLastOutput, vec![]),
             (ReadingLastOutput, OutputRead) => (SendingHistory, vec![HangUpShell]),
             (SendingHistory, HistorySent | Timeout) => close(Exited, &[]),
-            (SendingHistory, ConnectionEnded) => (Ended(Exited), vec![]),
+            (SendingHistory, ConnectionEnded) | (SendingHistory | Closing(Exited), HangUp(_)) => {
+                (Ended(Exited), vec![])
+            }
 
             // The host stops.
-            (Running, HostStopping) => (Pausing, vec![]),
-            (Pausing, Timeout) => (SavingSnapshot, vec![SaveSnapshot]),
-            (SavingSnapshot, SnapshotSaved | Timeout) => close(Released, &[ReleaseShell]),
+            (AwaitingClient | Running, HostStopping) => (Stopping, vec![]),
+            (Stopping, PtyStopped) => (SavingSnapshot, vec![SaveSnapshot]),
+            (Stopping, Timeout) | (SavingSnapshot, SnapshotSaved | Timeout) => {
+                close(Released, &[ReleaseShell])
+            }
 
-            (Closing(reason), ConnectionEnded) => (Ended(reason), vec![]),
+            (Closing(reason), ConnectionEnded | Timeout) => (Ended(reason), vec![]),
             _ => return None,
         })
     }
@@ -169,6 +192,8 @@ pub struct Lifecycle {
     state: State,
     entered: Time,
     network_timeout: Option<Duration>,
+    /// When the host began to stop.
+    stopping_since: Option<Time>,
 }
 
 impl Lifecycle {
@@ -179,6 +204,7 @@ impl Lifecycle {
             state,
             entered: now,
             network_timeout,
+            stopping_since: None,
         }
     }
 
@@ -189,22 +215,44 @@ impl Lifecycle {
 
     /// Makes the transition for `event` and returns its effects, or `None` if there is none.
     pub fn handle(&mut self, now: Time, event: Event) -> Option<Vec<Effect>> {
+        if event == Event::HostStopping {
+            self.stopping_since.get_or_insert(now);
+        }
         let (next, effects) = self.state.on(event)?;
         log::debug!("{:?} -> {next:?} on {event:?}", self.state);
         (self.state, self.entered) = (next, now);
         Some(effects)
     }
 
-    /// When [`Event::Timeout`] is due, if the client was last heard at `last_heard`.
-    pub fn deadline(&self, last_heard: Option<Time>) -> Option<Time> {
-        match self.state {
-            State::AwaitingClient => Some(self.entered + FIRST_CONTACT_TIMEOUT),
-            State::Running => Some(last_heard? + self.network_timeout?),
-            State::SendingHistory => Some(last_heard? + HISTORY_SILENCE_TIMEOUT),
-            State::Pausing => Some(self.entered + READ_SETTLE_TIME),
-            State::SavingSnapshot => Some(self.entered + REQUEST_TIMEOUT),
-            State::ReadingLastOutput | State::Closing(_) | State::Ended(_) => None,
-        }
+    /// When [`Event::Timeout`] is due if the client's `silence` goes on.
+    pub fn deadline(&self, silence: ClientSilence) -> Option<Time> {
+        let network_limit = self.network_timeout.map(|limit| silence.reaches(limit));
+        let exit_limit = || {
+            let stopping = self.stopping_since.map(|since| {
+                silence
+                    .reaches(EXIT_LINGER_WHEN_STOPPING)
+                    .min(since + EXIT_LINGER_WHEN_STOPPING)
+            });
+            let limit = (network_limit.into_iter().chain(stopping))
+                .fold(self.entered + EXIT_LINGER, Time::min);
+            limit.max(self.entered + STOP_NOTICE_TIME)
+        };
+        Some(match self.state {
+            State::AwaitingClient => self.entered + FIRST_CONTACT_TIMEOUT,
+            State::Running => network_limit?,
+            State::Stopping | State::SavingSnapshot => self.entered + REQUEST_TIMEOUT,
+            // A client that came back and then fell silent has most likely got the final state,
+            // and exited: its one acknowledgement was lost.
+            State::Closing(EndReason::Exited)
+                if silence.reaches(Duration::ZERO) > self.entered + MAX_IN_FLIGHT =>
+            {
+                exit_limit().min(silence.reaches(FINAL_STATE_TIME))
+            }
+            State::SendingHistory | State::Closing(EndReason::Exited) => exit_limit(),
+            State::Closing(_) if self.stopping_since.is_some() => self.entered + STOP_NOTICE_TIME,
+            State::Closing(_) => self.entered + FINAL_STATE_TIME,
+            State::ReadingLastOutput | State::Ended(_) => return None,
+        })
     }
 }
 
@@ -212,7 +260,7 @@ impl Lifecycle {
 mod tests {
     use super::{Effect::*, Event::*, State::*, *};
 
-    const EVENTS: [Event; 10] = [
+    const EVENTS: [Event; 11] = [
         KeyIssued,
         ClientHeard,
         ConnectionEnded,
@@ -221,6 +269,7 @@ mod tests {
         ShellExited,
         OutputRead,
         HistorySent,
+        PtyStopped,
         SnapshotSaved,
         Timeout,
     ];
@@ -256,9 +305,9 @@ mod tests {
     }
 
     #[test]
-    fn a_running_shell_is_released_only_with_its_snapshot() {
+    fn a_running_shell_is_released_with_its_snapshot_unless_that_times_out() {
         for (events, effects) in all_runs(Running) {
-            if effects.contains(&ReleaseShell) {
+            if effects.contains(&ReleaseShell) && !events.contains(&Timeout) {
                 assert_eq!(effects[..2], [SaveSnapshot, ReleaseShell], "{events:?}");
             }
         }
@@ -270,7 +319,7 @@ mod tests {
             AwaitingClient,
             Running,
             ReadingLastOutput,
-            Pausing,
+            Stopping,
             SavingSnapshot,
         ] {
             assert_eq!(state.on(ConnectionEnded), None, "{state:?}");
@@ -283,7 +332,7 @@ mod tests {
         let later = Time::ZERO + Duration::from_secs(50);
         lifecycle.handle(later, KeyIssued);
         assert_eq!(
-            lifecycle.deadline(None),
+            lifecycle.deadline(ClientSilence::since(later)),
             Some(later + FIRST_CONTACT_TIMEOUT)
         );
     }

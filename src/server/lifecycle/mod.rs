@@ -4,8 +4,11 @@
 //! [`Keeper`] follows the host's orders, and has the session to itself while there is no host.
 //! `docs/lifecycle.md` draws the whole.
 
+mod backoff;
 mod host;
 mod keeper;
+mod silence;
 
 pub use self::host::{Effect, EndReason, Event, Lifecycle, State};
 pub use self::keeper::{Keeper, KeeperAction, KeeperResponse, KeeperState, Recovery};
+pub use self::silence::ClientSilence;

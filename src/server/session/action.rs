@@ -12,7 +12,10 @@ pub enum Action {
     /// Write this to the pty.
     Input(Vec<u8>),
     /// Send this to the keeper.
-    Order(Order),
+    Order(Box<Order>),
+    /// Cancel any read of the pty. If none is pending then, take the input that is queued for it,
+    /// and pass that to [`handle_pty_stopped`](super::Session::handle_pty_stopped).
+    StopPty,
     /// Close the pty, and send the keeper this terminal snapshot.
     SaveSnapshot(Vec<u8>),
     /// Tell [`handle_pty_checked`](super::Session::handle_pty_checked) whether the pty is empty.

@@ -3,11 +3,21 @@
 use super::draining::DrainingConnection;
 use crate::connection::ServerConnection;
 use crate::datagram::{Key, MAX_DATAGRAM, Time, Transmit};
-use crate::login::Wire;
-use crate::state::{DisconnectReason, EchoAck, Input, InputReceiver, ServerTerminal};
+use crate::login::{Capability, Wire};
+use crate::resume::Secret;
+use crate::state::{Accepting, DisconnectReason, EchoAck, Input, InputReceiver, ServerTerminal};
 use crate::sync::{self, Malformed, StateSync, Urgency};
 
+/// A client is let send keys until this many bytes of input wait for the pty.
+const KEY_WINDOW: usize = 192 << 10;
+
+/// Its limit is raised only in steps of at least this many bytes, so that typing costs no updates.
+const KEY_LIMIT_STEP: u64 = 32 << 10;
+
 pub(super) struct Client {
+    pub(super) wire: Wire,
+    /// Present if the client can resume with a later host.
+    pub(super) secret: Option<Secret>,
     pub(super) connection: ServerConnection,
     pub(super) sync: StateSync<ServerTerminal, InputReceiver>,
     input: InputReceiver,
@@ -18,12 +28,53 @@ pub(super) struct Client {
 impl Client {
     /// Waits for the holder of `key`. `terminal` must be ready for a new client on `wire`.
     pub(super) fn new(now: Time, key: Key, wire: &Wire, terminal: &ServerTerminal) -> Self {
-        let input = InputReceiver::default();
+        let secret = wire.has(Capability::Resume).then(|| Secret::of(&key));
+        let connection = ServerConnection::accept(key, wire);
+        Self::over(now, connection, wire.clone(), secret, 0, terminal)
+    }
+
+    /// A client on `connection`, whose input goes on from `input_position`.
+    pub(super) fn over(
+        now: Time,
+        connection: ServerConnection,
+        wire: Wire,
+        secret: Option<Secret>,
+        input_position: u64,
+        terminal: &ServerTerminal,
+    ) -> Self {
+        let input = InputReceiver::starting_at(input_position);
         Self {
-            connection: ServerConnection::accept(key, wire),
+            connection,
             sync: StateSync::new(now, terminal, &input, sync::Config::SERVER),
             input,
-            echo_ack: (*wire == Wire::Stock).then(EchoAck::default),
+            echo_ack: (wire == Wire::Stock).then(EchoAck::default),
+            wire,
+            secret,
+        }
+    }
+
+    /// The position in the client's input after the last event that has been taken.
+    pub(super) fn input_position(&self) -> u64 {
+        self.input.position()
+    }
+
+    /// Flow control: tells the client how many more keys fit, while `queued` bytes wait for the pty.
+    pub(super) fn update_key_limit(
+        &mut self,
+        now: Time,
+        queued: usize,
+        terminal: &mut ServerTerminal,
+    ) {
+        let limit = self.input.position() + KEY_WINDOW.saturating_sub(queued) as u64;
+        match terminal.key_limit {
+            _ if self.wire == Wire::Stock => {}
+            // The first limit goes with the first screen.
+            None => terminal.key_limit = Some(limit),
+            Some(old) if limit >= old + KEY_LIMIT_STEP => {
+                terminal.key_limit = Some(limit);
+                self.sync.on_change(now, Urgency::Soon);
+            }
+            Some(_) => {}
         }
     }
 
@@ -32,8 +83,10 @@ impl Client {
         &mut self,
         now: Time,
         payload: &[u8],
+        accepting: Accepting,
         terminal: &mut ServerTerminal,
     ) -> (Result<bool, Malformed>, Input) {
+        self.input.accept(accepting);
         let conditions = self.connection.conditions();
         let is_newer =
             self.sync
@@ -99,7 +152,12 @@ mod tests {
         let errors = [0, 0, 1].map(|second| {
             let now = Time::ZERO + Duration::from_secs(second);
             client
-                .handle_payload(now, b"message:\x80\0not zlib", &mut terminal)
+                .handle_payload(
+                    now,
+                    b"message:\x80\0not zlib",
+                    Accepting::Everything,
+                    &mut terminal,
+                )
                 .0
         });
         let expected = [

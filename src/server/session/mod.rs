@@ -4,11 +4,13 @@
 //! [`Action`]s come out. This file is the data path; [`transitions`] has the rest of its life.
 
 mod action;
+mod awaited;
 mod client;
 mod credentials;
 mod draining;
 mod keeper_updates;
 mod last_output;
+mod peer;
 mod requests;
 mod transitions;
 
@@ -19,22 +21,22 @@ use std::time::Duration;
 use std::{io, mem};
 
 pub use self::action::Action;
-use self::client::Client;
 pub use self::credentials::Location;
-use self::draining::DrainingConnection;
 use self::keeper_updates::KeeperView;
 use self::last_output::LastOutput;
+use self::peer::{FormerClients, Peer};
 use self::requests::Traffic;
 use super::control::{Open, Report};
-use super::lifecycle::{EndReason, Event, Lifecycle, State};
-use crate::datagram::{Ecn, Key, MAX_DATAGRAM, Path, Time, Transmit};
+use super::lifecycle::{ClientSilence, EndReason, Event, Lifecycle, State};
+use crate::datagram::{Ecn, MAX_DATAGRAM, Path, Time, Transmit};
 use crate::login::Wire;
-use crate::state::{DisconnectReason, Input, ServerTerminal};
+use crate::state::{Accepting, DisconnectReason, Input, ServerTerminal};
 use crate::sync::Urgency;
 use crate::terminal::Emulator;
 
-/// The pty counts as [full](Session::set_pty_full) once this many bytes of input wait for it.
-pub const MAX_QUEUED_INPUT: usize = 256 << 10;
+/// Keys are refused while this many bytes of input wait for the pty. A client that obeys flow
+/// control stays below it.
+const MAX_QUEUED_INPUT: usize = 256 << 10;
 
 /// After this much silence the client counts as away.
 const AWAY_AFTER: Duration = Duration::from_secs(30);
@@ -44,9 +46,6 @@ const RESPONSE_TIME: Duration = Duration::from_millis(250);
 
 /// The longest that an application may hold frames back with synchronised output.
 const MAX_SYNCHRONIZED_UPDATE: Duration = Duration::from_millis(200);
-
-/// How many earlier clients can still be told why their connections ended.
-const MAX_DRAINING: usize = 4;
 
 /// The server's end of a session.
 ///
@@ -60,13 +59,14 @@ pub struct Session {
     location: Location,
     actions: VecDeque<Action>,
 
-    /// `None` while detached.
-    client: Option<Client>,
-    /// Earlier clients, latest first.
-    draining: Vec<DrainingConnection>,
+    peer: Peer,
+    /// The offer that gives a later host the terms of the latest client.
+    offer: String,
+    former_clients: FormerClients,
     earlier_traffic: Traffic,
-    /// When any client was last heard.
-    last_heard: Option<Time>,
+    /// Since a client was last heard, or was last given a key.
+    silence: ClientSilence,
+    has_had_client: bool,
     last_key: Option<Time>,
     /// Whether a key has come since the last output.
     is_awaiting_echo: bool,
@@ -74,10 +74,15 @@ pub struct Session {
     terminal: ServerTerminal,
     /// Output that has been read but not yet emulated.
     pending_output: Vec<u8>,
-    is_pty_full: bool,
+    /// The bytes of input that the driver holds for the pty, as it last said.
+    pty_queue: usize,
+    /// The bytes of input that the driver has been given since then.
+    recent_input: usize,
+    /// The input that a stopping host could not write, for the next host.
+    unwritten_input: Vec<u8>,
     last_output: LastOutput,
     keeper_view: KeeperView,
-    /// When the next [`Action::CheckPty`] or [`Action::CheckKeeper`] is due.
+    /// When the driver is next asked to check on the pty or the keeper.
     next_check: Time,
 }
 
@@ -85,33 +90,40 @@ impl Session {
     /// A session with no name or time-outs that waits for the holder of `key`, which must be fresh.
     /// A host uses [`open`](Self::open), which chooses the key and the wire.
     #[cfg(feature = "internals")]
-    pub fn new(now: Time, key: Key, wire: &Wire) -> Self {
-        Self::with_terminal(now, key, wire, Open::default(), None)
+    pub fn new(now: Time, key: crate::datagram::Key, wire: &Wire) -> Self {
+        let mut session =
+            Self::without_client(now, wire, Open::default(), None, Location::default());
+        session.connect(now, key, wire);
+        session
     }
 
-    fn with_terminal(
+    fn without_client(
         now: Time,
-        key: Key,
         wire: &Wire,
         record: Open,
         earlier: Option<Emulator>,
+        location: Location,
     ) -> Self {
         let terminal = ServerTerminal::new(wire, earlier);
         Self {
             lifecycle: Lifecycle::new(now, State::AwaitingClient, record.network_timeout()),
             record,
             opened_at: now,
-            location: Location::default(),
+            location,
             actions: VecDeque::new(),
-            client: Some(Client::new(now, key, wire, &terminal)),
-            draining: Vec::new(),
+            peer: Peer::Nobody,
+            offer: credentials::offer_for(wire),
+            former_clients: FormerClients::default(),
             earlier_traffic: Traffic::default(),
-            last_heard: None,
+            silence: ClientSilence::since(now),
+            has_had_client: false,
             last_key: None,
             is_awaiting_echo: false,
             terminal,
             pending_output: Vec::new(),
-            is_pty_full: false,
+            pty_queue: 0,
+            recent_input: 0,
+            unwritten_input: Vec::new(),
             last_output: LastOutput::default(),
             keeper_view: KeeperView::default(),
             next_check: now,
@@ -125,33 +137,39 @@ impl Session {
 
     /// Takes a datagram from the network.
     pub fn handle_datagram(&mut self, now: Time, path: Path, ecn: Ecn, datagram: &mut [u8]) {
-        // Decryption is in place, so each key that is tried needs a copy of its own.
-        let copy = (!self.draining.is_empty()).then(|| datagram.to_vec());
-        let opened = self.client.as_mut().and_then(|client| {
-            client
+        // Decryption is in place, and may spoil the datagram for the former clients' keys.
+        let copy = (!self.former_clients.is_empty()).then(|| datagram.to_vec());
+        let payload = match &mut self.peer {
+            Peer::Nobody => None,
+            Peer::Connected(client) => client
                 .connection
                 .handle_datagram(now, path, ecn, datagram)
-                .ok()
-        });
-        match (opened, copy) {
+                .ok(),
+            Peer::Awaited(awaited) => {
+                awaited
+                    .handle_datagram(now, path, ecn, datagram)
+                    .map(|(grant, payload)| {
+                        self.complete_resumption(now, grant);
+                        payload
+                    })
+            }
+        };
+        match (payload, copy) {
             (Some(payload), _) => {
-                self.last_heard = Some(now);
+                (self.silence, self.has_had_client) = (ClientSilence::since(now), true);
+                self.keeper_view.is_ready = true;
                 if let Some(payload) = payload {
                     self.handle_payload(now, payload);
                 }
             }
-            (None, Some(copy)) => {
-                for draining in &mut self.draining {
-                    draining.handle_datagram(now, path, ecn, &mut copy.clone());
-                }
-            }
+            (None, Some(copy)) => self.former_clients.handle_datagram(now, path, ecn, &copy),
             (None, None) => {}
         }
     }
 
     /// Reports that the system refused to send on `path`.
     pub fn handle_send_error(&mut self, now: Time, path: Path, error: &io::Error) {
-        if let Some(client) = &mut self.client {
+        if let Some(client) = self.peer.client_mut() {
             client
                 .connection
                 .endpoint_mut()
@@ -161,7 +179,7 @@ impl Session {
 
     /// Replaces the addresses to announce, likeliest first.
     pub fn set_addresses(&mut self, addresses: Arc<[SocketAddr]>) {
-        if let Some(client) = &mut self.client {
+        if let Some(client) = self.peer.client_mut() {
             client
                 .connection
                 .endpoint_mut()
@@ -175,6 +193,9 @@ impl Session {
     pub fn handle_output(&mut self, now: Time, output: &[u8]) {
         if self.state() == State::ReadingLastOutput {
             self.last_output.on_read(output.len());
+        }
+        if let Peer::Awaited(awaited) = &mut self.peer {
+            awaited.on_output();
         }
         match self.pending_output.is_empty() {
             true => self.emulate(now, output),
@@ -202,9 +223,15 @@ impl Session {
         self.last_output.on_end();
     }
 
-    /// Back-pressure: while the pty is full, the client's keys are left unacknowledged.
-    pub fn set_pty_full(&mut self, is_full: bool) {
-        self.is_pty_full = is_full;
+    /// Back-pressure: call this before polling, with the bytes of input that the pty has not taken.
+    pub fn set_pty_queue(&mut self, bytes: usize) {
+        (self.pty_queue, self.recent_input) = (bytes, 0);
+    }
+
+    /// The answer to [`Action::StopPty`].
+    pub fn handle_pty_stopped(&mut self, now: Time, unwritten: Vec<u8>) {
+        self.unwritten_input = unwritten;
+        self.advance(now, Event::PtyStopped);
     }
 
     /// The answer to [`Action::CheckPty`].
@@ -220,8 +247,9 @@ impl Session {
                     self.last_output.exit_code = Some(code);
                 }
             }
-            Report::StopIfIdle(()) if self.silence(now) < self.record.signal_timeout() => {}
+            Report::StopIfIdle(()) if self.silence.at(now) < self.record.signal_timeout() => {}
             Report::Stop(()) | Report::StopIfIdle(()) => self.kill(now),
+            Report::Ready(()) => self.keeper_view.is_ready = true,
         }
     }
 
@@ -251,6 +279,13 @@ impl Session {
             self.raise_due_events(now);
             if self.state().has_pty() {
                 self.update_keeper(now);
+                if let Some(client) = self.peer.client_mut() {
+                    client.update_key_limit(
+                        now,
+                        self.pty_queue + self.recent_input,
+                        &mut self.terminal,
+                    );
+                }
             }
         }
         self.actions.pop_front()
@@ -258,25 +293,25 @@ impl Session {
 
     /// Writes the next datagram to send into `out`.
     pub fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
-        (self.draining.iter_mut())
-            .find_map(|draining| draining.poll_transmit(now, out))
-            .or_else(|| {
-                self.client
-                    .as_mut()?
-                    .poll_transmit(now, &mut self.terminal, out)
+        self.former_clients
+            .poll_transmit(now, out)
+            .or_else(|| match &mut self.peer {
+                Peer::Nobody => None,
+                Peer::Awaited(awaited) => awaited.poll_transmit(now, out),
+                Peer::Connected(client) => client.poll_transmit(now, &mut self.terminal, out),
             })
     }
 
     /// When there will be something to poll without new input.
     pub fn next_deadline(&self) -> Option<Time> {
         [
-            self.client.as_ref().and_then(Client::next_deadline),
+            self.peer.next_deadline(),
+            self.former_clients.next_deadline(),
             self.pending_output.first().map(|_| Time::ZERO),
             self.keeper_deadline().filter(|_| self.state().has_pty()),
             self.lifecycle_deadline(),
         ]
         .into_iter()
-        .chain(self.draining.iter().map(DrainingConnection::next_deadline))
         .flatten()
         .min()
     }
@@ -287,12 +322,15 @@ impl Session {
     }
 
     fn handle_payload(&mut self, now: Time, payload: &[u8]) {
-        let is_paused = self.is_pty_full || !self.state().accepts_input();
-        let Some(client) = &mut self.client else {
+        let accepting = match self.pty_queue {
+            _ if self.state().is_releasing() => Accepting::Nothing,
+            MAX_QUEUED_INPUT.. => Accepting::NoKeys,
+            _ => Accepting::Everything,
+        };
+        let Some(client) = self.peer.client_mut() else {
             return;
         };
-        client.sync.pause_receiving(is_paused);
-        let (is_newer, input) = client.handle_payload(now, payload, &mut self.terminal);
+        let (is_newer, input) = client.handle_payload(now, payload, accepting, &mut self.terminal);
         let wants_detach = input.detach;
         self.apply_input(now, input);
         match is_newer {
@@ -314,8 +352,11 @@ impl Session {
         emulator.translate_keys(&input.keys, &mut for_pty);
         if let Some(size) = input.size {
             emulator.resize(size);
-            self.actions.push_back(Action::Resize(size));
-            if let Some(client) = &mut self.client {
+            match self.actions.back_mut() {
+                Some(Action::Resize(last)) => *last = size,
+                _ => self.actions.push_back(Action::Resize(size)),
+            }
+            if let Some(client) = self.peer.client_mut() {
                 client.sync.on_change(now, Urgency::Soon);
             }
         }
@@ -333,7 +374,7 @@ impl Session {
             .in_synchronized_update()
             .then(|| now + MAX_SYNCHRONIZED_UPDATE);
         // A command that sends queries and never reads the replies must not make the queue grow.
-        if !self.is_pty_full {
+        if self.pty_queue < MAX_QUEUED_INPUT {
             self.write_to_pty(replies);
         }
         let urgency = match self.last_key {
@@ -341,7 +382,7 @@ impl Session {
             Some(key) if now - key < RESPONSE_TIME => Urgency::Soon,
             _ => Urgency::Paced,
         };
-        if let Some(client) = &mut self.client {
+        if let Some(client) = self.peer.client_mut() {
             client.sync.hold(hold);
             client.sync.on_change(now, urgency);
         }
@@ -349,22 +390,8 @@ impl Session {
 
     fn write_to_pty(&mut self, bytes: Vec<u8>) {
         if !bytes.is_empty() {
+            self.recent_input += bytes.len();
             self.actions.push_back(Action::Input(bytes));
         }
-    }
-
-    /// Ends the present connection, if there is one, and leaves the shell running.
-    fn disconnect(&mut self, now: Time, reason: DisconnectReason) {
-        self.earlier_traffic = self.earlier_traffic.plus(&self.paths());
-        if let Some(client) = self.client.take() {
-            self.draining
-                .insert(0, client.disconnect(now, reason, &mut self.terminal));
-            self.draining.truncate(MAX_DRAINING);
-        }
-    }
-
-    /// How long no client has been heard.
-    fn silence(&self, now: Time) -> Duration {
-        now - self.last_heard.unwrap_or(self.opened_at)
     }
 }

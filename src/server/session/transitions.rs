@@ -3,14 +3,20 @@
 
 use std::time::Duration;
 
+use super::peer::Peer;
 use super::{Action, Session};
 use crate::datagram::Time;
+use crate::resume::Verdict;
 use crate::server::control::Order;
 use crate::server::lifecycle::{Effect, EndReason, Event, State};
-use crate::state::{DisconnectReason, snapshot};
+use crate::state::snapshot::{self, Handover};
+use crate::state::{DisconnectReason, HangUpReason};
 use crate::sync::CloseRetries;
 
-/// How often to check for an empty pty or a flushed keeper connection. Neither makes an event.
+/// The exit status of a client whose shell was ended from outside. ssh gives the same.
+const HANG_UP_STATUS: u8 = 255;
+
+/// How often to check the pty or the keeper connection for a state that makes no event.
 const CHECK_INTERVAL: Duration = Duration::from_millis(10);
 
 impl Session {
@@ -22,7 +28,7 @@ impl Session {
         for effect in effects {
             self.perform(now, effect);
         }
-        self.next_check = now + CHECK_INTERVAL;
+        self.next_check = now;
         if let State::Ended(reason) = self.state() {
             self.actions.push_back(Action::Finished(reason));
         }
@@ -35,22 +41,42 @@ impl Session {
         // Until it has all been emulated, the screen is not fit to be saved or to be the final one.
         if self.pending_output.is_empty() {
             if self.last_output.is_complete() && self.advance(now, Event::OutputRead) {
-                let code = self.last_output.exit_code;
-                self.terminal.exit_code = code.map(|code| u8::try_from(code).unwrap_or(u8::MAX));
+                self.terminal.exit_code = self
+                    .last_output
+                    .exit_code
+                    .map(|code| u8::try_from(code).unwrap_or(u8::MAX));
+                if self.terminal.exit_code.is_none() {
+                    self.report_hang_up(HangUpReason::KeeperLost);
+                }
             }
-            let deadline = self.lifecycle.deadline(self.last_heard);
+            let deadline = self.lifecycle.deadline(self.silence);
             if deadline.is_some_and(|deadline| deadline <= now) {
                 self.advance(now, Event::Timeout);
             }
         }
-        if self.state() == State::SendingHistory && !self.terminal.has_unsent_history() {
+        let is_caught_up = |session: &Self| {
+            session.peer.client().is_some() && !session.terminal.has_unsent_history()
+        };
+        if self.state() == State::SendingHistory && is_caught_up(self) {
             self.advance(now, Event::HistorySent);
         }
-        if let Some(end) = self.connection_end(now) {
-            if let Some(reason) = end.hang_up_reason() {
-                self.advance(now, Event::HangUp(reason));
+        match &self.peer {
+            Peer::Connected(client) if client.connection.is_key_exhausted() => {
+                log::info!("the connection's key has reached its limit; the shell lives on");
+                self.disconnect(now, DisconnectReason::Released);
+                self.advance(now, Event::ConnectionEnded);
             }
-            self.advance(now, Event::ConnectionEnded);
+            Peer::Connected(client) if client.sync.close_outcome(now).is_some() => {
+                // While the shell runs, only a client that quits closes state sync.
+                self.advance(now, Event::HangUp(EndReason::ClientQuit));
+                self.advance(now, Event::ConnectionEnded);
+            }
+            Peer::Connected(_) => {}
+            // An awaited client is told of a shell's end, but need not be of another restart.
+            Peer::Awaited(_) if !self.state().is_releasing() => {}
+            Peer::Awaited(_) | Peer::Nobody => {
+                self.advance(now, Event::ConnectionEnded);
+            }
         }
         if let Some(check) = self.check().filter(|_| self.next_check <= now) {
             self.next_check = now + CHECK_INTERVAL;
@@ -63,7 +89,7 @@ impl Session {
         let check = self.check().map(|_| self.next_check);
         check
             .into_iter()
-            .chain(self.lifecycle.deadline(self.last_heard))
+            .chain(self.lifecycle.deadline(self.silence))
             .min()
     }
 
@@ -71,6 +97,7 @@ impl Session {
     fn check(&self) -> Option<Action> {
         match self.state() {
             State::ReadingLastOutput => Some(Action::CheckPty),
+            State::Stopping if self.can_hand_over() => Some(Action::StopPty),
             State::SavingSnapshot => Some(Action::CheckKeeper),
             _ => None,
         }
@@ -84,8 +111,10 @@ impl Session {
                 self.actions.push_back(Action::CloseShell);
             }
             Effect::SaveSnapshot => {
+                self.order_reopen();
                 self.order(self.silence_order(now));
-                let snapshot = snapshot::pack(&self.terminal.emulator);
+                let handover = self.handover();
+                let snapshot = snapshot::pack(&self.terminal.emulator, Some(handover));
                 self.actions.push_back(Action::SaveSnapshot(snapshot));
             }
             Effect::ReleaseShell => self.actions.push_back(Action::CloseShell),
@@ -93,49 +122,56 @@ impl Session {
         }
     }
 
-    fn close_connection(&mut self, now: Time, reason: EndReason) {
-        let has_ended = self.connection_end(now).is_some();
-        let Some(client) = self.client.as_mut().filter(|_| !has_ended) else {
+    /// Whether all output has been emulated, and the keeper can be sent the result.
+    fn can_hand_over(&self) -> bool {
+        self.pending_output.is_empty() && (self.keeper_view.is_ready || !self.record.keeper_reopens)
+    }
+
+    /// What the next host needs so that no input or output is lost or doubled.
+    fn handover(&mut self) -> Handover {
+        let input_position = match &self.peer {
+            Peer::Nobody => None,
+            Peer::Connected(client) => Some(client.input_position()),
+            Peer::Awaited(awaited) => match awaited.granter.verdict() {
+                Verdict::Intact { input_position } => Some(input_position),
+                Verdict::Crashed { .. } | Verdict::TakenOver => None,
+            },
+        };
+        let (history_start, history_erased) = self.terminal.history_positions();
+        let queued_input = std::mem::take(&mut self.unwritten_input);
+        Handover {
+            input_position,
+            queued_input,
+            history_start,
+            history_erased,
+        }
+    }
+
+    /// Makes the terminal as it is now the client's final state, with the reason.
+    pub(super) fn close_connection(&mut self, now: Time, reason: EndReason) {
+        match reason {
+            EndReason::Killed => self.report_hang_up(HangUpReason::Killed),
+            EndReason::NetworkTimeout => self.report_hang_up(HangUpReason::NetworkTimeout),
+            _ => {}
+        }
+        let Some(client) = self
+            .peer
+            .client_mut()
+            .filter(|client| client.sync.close_outcome(now).is_none())
+        else {
             return;
         };
         if reason == EndReason::Released {
-            self.terminal.disconnect = Some(DisconnectReason::Released);
+            self.terminal.disconnect = Some(match client.secret {
+                Some(_) => DisconnectReason::Restarting,
+                None => DisconnectReason::Released,
+            });
         }
-        let retries = match reason {
-            // A client that misses its command's exit waits for ever.
-            EndReason::Exited => CloseRetries::UntilTimeout,
-            _ => CloseRetries::Limited,
-        };
-        client.sync.close(now, retries);
+        // The lifecycle's deadline ends the retries.
+        client.sync.close(now, CloseRetries::Unlimited);
     }
 
-    fn connection_end(&self, now: Time) -> Option<ConnectionEnd> {
-        let Some(client) = &self.client else {
-            return Some(ConnectionEnd::Detached);
-        };
-        match client.connection.is_key_exhausted() {
-            true => Some(ConnectionEnd::KeyExhausted),
-            false => client.sync.closure(now).map(|_| ConnectionEnd::Closed),
-        }
-    }
-}
-
-/// Why a session has no connection.
-#[derive(Clone, Copy)]
-enum ConnectionEnd {
-    Detached,
-    /// State sync has closed. While the shell runs, only a client that quits does that.
-    Closed,
-    KeyExhausted,
-}
-
-impl ConnectionEnd {
-    /// Why to hang up on a shell that is still running, or `None` to leave it.
-    fn hang_up_reason(self) -> Option<EndReason> {
-        match self {
-            Self::Detached => None,
-            Self::Closed => Some(EndReason::ClientQuit),
-            Self::KeyExhausted => Some(EndReason::KeyExhausted),
-        }
+    fn report_hang_up(&mut self, reason: HangUpReason) {
+        (self.terminal.hang_up, self.terminal.exit_code) = (Some(reason), Some(HANG_UP_STATUS));
     }
 }

@@ -53,6 +53,21 @@ impl HistoryReceiver {
         *position = position.saturating_add(1);
     }
 
+    /// The position after the last line that has arrived.
+    pub fn end(&self) -> u64 {
+        self.waiting.end()
+    }
+
+    /// Adds the rows in use of `screen`, whose top row is at `top`, when the server has lost it.
+    pub fn add_screen(&mut self, screen: &Screen, mut top: u64) {
+        self.waiting.skip_to(top);
+        let mut rows = screen.lines().take(screen.used_rows().into()).peekable();
+        while let Some(mut line) = rows.next() {
+            line.wrapped &= rows.peek().is_some();
+            self.add(&mut top, line);
+        }
+    }
+
     /// What can be printed above a screen whose top row is at `top`. `can_join` says whether a
     /// wrapped line could go on in that row as it will be drawn.
     pub fn take(&mut self, top: u64, can_join: bool) -> HistoryUpdate {

@@ -48,6 +48,23 @@ impl HistorySender {
         }
     }
 
+    /// For a client that has the lines before `received`, and counts positions as `backlog` does.
+    pub fn resuming(backlog: &Backlog, received: u64) -> Self {
+        Self {
+            origin: 0,
+            confirmed: received.min(backlog.end()),
+            ..Self::new(backlog)
+        }
+    }
+
+    /// The client's positions for the start of `backlog` and for its latest erasure.
+    pub fn client_positions(&self, backlog: &Backlog) -> (u64, u64) {
+        (
+            backlog.start() - self.origin,
+            backlog.erased() - self.origin,
+        )
+    }
+
     pub fn initial(&self) -> Positions {
         Positions {
             sent: self.origin,

@@ -1,27 +1,35 @@
 //! One session as the client sees it, without I/O: keys and datagrams in, screens out.
 
+mod resumption;
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use self::resumption::Resumption;
+pub use self::resumption::ResumptionCount;
 use crate::connection::ClientConnection;
 use crate::datagram::{ClientConfig, ClientEndpoint, Ecn, Key, MAX_DATAGRAM, Path, Time, Transmit};
-use crate::login::Wire;
-pub use crate::state::DisconnectReason;
-use crate::state::{EchoAck, InputLog, TerminalMirror, dialect_of};
-use crate::sync::{self, CloseRetries, Closure, MAX_ACK_DELAY, StateNumber, StateSync, Urgency};
+use crate::login::{Capability, Wire};
+pub use crate::state::{DisconnectReason, HangUpReason};
+use crate::state::{EchoAck, InputLog, MirroredState, TerminalMirror, dialect_of};
+use crate::sync::{
+    self, CloseOutcome, CloseRetries, MAX_ACK_DELAY, StateNumber, StateSync, Urgency,
+};
 use crate::terminal::{Colors, Dialect, HistoryUpdate, Screen, Size};
 
 /// How long to wait for the server's first reply. Once it has come, the client never gives up.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// How long a client that detaches waits for the server to know.
-const DETACH_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a client waits for the server to learn of a detach, or for a new host to tell of a quit.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SessionEnd {
     /// The server ended it, with the command's exit status if it has one to give.
     Ended(Option<u8>),
+    /// The shell was ended from outside.
+    HungUp(HangUpReason),
     /// The connection ended, but the shell lives on.
     Disconnected(DisconnectReason),
     /// We ended it, and the server knows.
@@ -43,13 +51,20 @@ pub struct Contact {
     pub last_heard: Option<Time>,
     /// Since when some of the user's input has gone unacknowledged.
     pub unacked_since: Option<Time>,
+    /// When the host said that it is stopping, if no new one has been heard since.
+    pub restarting_since: Option<Time>,
+    /// When the session last resumed after a crash that may have lost input.
+    pub input_lost_at: Option<Time>,
 }
 
 /// What the user has asked to become of the session. The first request stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Intent {
     Stay,
-    Quit,
+    /// If the host is restarting, the client waits for the next one only until `deadline`.
+    Quit {
+        deadline: Time,
+    },
     /// At `deadline` the client leaves even without the server's answer.
     Detach {
         deadline: Time,
@@ -69,6 +84,9 @@ pub struct Session {
     echo_ack: Option<EchoAck>,
     started: Time,
     intent: Intent,
+    /// Present if the session can resume with a new host.
+    resumption: Option<Resumption>,
+    colors: Option<Colors>,
     /// The window's size. The screen has it only a round trip later.
     size: Size,
 }
@@ -86,6 +104,9 @@ impl Session {
         config.max_ack_delay = MAX_ACK_DELAY;
         let dialect = dialect_of(wire);
         let (input, terminal) = (InputLog::default(), TerminalMirror::new(size, dialect));
+        let resumption = wire
+            .has(Capability::Resume)
+            .then(|| Resumption::new(now, &key, wire));
         let mut session = Self {
             connection: ClientConnection::connect(key, wire, servers, config),
             sync: StateSync::new(now, &input, &terminal, sync::Config::CLIENT),
@@ -94,6 +115,8 @@ impl Session {
             echo_ack: (dialect == Dialect::Native).then(EchoAck::default),
             started: now,
             intent: Intent::Stay,
+            resumption,
+            colors: None,
             size,
         };
         session.resize(now, size);
@@ -113,9 +136,18 @@ impl Session {
         ecn: Ecn,
         datagram: &mut [u8],
     ) -> bool {
-        let Ok(Some(payload)) = self.connection.handle_datagram(now, path, ecn, datagram) else {
+        if self.is_handshake(datagram) {
+            return self.handle_handshake(now, path, datagram);
+        }
+        let Ok(payload) = self.connection.handle_datagram(now, path, ecn, datagram) else {
             return false;
         };
+        let is_newer = payload.is_some_and(|payload| self.handle_payload(now, payload));
+        self.on_heard(now);
+        is_newer
+    }
+
+    fn handle_payload(&mut self, now: Time, payload: &[u8]) -> bool {
         let conditions = self.connection.conditions();
         let is_newer = self
             .sync
@@ -126,9 +158,12 @@ impl Session {
                 &mut self.input,
                 &mut self.terminal,
             )
-            .inspect_err(|error| log::debug!("from {}: {error}", path.remote));
+            .inspect_err(|error| log::debug!("dropped a message: {error}"));
         if let Some(echo_ack) = &mut self.echo_ack {
             echo_ack.record(now, self.sync.acked());
+        }
+        if self.input.set_key_limit(self.sync.remote_state().key_limit) {
+            self.sync.on_change(now, Urgency::Immediate);
         }
         is_newer == Ok(true)
     }
@@ -149,6 +184,7 @@ impl Session {
     /// Tells the server the local terminal's colours, unless it is a stock one.
     pub fn set_colors(&mut self, now: Time, colors: Colors) {
         if self.terminal.dialect() == Dialect::Native {
+            self.colors = Some(colors);
             self.input.push_colors(colors);
             self.sync.on_change(now, Urgency::Immediate);
         }
@@ -158,7 +194,9 @@ impl Session {
     pub fn quit(&mut self, now: Time) {
         // If the terminal closes just after a detach, the shell must still live on.
         if self.intent == Intent::Stay {
-            self.intent = Intent::Quit;
+            self.intent = Intent::Quit {
+                deadline: now + LEAVE_TIMEOUT,
+            };
             self.sync.close(now, CloseRetries::Limited);
         }
     }
@@ -167,7 +205,7 @@ impl Session {
     pub fn detach(&mut self, now: Time) {
         if self.intent == Intent::Stay {
             self.intent = Intent::Detach {
-                deadline: now + DETACH_TIMEOUT,
+                deadline: now + LEAVE_TIMEOUT,
             };
             self.input.push_detach();
             self.sync.on_change(now, Urgency::Immediate);
@@ -176,7 +214,7 @@ impl Session {
 
     /// Whether [`quit`](Self::quit) has been called.
     pub fn is_quitting(&self) -> bool {
-        self.intent == Intent::Quit
+        matches!(self.intent, Intent::Quit { .. })
     }
 
     /// Runs the timers that are due, and writes the next datagram to send into `out`.
@@ -186,7 +224,8 @@ impl Session {
         }
         self.sync
             .send_due(now, &mut self.input, &mut self.connection);
-        self.connection.poll_transmit(now, out)
+        let transmit = self.connection.poll_transmit(now, out);
+        self.or_handshake(now, transmit, out)
     }
 
     /// When there will be something to send or to tell without new input.
@@ -196,7 +235,8 @@ impl Session {
             self.sync.next_deadline(self.connection.conditions()),
             self.echo_ack.as_ref().and_then(EchoAck::next_deadline),
             self.connect_deadline(),
-            self.detach_deadline(),
+            self.leave_deadline(),
+            self.resumption.as_ref().map(Resumption::next_deadline),
         ]
         .into_iter()
         .flatten()
@@ -208,34 +248,48 @@ impl Session {
     pub fn outcome(&self, now: Time) -> Option<SessionEnd> {
         let has_passed = |deadline: Option<Time>| deadline.is_some_and(|time| time <= now);
         let state = self.sync.remote_state();
-        let detached = has_passed(self.detach_deadline()).then_some(DisconnectReason::Detached);
-        if let Some(reason) = state.disconnect.or(detached) {
-            return Some(SessionEnd::Disconnected(reason));
+        let is_leaving = has_passed(self.leave_deadline());
+        match (state.disconnect, self.intent) {
+            _ if self.was_refused() => {
+                return Some(SessionEnd::Disconnected(DisconnectReason::TakenOver));
+            }
+            (Some(reason), _) if !self.is_host_restarting() => {
+                return Some(SessionEnd::Disconnected(reason));
+            }
+            (_, Intent::Detach { .. }) if is_leaving => {
+                return Some(SessionEnd::Disconnected(DisconnectReason::Detached));
+            }
+            (Some(_), _) => return is_leaving.then_some(SessionEnd::QuitUnconfirmed),
+            (None, _) => {}
         }
-        match self.sync.closure(now) {
+        match self.sync.close_outcome(now) {
             _ if self.connection.is_key_exhausted() => Some(SessionEnd::KeyExhausted),
-            Some(Closure::Confirmed) if self.is_quitting() => Some(SessionEnd::Quit),
-            Some(Closure::Confirmed) => Some(SessionEnd::Ended(state.exit_code)),
-            Some(Closure::Unconfirmed) => Some(SessionEnd::QuitUnconfirmed),
+            Some(CloseOutcome::Confirmed) if self.is_quitting() => Some(SessionEnd::Quit),
+            Some(CloseOutcome::Confirmed) => Some(
+                state
+                    .hang_up
+                    .map_or(SessionEnd::Ended(state.exit_code), SessionEnd::HungUp),
+            ),
+            Some(CloseOutcome::Unconfirmed) => Some(SessionEnd::QuitUnconfirmed),
             None => has_passed(self.connect_deadline()).then_some(SessionEnd::NeverConnected),
         }
     }
 
     /// The newest screen that the server has sent.
     pub fn screen(&self) -> &Screen {
-        &self.sync.remote_state().screen
+        &self.state().screen
     }
 
     /// The screen that follows the history, which a full-screen program may be hiding.
     pub fn primary(&self) -> &Screen {
-        let state = self.sync.remote_state();
+        let state = self.state();
         state.primary.or_shown(&state.screen)
     }
 
     /// The lines that have scrolled off [`primary`](Self::primary) and are ready to be printed.
     /// `can_join` says whether a wrapped one could go on in that screen's top row.
     pub fn take_history(&mut self, can_join: bool) -> HistoryUpdate {
-        let state = self.sync.remote_state();
+        let state = self.state();
         let can_join = can_join && state.screen.size() == self.size;
         let (top, is_covered) = (state.history, state.screen.is_alternate());
         let history = &mut self.terminal.history;
@@ -248,7 +302,7 @@ impl Session {
 
     /// The rest of those lines, when the session is over.
     pub fn take_last_history(&mut self) -> HistoryUpdate {
-        let top = self.sync.remote_state().history;
+        let top = self.state().history;
         self.terminal.history.take_remaining(top)
     }
 
@@ -269,11 +323,26 @@ impl Session {
         self.input.queued()
     }
 
+    /// How many typed bytes the server has not acknowledged.
+    pub fn unacked_keys(&self) -> usize {
+        self.input.unacked_keys()
+    }
+
+    /// How many times the session has resumed.
+    pub fn resumptions(&self) -> ResumptionCount {
+        self.resumption
+            .as_ref()
+            .map(|resumption| resumption.count)
+            .unwrap_or_default()
+    }
+
     /// When the server was last heard from, and whether it is keeping up.
     pub fn contact(&self) -> Contact {
         Contact {
             started: self.started,
             last_heard: self.connection.last_heard(),
+            restarting_since: self.resumption.as_ref().and_then(|it| it.restarting_since),
+            input_lost_at: self.resumption.as_ref().and_then(|it| it.input_lost_at),
             unacked_since: self.sync.unacked_since(),
         }
     }
@@ -284,10 +353,21 @@ impl Session {
         is_unheard.then(|| self.started + CONNECT_TIMEOUT)
     }
 
-    fn detach_deadline(&self) -> Option<Time> {
+    /// When to leave even without the server's answer. A quit that can be sent has its own limit.
+    fn leave_deadline(&self) -> Option<Time> {
         match self.intent {
             Intent::Detach { deadline } => Some(deadline),
-            Intent::Stay | Intent::Quit => None,
+            Intent::Quit { deadline } => self.is_host_restarting().then_some(deadline),
+            Intent::Stay => None,
         }
+    }
+
+    /// The newest state, or the last host's until a new host has sent one.
+    fn state(&self) -> &MirroredState {
+        let last = self
+            .resumption
+            .as_ref()
+            .and_then(|it| it.last_state.as_deref());
+        last.unwrap_or(self.sync.remote_state())
     }
 }
