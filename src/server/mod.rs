@@ -14,6 +14,7 @@ mod environment;
 mod host;
 mod keeper;
 pub mod lifecycle;
+mod login_scope;
 mod new;
 mod placement;
 mod registry;
@@ -57,7 +58,10 @@ pub fn run_helper() -> Option<Result<ExitCode>> {
 pub fn main(args: Args) -> Result<ExitCode> {
     logger::init(SERVER_NAME, 0);
     match args.into_subcommand() {
-        Subcommand::New(args) => new::run(&args)?,
+        Subcommand::New(args) => {
+            login_scope::leave();
+            new::run(&args)?;
+        }
         Subcommand::Daemon(args) => {
             logger::init(SERVER_NAME, 1 + usize::from(args.verbose));
             host::run_daemon(&args)?;

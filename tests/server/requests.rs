@@ -18,17 +18,20 @@ fn named_login(user: &User, script: &str) -> Command {
     user.new_command(&["-@", &offer, "--", "sh", "-c", script])
 }
 
-/// Starts the session `w`, and stops `daemon` while that session's keeper is suspended. The history
-/// does not fit in the keeper's socket, so the daemon stays in the middle of its stop.
-fn begin_slow_stop(user: &User, daemon: &Daemon) -> (StartedSession, Tmux) {
+/// Starts the session `w` and suspends its keeper. The history does not fit in the keeper's socket,
+/// so a daemon that stops now stays in the middle of its stop.
+fn start_slow_session(user: &User) -> (StartedSession, Tmux) {
     let script = "base64 /dev/urandom | head -n 9000; echo ready; exec cat";
     let session = StartedSession::start(&mut named_login(user, script));
     let term = session.connect();
     term.wait_for_line("ready");
     suspend(session.keeper);
+    (session, term)
+}
+
+fn begin_stop(user: &User, daemon: &Daemon) {
     signal(daemon.process.id(), Signal::TERM);
     wait_until("the stop to begin", || user.ids().is_empty());
-    (session, term)
 }
 
 #[test]
@@ -36,7 +39,8 @@ fn begin_slow_stop(user: &User, daemon: &Daemon) -> (StartedSession, Tmux) {
 fn a_login_gets_a_shell_while_the_daemon_stops() {
     let user = User::new();
     let daemon = user.daemon(&[]);
-    let (slow, _term) = begin_slow_stop(&user, &daemon);
+    let (slow, _term) = start_slow_session(&user);
+    begin_stop(&user, &daemon);
     let session = user.start_multipath_script("echo a shell; exec cat");
     signal(slow.keeper, Signal::CONT);
     assert_eq!(session.warnings, "");
@@ -48,16 +52,11 @@ fn a_login_gets_a_shell_while_the_daemon_stops() {
 fn an_open_that_races_with_the_stop_is_closed_and_not_refused() {
     let user = User::new();
     let daemon = user.daemon(&[]);
-    let script = "base64 /dev/urandom | head -n 9000; echo ready; exec cat";
-    let slow = StartedSession::start(&mut named_login(&user, script));
-    let term = slow.connect();
-    term.wait_for_line("ready");
-    suspend(slow.keeper);
+    let (slow, _term) = start_slow_session(&user);
     let mut early = UnixStream::connect(user.socket()).unwrap();
     // Connections are accepted in order, so an answer to a later one shows that this one was.
     assert_eq!(user.ids().len(), 1);
-    signal(daemon.process.id(), Signal::TERM);
-    wait_until("the stop to begin", || user.ids().is_empty());
+    begin_stop(&user, &daemon);
 
     // It fails if the daemon has exited, which also closes the connection.
     let _ = early.write_all(&hex!("0004 0801 1200"));
@@ -72,7 +71,8 @@ fn an_open_that_races_with_the_stop_is_closed_and_not_refused() {
 fn a_named_login_waits_for_a_session_that_is_between_hosts() {
     let user = User::new();
     let daemon = user.daemon(&[]);
-    let (session, _term) = begin_slow_stop(&user, &daemon);
+    let (session, _term) = start_slow_session(&user);
+    begin_stop(&user, &daemon);
     let mut login = named_login(&user, "exec cat");
     let login = login.stdout(Stdio::piped()).spawn().unwrap();
     // This leaves the login time to make a second session, if it would.
@@ -89,7 +89,8 @@ fn a_named_login_waits_for_a_session_that_is_between_hosts() {
 fn a_daemon_starts_while_the_last_one_stops_and_keeps_its_socket() {
     let user = User::new();
     let mut old = user.daemon(&[]);
-    let (slow, _term) = begin_slow_stop(&user, &old);
+    let (slow, _term) = start_slow_session(&user);
+    begin_stop(&user, &old);
     let new = user.daemon(&[]);
     signal(slow.keeper, Signal::CONT);
     assert!(old.process.wait().unwrap().success());
