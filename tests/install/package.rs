@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use mpmosh_testbed::{Host, Network, Topology, output_of};
+use mpmosh_testbed::{Host, Network, Tmux, Topology, output_of, wait_until};
 
 use crate::assert_logs_in;
 
@@ -84,6 +84,39 @@ fn the_package_installs_its_files_enables_no_service_and_purges_cleanly() {
     for path in expected {
         host.sh(&format!("test ! -e {path}"));
     }
+}
+
+/// `scripts/test-systemd` does the same under a real systemd.
+#[test]
+#[ignore = "needs root, dpkg-dev, mosh, tmux, and the examples built"]
+fn an_upgrade_restarts_the_daemon_unless_a_session_would_not_resume() {
+    let host = host_with_package();
+    host.write("/usr/local/bin/systemctl", "#!/bin/sh\n");
+    host.write(
+        "/usr/local/bin/deb-systemd-invoke",
+        "#!/bin/sh\necho \"$@\"",
+    );
+    host.sh(
+        "chmod +x /usr/local/bin/*; mkdir -p /run/systemd/system /run/mpmosh
+        mpmosh-server daemon --port 0 --socket /run/mpmosh/daemon.sock >/dev/null 2>&1 &",
+    );
+    wait_until("the daemon", || host.sh("ss -Hlx").contains("daemon.sock"));
+    let upgrade = || {
+        host.sh(&format!(
+            "dpkg --no-triggers --install '{}'",
+            PACKAGE.display()
+        ))
+    };
+    let restart = "try-restart mpmosh-server.service";
+    assert!(upgrade().contains(restart));
+
+    let script = "set -- $(mpmosh-server new -- sh -c 'echo ready; exec cat' | grep CONNECT)
+        MOSH_KEY=$4 exec mosh-client 127.0.0.1 $3";
+    let term = Tmux::start(host.command("sh").args(["-c", script]), 80, 24);
+    term.wait_for_line("ready");
+    let printed = upgrade();
+    assert!(!printed.contains(restart), "{printed}");
+    assert!(printed.contains("cannot resume by themselves"), "{printed}");
 }
 
 #[test]
