@@ -28,16 +28,6 @@ impl Key {
         key
     }
 
-    /// The key with these bytes, if there are 16.
-    #[allow(dead_code)]
-    pub(crate) fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        let mut key = Self::zeroed();
-        (bytes.len() == key.0.len()).then(|| {
-            key.0.copy_from_slice(bytes);
-            key
-        })
-    }
-
     /// A key that reveals nothing of this one, nor of one with another `label` or `context`.
     ///
     /// It is HKDF-SHA256 (RFC 5869), whose `info` is the label, a zero byte and the context. It
@@ -157,8 +147,6 @@ mod tests {
         let key: Key = "uyKb1BLn4YxlQ8dU3EIAHA".parse().unwrap();
         let expected = hex_literal::hex!("4cc84dafd9451d6f67ff20d98f7f368b");
         assert_eq!(key.derive("label", b"context").bytes(), &expected);
-        assert_eq!(Key::from_bytes(&expected).unwrap().bytes(), &expected);
-        assert!(Key::from_bytes(&expected[1..]).is_none());
     }
 
     #[test]

@@ -13,7 +13,7 @@ use mpmosh_testbed::wait_until;
 use rustix::process::Signal;
 
 use crate::fixture::{BACKENDS, OFFER, StartedSession, User};
-use crate::process::{has_exited, signal, suspend};
+use crate::process::{Activity, signal, suspend};
 
 /// The client's session in this process, where the test can see which keys are acknowledged.
 struct InProcessClient {
@@ -137,7 +137,7 @@ fn a_shell_that_exits_during_a_stop_gives_its_client_the_last_output_and_status(
         let user = User::with_backend(backend);
         let mut daemon = user.daemon(&[]);
         let session = user.start_multipath_script(&format!(
-            "echo ready; until test -e go; do sleep 0.05; done
+            "echo $$ >pid; echo ready; until test -e go; do sleep 0.05; done
             {delay}
             echo the last output; exit 7"
         ));
@@ -148,9 +148,12 @@ fn a_shell_that_exits_during_a_stop_gives_its_client_the_last_output_and_status(
         suspend(daemon.process.id());
         signal(daemon.process.id(), Signal::TERM);
         fs::write(user.home().join("go"), "").unwrap();
-        wait_until("the keeper to report the exit", || {
-            has_exited(session.keeper)
+        // The keeper reports the exit as soon as it has reaped the shell, and then sleeps.
+        let shell = fs::read_to_string(user.home().join("pid")).unwrap();
+        wait_until("the shell to be reaped", || {
+            !fs::exists(format!("/proc/{}", shell.trim())).unwrap()
         });
+        Activity::once_idle(session.keeper);
         signal(daemon.process.id(), Signal::CONT);
 
         assert_eq!(term.wait_for_exit(), 7, "{backend}: {}", term.screen());

@@ -198,10 +198,8 @@ fn a_shell_outlives_its_daemon_however_that_ends() {
         "cd /usr/local/bin; cp mpmosh-server new; umount -l mpmosh-server; mv new mpmosh-server",
     );
     stop_daemon(&laptop, daemon, "TERM");
-    assert_eq!(laptop.wait_for_status(), 1);
-    laptop.wait_for_text("mpmosh --session work server");
+    laptop.wait_for_text("for the server to restart");
     let daemon = start_daemon(&laptop);
-    laptop.log_in("mpmosh --session work server");
     assert_same_shell(&laptop);
     assert_eq!(
         (only_session_id(&laptop), &sessions(&laptop)[0]["port"]),

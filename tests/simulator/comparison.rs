@@ -111,7 +111,7 @@ fn with_events_as_flags(screen: &Screen) -> Screen {
         })
 }
 
-/// What a stock client shows for `style`, by the table in `docs/screen-diffs.md`.
+/// What a stock client shows for `style`, by the table in `docs/manual/terminal.md`.
 fn stock_style(style: Style) -> Style {
     let carried = STOCK_ATTRIBUTES
         .into_iter()

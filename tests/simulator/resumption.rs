@@ -161,7 +161,7 @@ fn a_recording_of_the_whole_session_achieves_nothing() {
                         .handle_datagram(now, path, Ecn::Capable, bytes)
                 }
                 Direction::Down => {
-                    drop(world.client.handle_datagram(now, path, Ecn::Capable, bytes))
+                    world.client.handle_datagram(now, path, Ecn::Capable, bytes);
                 }
             }
             world.run(Duration::ZERO);

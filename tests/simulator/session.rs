@@ -39,8 +39,12 @@ fn the_last_output_and_the_exit_status_reach_the_client() {
         world.run(secs(6));
         (0..2).for_each(|link| world.cut(link, false));
         world.run_until(secs(4), |world| world.client_end.is_some());
-        // The server waits a while longer if the last acknowledgement is lost.
-        world.run_until(secs(10), has_ended);
+        if protocol == Protocol::Stock {
+            // This client is still trying another path, so its one acknowledgement is lost. The
+            // server cannot tell that from an outage, and waits for a day.
+            world.now += secs(24 * 3600);
+        }
+        world.run_until(ms(100), has_ended);
 
         let status = (protocol != Protocol::Stock).then_some(7);
         assert_eq!(

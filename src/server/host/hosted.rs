@@ -90,10 +90,11 @@ impl HostedSession {
     /// Frees the descriptors. After a panic that leaves the shell to its keeper, which will open the
     /// session again, so its ID and its port are freed first.
     pub fn close(mut self, backend: &mut dyn Backend) {
-        drop(self.permit);
+        // This sends the last datagrams, so it comes before the permit lets the process exit.
         if self.owns_sockets {
             self.sockets.remove(backend);
         }
+        drop(self.permit);
         self.shell.close(backend);
     }
 

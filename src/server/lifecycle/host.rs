@@ -192,6 +192,8 @@ pub struct Lifecycle {
     state: State,
     entered: Time,
     network_timeout: Option<Duration>,
+    /// When the shell exited, if it has.
+    exited: Time,
     /// When the host began to stop.
     stopping_since: Option<Time>,
 }
@@ -204,6 +206,7 @@ impl Lifecycle {
             state,
             entered: now,
             network_timeout,
+            exited: now,
             stopping_since: None,
         }
     }
@@ -220,6 +223,9 @@ impl Lifecycle {
         }
         let (next, effects) = self.state.on(event)?;
         log::debug!("{:?} -> {next:?} on {event:?}", self.state);
+        if event == Event::ShellExited {
+            self.exited = now;
+        }
         (self.state, self.entered) = (next, now);
         Some(effects)
     }
@@ -234,7 +240,7 @@ impl Lifecycle {
                     .min(since + EXIT_LINGER_WHEN_STOPPING)
             });
             let limit = (network_limit.into_iter().chain(stopping))
-                .fold(self.entered + EXIT_LINGER, Time::min);
+                .fold(self.exited + EXIT_LINGER, Time::min);
             limit.max(self.entered + STOP_NOTICE_TIME)
         };
         Some(match self.state {
