@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
 use mpmosh::multipath::*;
 
 pub const CLIENT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(10, 0, 1, 2)), 50000);
@@ -15,6 +17,11 @@ pub type Datagram = (Path, Vec<u8>);
 
 pub fn clone_key(key: &Key) -> Key {
     key.reveal().parse().unwrap()
+}
+
+pub fn key_bytes(key: &Key) -> [u8; 16] {
+    let bytes = STANDARD_NO_PAD.decode(key.reveal()).unwrap();
+    bytes.try_into().unwrap()
 }
 
 /// The first `count` of a client's three addresses.

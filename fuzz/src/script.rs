@@ -42,6 +42,10 @@ impl<'a> Script<'a> {
         bytes
     }
 
+    pub fn text(&mut self) -> String {
+        String::from_utf8_lossy(self.bytes()).into()
+    }
+
     /// A time to let pass: mostly short, and at most just over the 65.536 s after which packet
     /// timestamps wrap.
     pub fn delay(&mut self) -> Duration {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mpmosh::internals::login::{Offer, Wire, agree};
+use mpmosh::internals::login::{Capability, Offer, Wire, agree};
 use mpmosh::internals::server::Action;
 use mpmosh::internals::terminal::{Display, DisplayOptions, Size};
 use mpmosh::internals::{client, server, stock};
@@ -17,12 +17,15 @@ const LAST_FRAGMENT: u16 = 1 << 15;
 /// this long.
 const RATE_LIMIT_PENALTY: Duration = Duration::from_secs(2);
 
+/// A client has sent its first datagram after this long.
+const FIRST_SEND_DELAY: Duration = Duration::from_millis(300);
+
 /// Protobuf's wire types.
 const VARINT: u32 = 0;
 const LENGTH_DELIMITED: u32 = 2;
 
-/// The field numbers of a diff's entries, the common ones repeated. Neither end knows field 21.
-const ENTRY_FIELDS: &[u32] = &[2, 2, 2, 3, 7, 16, 17, 17, 18, 18, 19, 20, 21];
+/// The field numbers of a diff's entries, the common ones repeated. Neither end knows field 23.
+const ENTRY_FIELDS: &[u32] = &[2, 2, 2, 3, 7, 16, 17, 17, 18, 18, 19, 20, 21, 22, 23];
 
 /// Sends the fragments of one message in any order, mixed with junk. The keys in the message must
 /// reach the command exactly once.
@@ -66,7 +69,12 @@ pub fn instructions(input: &[u8]) {
     let mut script = Script(input);
     let wire = match script.byte() % 3 {
         0 => Wire::Stock,
-        _ => agree(Some(&Offer::default())),
+        _ => {
+            // The peer is the library's endpoint, which cannot be told that a login agreed on this.
+            let mut offer = Offer::default();
+            offer.capabilities.remove(&Capability::Rekey);
+            agree(Some(&offer))
+        }
     };
     if script.byte().is_multiple_of(2) {
         let (session, peer) = server_and_peer(&wire);
@@ -90,6 +98,9 @@ trait Driver {
     fn write(&mut self, now: Time, bytes: &[u8]);
 
     fn transmit(&mut self, now: Time) -> Vec<Datagram>;
+
+    /// Whether the session has accepted a datagram.
+    fn has_heard_peer(&self) -> bool;
 }
 
 /// A server session, and all the input that it has passed to its command.
@@ -112,6 +123,10 @@ impl Driver for ServerDriver {
             }
         }
         drain(SERVER.port(), |out| self.0.poll_transmit(now, out))
+    }
+
+    fn has_heard_peer(&self) -> bool {
+        self.0.paths().iter().any(|path| path.bytes_received > 0)
     }
 }
 
@@ -141,6 +156,10 @@ impl Driver for ClientDriver {
     fn transmit(&mut self, now: Time) -> Vec<Datagram> {
         drain(CLIENT.port(), |out| self.0.poll_transmit(now, out))
     }
+
+    fn has_heard_peer(&self) -> bool {
+        self.0.contact().last_heard.is_some()
+    }
 }
 
 /// The other end: a bare network layer, over which the script sends what it likes.
@@ -153,7 +172,11 @@ struct Peer {
 impl Peer {
     fn run(mut self, driver: &mut impl Driver, mut script: Script) {
         // A server can send nothing until it has heard from its client.
+        self.now += FIRST_SEND_DELAY;
         self.exchange(driver);
+        let empty = zlib(&instruction([0; 4], &[]));
+        self.send(driver, &fragment(0, 0, true, &empty));
+        assert!(driver.has_heard_peer(), "the script would reach nothing");
         let mut id = 0;
         while let Some(step) = script.step(12) {
             let message = match step {
@@ -250,6 +273,9 @@ fn diff(script: &mut Script) -> Vec<u8> {
         match script.byte() % 16 {
             0 => return script.bytes().to_vec(),
             1 | 2 => return bytes_field(1, &varint_field(tag, script.number())),
+            3..12 if matches!(tag, 21 | 22) => {
+                return bytes_field(1, &varint_field(tag, script.number()));
+            }
             _ if tag == 20 => fields.extend(script.bytes()),
             count => {
                 for _ in 0..count % 5 {

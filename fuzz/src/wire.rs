@@ -6,13 +6,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use aes_gcm::aes::Aes128;
 use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD_NO_PAD;
 use mpmosh::internals::stock;
 use mpmosh::multipath::*;
 use ocb3::Ocb3;
 
-use super::network::{CLIENT, Datagram, SERVER, drain, sources};
+use super::network::{CLIENT, Datagram, SERVER, drain, key_bytes, sources};
 use super::script::Script;
 
 const MAX_FLOWS: usize = 32;
@@ -286,9 +284,4 @@ fn gcm_for(secrets: &[Key], nonce: u64) -> Aes128Gcm {
         Some(epoch) => key_bytes(&secrets[epoch].derive(label, &[])),
     };
     Aes128Gcm::new(&key.into())
-}
-
-fn key_bytes(key: &Key) -> [u8; 16] {
-    let bytes = STANDARD_NO_PAD.decode(key.reveal()).unwrap();
-    bytes.try_into().unwrap()
 }
