@@ -116,6 +116,26 @@ impl<'a> Clients<'a> {
         }
     }
 
+    pub fn session(&self, index: usize) -> &Session {
+        &self.clients[index].session
+    }
+
+    /// Runs until `is_done` has held for each client's index, and returns when it first did.
+    pub fn time_each(&mut self, mut is_done: impl FnMut(&mut Self, usize) -> bool) -> Vec<Time> {
+        let (mut waiting, mut times) = (BTreeSet::from_iter(0..self.len()), Vec::new());
+        let limit = now() + WAIT_TIMEOUT;
+        while !waiting.is_empty() {
+            assert!(now() < limit, "still waiting for sessions {waiting:?}");
+            for index in self.turn(limit) {
+                if waiting.contains(&index) && is_done(self, index) {
+                    waiting.remove(&index);
+                    times.push(now());
+                }
+            }
+        }
+        times
+    }
+
     pub fn run_for(&mut self, duration: Duration) {
         self.run_until(now() + duration);
     }
@@ -160,7 +180,8 @@ impl<'a> Clients<'a> {
         }
     }
 
-    fn turn(&mut self, limit: Time) {
+    /// Returns the clients that had a datagram or a timer.
+    fn turn(&mut self, limit: Time) -> Vec<usize> {
         let due = self.timers.first().map_or(limit, |&(due, _)| due);
         self.backend.wait(Some(due.min(limit))).unwrap();
 
@@ -184,7 +205,8 @@ impl<'a> Clients<'a> {
         }
         let due = self.timers.range(..=(now(), usize::MAX));
         touched.extend(due.map(|&(_, index)| index));
-        touched.into_iter().for_each(|index| self.flush(index));
+        touched.iter().for_each(|&index| self.flush(index));
+        touched
     }
 
     fn flush(&mut self, index: usize) {

@@ -7,6 +7,7 @@
 mod backends;
 mod clients;
 mod components;
+mod daemon_process;
 mod echo_tracker;
 #[expect(dead_code, reason = "only its own benchmark calls its main")]
 #[path = "../engine.rs"]
@@ -16,6 +17,7 @@ mod mosh_client;
 mod page;
 mod pictures;
 mod processes;
+mod restart;
 mod server;
 mod sessions;
 mod tables;
@@ -44,6 +46,10 @@ struct Options {
     #[arg(long, conflicts_with_all = ["workloads", "only"])]
     redraw: bool,
 
+    /// How many sessions come back in the `restart` workload
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u16).range(1..=3000))]
+    sessions: u16,
+
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -63,11 +69,15 @@ enum Workload {
     Scale,
     /// One session types while ten print without end
     Crowd,
+    /// 1000 sessions come back after the daemon is stopped, and after it is killed
+    Restart,
     /// io_uring and epoll, without sessions
     Backends,
     /// The ciphers, the network layer and the terminal, each alone
     Parts,
 }
+
+type Measurement<'a> = dyn Fn(ServerKind, &mut Figures) + 'a;
 
 fn main() -> anyhow::Result<()> {
     if env::args().any(|word| word == backends::syscalls::CHILD) {
@@ -89,7 +99,7 @@ fn main() -> anyhow::Result<()> {
     for &workload in workloads {
         let start = Instant::now();
         let mut fresh = Figures::default();
-        workload.run(&options.only, &mut fresh);
+        workload.run(&options, &mut fresh);
         print!("{fresh}");
         eprintln!("{workload:?} took {:.0?}", start.elapsed());
         figures.update(fresh);
@@ -105,22 +115,25 @@ fn main() -> anyhow::Result<()> {
 }
 
 impl Workload {
-    fn run(self, only: &[ServerKind], figures: &mut Figures) {
+    fn run(self, options: &Options, figures: &mut Figures) {
         use ServerKind::{Daemon, Epoll, Mosh, Standalone, TwoPaths};
 
-        let (measure, kinds): (fn(ServerKind, &mut Figures), &[_]) = match self {
-            Self::Memory => (sessions::memory, &[Daemon, Standalone, Mosh]),
+        let restart = |kind, figures: &mut _| restart::run(kind, options.sessions.into(), figures);
+        let (measure, kinds): (&Measurement, &[_]) = match self {
+            Self::Memory => (&sessions::memory, &[Daemon, Standalone, Mosh]),
             Self::Typing => (
-                sessions::typing,
+                &sessions::typing,
                 &[Daemon, Epoll, TwoPaths, Standalone, Mosh],
             ),
-            Self::Idle => (sessions::idle, &[Daemon, Mosh]),
-            Self::Flood => (sessions::flood, &[Daemon, Epoll, Mosh]),
-            Self::Scale => (sessions::scale, &[Daemon, Mosh]),
-            Self::Crowd => (sessions::crowd, &[Daemon, Mosh]),
+            Self::Idle => (&sessions::idle, &[Daemon, Mosh]),
+            Self::Flood => (&sessions::flood, &[Daemon, Epoll, Mosh]),
+            Self::Scale => (&sessions::scale, &[Daemon, Mosh]),
+            Self::Crowd => (&sessions::crowd, &[Daemon, Mosh]),
+            Self::Restart => (&restart, &[Daemon, Epoll]),
             Self::Backends => return components::backends(figures),
             Self::Parts => return components::engine_and_terminal(figures),
         };
+        let only = &options.only;
         let chosen = |kind: &&ServerKind| only.is_empty() || only.contains(kind);
         for &kind in kinds.iter().filter(chosen) {
             measure(kind, figures);

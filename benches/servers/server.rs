@@ -1,16 +1,19 @@
 //! A server under test, on a host of its own that has only loopback.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::process::{Child, Stdio};
+use std::process::Child;
+use std::sync::Mutex;
 use std::{fmt, iter};
 
 use clap::ValueEnum;
-use mpmosh::internals::login::{LoginReply, Offer, read_reply};
-use mpmosh_testbed::{Host, output_of, wait_until};
+use mpmosh::internals::login::{Capability, LoginReply, Offer, read_reply};
+use mpmosh_testbed::{Host, output_of};
+use rustix::process::Signal;
 
+use crate::daemon_process;
 use crate::processes::Processes;
 
-const USER: &str = "alice";
+pub const USER: &str = "alice";
 const LOOPBACK: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::LOCALHOST),
     IpAddr::V6(Ipv6Addr::LOCALHOST),
@@ -37,7 +40,7 @@ impl fmt::Display for ServerKind {
 pub struct Server {
     pub host: Host,
     kind: ServerKind,
-    daemon: Option<Child>,
+    daemon: Mutex<Option<Child>>,
 }
 
 impl Server {
@@ -46,21 +49,30 @@ impl Server {
         host.install(env!("CARGO_BIN_EXE_mpmosh-server"));
         // Otherwise each login would read the utmp entries of all the others.
         host.sh("rm /run/utmp");
-        let mut daemon = host.command_as(USER, "mpmosh-server");
+        let daemon = Mutex::new(None);
+        let server = Self { host, kind, daemon };
+        if !matches!(kind, ServerKind::Standalone | ServerKind::Mosh) {
+            server.start_daemon();
+        }
+        server
+    }
+
+    /// Returns as soon as the daemon listens on its control socket.
+    pub fn start_daemon(&self) {
+        let mut daemon = self.host.command_as(USER, "mpmosh-server");
         daemon.args(["daemon", "--max-sessions-per-user", "4096"]);
-        if kind != ServerKind::TwoPaths {
+        if self.kind != ServerKind::TwoPaths {
             daemon.args(["--ip", "127.0.0.1"]);
         }
-        if kind == ServerKind::Epoll {
+        if self.kind == ServerKind::Epoll {
             daemon.env("MPMOSH_BACKEND", "epoll");
         }
-        let daemon = (!matches!(kind, ServerKind::Standalone | ServerKind::Mosh)).then(|| {
-            let daemon = daemon.stderr(Stdio::null()).spawn().unwrap();
-            let socket = host.folder().join("run/daemon.sock");
-            wait_until("the daemon to listen", || socket.exists());
-            daemon
-        });
-        Self { host, kind, daemon }
+        *self.daemon.lock().unwrap() = Some(daemon_process::start(&self.host, &mut daemon));
+    }
+
+    /// Sends the daemon `signal`, and waits for it to exit.
+    pub fn stop_daemon(&self, signal: Signal) {
+        daemon_process::stop(self.daemon.lock().unwrap().as_mut().unwrap(), signal);
     }
 
     /// Starts `count` sessions that run a shell script, as a login would.
@@ -79,6 +91,9 @@ impl Server {
         let mut output = output.as_bytes();
         let replies: Vec<_> = iter::from_fn(|| read_reply(&mut output, |_| ()).unwrap()).collect();
         assert_eq!(replies.len(), count);
+        for reply in replies.iter().filter(|_| self.kind != ServerKind::Mosh) {
+            assert!(reply.wire.has(Capability::Rekey) && reply.wire.has(Capability::Resume));
+        }
         replies
     }
 
@@ -111,7 +126,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if let Some(daemon) = &mut self.daemon {
+        if let Ok(Some(daemon)) = self.daemon.get_mut() {
             let _ = daemon.kill();
             let _ = daemon.wait();
         }

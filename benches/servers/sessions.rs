@@ -139,7 +139,7 @@ pub fn crowd(kind: ServerKind, figures: &mut Figures) {
 }
 
 /// Starts a server, and runs `measure` in its network namespace with no clients yet.
-fn serve(kind: ServerKind, measure: impl FnOnce(&mut Clients) + Send) {
+pub fn serve(kind: ServerKind, measure: impl FnOnce(&mut Clients) + Send) {
     let server = Server::start(kind);
     server.host.enter(|| measure(&mut Clients::new(&server)));
 }

@@ -19,9 +19,9 @@ const MOSH: (&str, &str) = ("Mosh", "mosh");
 const MOSH_CLIENT: (&str, &str) = ("Mosh with `mosh-client`", "mosh-client");
 
 const KEY_COLUMNS: [(&str, &str); 6] = [
-    ("CPU a key, µs", "cpu-us"),
-    ("Wake-ups a key", "wake-ups"),
-    ("Datagrams a key", "datagrams"),
+    ("CPU per key, µs", "cpu-us"),
+    ("Wake-ups per key", "wake-ups"),
+    ("Datagrams per key", "datagrams"),
     ("Median echo, ms", "p50-ms"),
     ("p99 echo, ms", "p99-ms"),
     ("Keys lost", "lost"),
@@ -79,7 +79,7 @@ pub fn summary(figures: &Figures) -> String {
     let sessions = [
         ("memory a session, of 100, KiB", "memory/daemon/100/kib"),
         ("memory a session, of 1000, KiB", "memory/daemon/1000/kib"),
-        ("CPU a key, 100 typing, µs", "typing/daemon/cpu-us"),
+        ("CPU per key, 100 typing, µs", "typing/daemon/cpu-us"),
         ("CPU an idle session, µs a second", "idle/daemon/cpu-us"),
         ("30 MB of log lines: time, ms", "flood/daemon/ms"),
         ("30 MB of log lines: CPU, ms", "flood/daemon/cpu-ms"),

@@ -3,6 +3,8 @@
 
 mod churn;
 mod daemon;
+#[path = "../servers/daemon_process.rs"]
+mod daemon_process;
 mod emulator;
 mod junk;
 #[path = "../servers/processes.rs"]
@@ -35,7 +37,7 @@ struct Options {
 enum Part {
     /// The output that costs the emulator most
     Emulator,
-    /// Sessions come and go while links flap_links
+    /// Sessions come and go while links flap and the daemon restarts
     Churn,
     /// A stream of junk arrives at the daemon's port
     Junk,
