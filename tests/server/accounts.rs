@@ -10,10 +10,10 @@ use crate::fixture::{Daemon, OFFER, StartedSession, assert_fails, ids, list};
 use crate::process::signal;
 
 /// A testbed host with only loopback. Its `/run` is private, so it can have a system daemon.
-struct Machine(Host);
+pub struct Machine(pub Host);
 
 impl Machine {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let host = Host::new("machine");
         programs!()
             .into_iter()
@@ -33,7 +33,7 @@ impl Machine {
     }
 
     #[track_caller]
-    fn start(&self, user: &str, args: &[&str]) -> StartedSession {
+    pub fn start(&self, user: &str, args: &[&str]) -> StartedSession {
         StartedSession::start(self.server(user, &["new"]).args(args))
     }
 
@@ -45,7 +45,7 @@ impl Machine {
         Daemon::start(daemon.args(["--socket", "/run/mpmosh/daemon.sock"]))
     }
 
-    fn connect_stock(&self, session: &StartedSession) -> Tmux {
+    pub fn connect_stock(&self, session: &StartedSession) -> Tmux {
         session.connect_with(self.0.command("mosh-client"), "127.0.0.1")
     }
 

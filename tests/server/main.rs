@@ -4,6 +4,8 @@ mod accounts;
 mod client;
 mod daemon;
 mod fixture;
+#[cfg(target_os = "linux")]
+mod isolation;
 mod keys;
 mod limits;
 mod process;

@@ -8,7 +8,7 @@ use std::thread;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use log::{debug, warn};
-use mpmosh_sys::unix;
+use mpmosh_sys::{pty, unix, watchdog};
 use rustix::process::{Uid, geteuid};
 
 use super::hosted::NewSession;
@@ -44,10 +44,14 @@ impl ControlServer {
             return;
         };
         let Some(permit) = self.requests.begin(user) else {
-            return refuse(
+            refuse(
                 &stream,
                 &anyhow!("you have too many requests under way\nTry again."),
             );
+            // Closing it also closes any descriptors that the user has sent, which can block.
+            let _ = watchdog::start();
+            watchdog::guard(|| drop(stream));
+            return;
         };
         let server = Arc::clone(self);
         let spawned = thread::Builder::new().spawn(move || {
@@ -118,8 +122,8 @@ impl ControlServer {
         let master =
             master.with_context(|| format!("no terminal came; perhaps {OUT_OF_DESCRIPTORS}"))?;
         ensure!(
-            rustix::termios::isatty(&master),
-            "the descriptor handed over is not a terminal"
+            pty::is_master(&master),
+            "the descriptor handed over is not a terminal's master side"
         );
         rustix::io::ioctl_fionbio(&master, true)?;
         let (Ok(master_copy), Ok(keeper)) = (master.try_clone(), keeper.try_clone()) else {

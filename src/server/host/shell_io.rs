@@ -4,7 +4,8 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
-use mpmosh_sys::{Backend, Handle, pty};
+use mpmosh_sys::{Backend, Handle, pty, unix};
+use rustix::process::geteuid;
 
 use super::event_source::EventSource;
 use crate::datagram::SessionId;
@@ -33,9 +34,13 @@ impl ShellIo {
         [master, copy]: [OwnedFd; 2],
         keeper: UnixStream,
     ) -> io::Result<Self> {
-        let pty = backend.add_untrusted_stream(copy, EventSource::Pty(id).into())?;
-        let keeper = backend
-            .add_untrusted_stream(keeper.into(), EventSource::Keeper(id).into())
+        // Another user can make either descriptor block. This account could end the host anyway.
+        let add = match unix::peer_uid(&keeper) {
+            Ok(user) if user == geteuid() => <dyn Backend>::add_stream,
+            _ => <dyn Backend>::add_untrusted_stream,
+        };
+        let pty = add(backend, copy, EventSource::Pty(id).into())?;
+        let keeper = add(backend, keeper.into(), EventSource::Keeper(id).into())
             .inspect_err(|_| backend.remove(pty))?;
         Ok(Self {
             pty,
