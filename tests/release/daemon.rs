@@ -110,8 +110,10 @@ fn assert_survives_orderly_stops(first: Version, later: &[Version]) {
     ));
     terminal.wait_for_line("  drawn");
 
+    let mut keeper_reopens = first.is_current();
     for &version in later {
-        (daemon, terminal) = restart_and_attach(&host, daemon, "TERM", version);
+        (daemon, terminal) = restart_and_attach(&host, daemon, "TERM", version, keeper_reopens);
+        keeper_reopens &= version.is_current();
         terminal.wait_for("the screen and the cursor", |screen| {
             screen.lines().nth(4) == Some("  drawn")
                 && terminal.format("#{cursor_x} #{cursor_y}") == "7 4"
@@ -136,7 +138,7 @@ fn assert_survives_a_crash(before: Version, after: Version) {
     first.enter(FULL_SCREEN);
     first.wait_for_line("  drawn");
 
-    let (_daemon, terminal) = restart_and_attach(&host, daemon, "KILL", after);
+    let (_daemon, terminal) = restart_and_attach(&host, daemon, "KILL", after, before.is_current());
     wait_for_full_screen_modes(&terminal);
     terminal.enter("");
     terminal.wait_for_line("42");
@@ -146,8 +148,9 @@ fn assert_survives_a_crash(before: Version, after: Version) {
 }
 
 /// Starts the session `work`, and sets `answer` to 42 in its shell.
-fn start_named_session(host: &LoopbackHost) -> Tmux {
-    let terminal = host.launch("--session work");
+pub fn start_named_session(host: &LoopbackHost) -> Tmux {
+    // Without `--server`, the launcher would be its own server, and their versions could not differ.
+    let terminal = host.launch("--server=mpmosh-server --session work");
     terminal.wait_for_line(PROMPT);
     terminal.enter("answer=42; echo set$?");
     terminal.wait_for_line("set0");
@@ -156,11 +159,14 @@ fn start_named_session(host: &LoopbackHost) -> Tmux {
 
 /// Installs `version`, stops the daemon with `signal`, starts another and attaches to `work`. The
 /// session must keep its identity, both while only its keeper holds it and in the new daemon.
+///
+/// `keeper_reopens` says that the keeper will give the session to the new daemon by itself.
 fn restart_and_attach(
     host: &LoopbackHost,
     daemon: Daemon,
     signal: &str,
     version: Version,
+    keeper_reopens: bool,
 ) -> (Daemon, Tmux) {
     let identity = |session: &Value| ["id", "name", "user", "command"].map(|k| session[k].clone());
     let expected = identity(&host.sessions()[0]);
@@ -169,10 +175,14 @@ fn restart_and_attach(
     let kept = host.wait_for_session("the keeper to answer", |it| it["port"].is_null());
     assert_eq!(identity(&kept), expected);
 
-    let daemon = host.start_daemon();
+    let daemon = host.start_next_daemon(version);
+    let hosted = || host.wait_for_session("the daemon to have it", |it| it["port"] == DAEMON_PORT);
+    if keeper_reopens {
+        // A released login misses a session that moves while it searches.
+        assert_eq!(identity(&hosted()), expected);
+    }
     let terminal = host.launch("--session work");
-    let hosted = host.wait_for_session("the daemon to have it", |it| it["port"] == DAEMON_PORT);
-    assert_eq!(identity(&hosted), expected);
+    assert_eq!(identity(&hosted()), expected);
     (daemon, terminal)
 }
 

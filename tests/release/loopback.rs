@@ -74,6 +74,17 @@ impl LoopbackHost {
         });
         daemon
     }
+
+    /// Starts a daemon of the installed `version` after another has exited.
+    pub fn start_next_daemon(&self, version: Version) -> Daemon {
+        // The kernel closes an io_uring's sockets a moment after its process has exited, and a
+        // released daemon gives up if its port is in use.
+        if !version.is_current() {
+            let sockets = format!("ss -Hua sport = :{DAEMON_PORT}");
+            wait_until("the port to be free", || self.sh(&sockets).is_empty());
+        }
+        self.start_daemon()
+    }
 }
 
 impl Deref for LoopbackHost {

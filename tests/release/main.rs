@@ -8,6 +8,7 @@ mod examples;
 mod flags;
 mod json;
 mod loopback;
+mod resume;
 mod sessions;
 mod variables;
 mod version;

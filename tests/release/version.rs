@@ -25,11 +25,20 @@ impl Version {
     /// Replaces the programs on `host`, as an upgrade does: those that are running go on running.
     pub fn install_on(self, host: &Host) {
         for name in PROGRAMS {
-            host.sh(&format!(
-                "cd /usr/local/bin; if test -e {name}; then umount --lazy {name}; rm {name}; fi"
-            ));
-            host.install(self.program(name));
+            self.install_program_on(host, name);
         }
+    }
+
+    /// [`Version::install_on`], for one program.
+    pub fn install_program_on(self, host: &Host, name: &str) {
+        host.sh(&format!(
+            "cd /usr/local/bin; if test -e {name}; then umount --lazy {name}; rm {name}; fi"
+        ));
+        host.install(self.program(name));
+    }
+
+    pub fn is_current(self) -> bool {
+        matches!(self, Self::Current)
     }
 }
 
