@@ -6,5 +6,6 @@ mod job_control;
 mod lifecycle;
 mod login;
 mod reattach;
+mod resume;
 mod screen;
 mod scrollback;
