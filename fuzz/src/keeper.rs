@@ -65,7 +65,7 @@ fn ask(keeper: &mut Keeper, now: Time, script: &mut Script) {
     let response = keeper.handle_request(now, request);
     assert!(is_kill || keeper.state() == KeeperState::Orphaned);
     if let KeeperResponse::Attach(open) = response {
-        assert!(!open.is_without_login && open.client.is_none());
+        assert!(open.resume.is_some(), "the request names its session");
         keeper.handle_attached(now, script.number() as u32);
     }
 }
