@@ -1,9 +1,11 @@
 //! The command line.
 
 use std::ffi::OsString;
+use std::fmt;
 use std::net::IpAddr;
-use std::num::{NonZeroU8, NonZeroUsize};
+use std::num::{NonZeroU8, NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use clap::{ArgAction, Parser};
 
@@ -132,9 +134,54 @@ pub struct Daemon {
     #[arg(long, value_name = "N", default_value = "1024")]
     pub max_sessions_per_user: NonZeroUsize,
 
+    /// How much memory one user's sessions may take, such as 512M or 4G
+    #[arg(long, value_name = "SIZE", default_value_t = MemorySize::DEFAULT)]
+    pub max_memory_per_user: MemorySize,
+
     /// Log more detail
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
+}
+
+/// An amount of memory, in whole mebibytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MemorySize {
+    mebibytes: NonZeroU32,
+}
+
+impl MemorySize {
+    /// Room for 1000 ordinary sessions, and for a few huge windows with full history.
+    pub const DEFAULT: Self = Self {
+        mebibytes: NonZeroU32::new(2048).unwrap(),
+    };
+
+    pub fn bytes(self) -> usize {
+        (self.mebibytes.get() as usize).saturating_mul(1 << 20)
+    }
+}
+
+impl FromStr for MemorySize {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.strip_suffix("iB").unwrap_or(text);
+        let in_unit = |(unit, factor): (char, u32)| {
+            let number: u32 = text.strip_suffix(unit)?.parse().ok()?;
+            NonZeroU32::new(number.checked_mul(factor)?)
+        };
+        let mebibytes = [('M', 1), ('G', 1024)].into_iter().find_map(in_unit);
+        let mebibytes = mebibytes.ok_or("write a whole number above 0 and M or G, like 512M")?;
+        Ok(Self { mebibytes })
+    }
+}
+
+impl fmt::Display for MemorySize {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.mebibytes.get() {
+            mebibytes if mebibytes.is_multiple_of(1024) => write!(f, "{}G", mebibytes / 1024),
+            mebibytes => write!(f, "{mebibytes}M"),
+        }
+    }
 }
 
 /// The likelier mistake here is a misspelt subcommand.
@@ -168,6 +215,17 @@ mod tests {
         assert_eq!(args.locale, [("LANG".into(), "a=b".into())]);
         assert_eq!(args.offers, ["-x"]);
         assert_eq!(args.command, ["ls", "-l", "new", "--"]);
+    }
+
+    #[test]
+    fn a_memory_size_needs_a_unit() {
+        let shown = |text: &str| text.parse::<MemorySize>().map(|size| size.to_string());
+        for (text, expected) in [("1M", "1M"), ("2048M", "2G"), ("3GiB", "3G")] {
+            assert_eq!(shown(text).as_deref(), Ok(expected));
+        }
+        for text in ["", "512", "0M", "-1G", "1.5G", "4194304G", "G"] {
+            assert!(shown(text).is_err(), "{text}");
+        }
     }
 
     #[test]

@@ -25,7 +25,7 @@ impl Machine {
         Self(host)
     }
 
-    fn server(&self, user: &str, args: &[&str]) -> Command {
+    pub fn server(&self, user: &str, args: &[&str]) -> Command {
         let mut command = self.0.command_as(user, "mpmosh-server");
         command.env("XDG_RUNTIME_DIR", format!("/run/user/{user}"));
         command.env_remove("MPMOSH_SOCKET").args(args);

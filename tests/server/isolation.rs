@@ -11,6 +11,7 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open}
 
 use crate::accounts::Machine;
 use crate::fixture::{BACKENDS, Daemon, StartedSession};
+use crate::process::Activity;
 
 /// A duplicate of the pty master that a session's keeper holds.
 fn master_of(session: &StartedSession) -> OwnedFd {
@@ -29,7 +30,8 @@ fn master_of(session: &StartedSession) -> OwnedFd {
 fn a_user_who_makes_their_pty_block_holds_up_no_other_session() {
     // The daemon must write the replies to these queries, which nothing reads.
     const QUERIES: &str = r#"stty raw -echo; until [ -e "$0.go" ]; do sleep 0.1; done
-        yes "$(printf '\033[c')" | head -n 100000 & sleep 1; touch "$0.sent"; exec sleep 600"#;
+        yes "$(printf '\033[c')" | head -n 100000 & sleep 1; touch "$0.sent"
+        until [ -e "$0.end" ]; do sleep 0.1; done; kill $!; printf '\033cback'; exec sleep 600"#;
 
     for backend in BACKENDS {
         let machine = Machine::new();
@@ -37,14 +39,14 @@ fn a_user_who_makes_their_pty_block_holds_up_no_other_session() {
         let mut daemon = machine.0.command("setpriv");
         daemon.args(["--reuid=nobody", "mpmosh-server", "daemon", "--workers=1"]);
         daemon.args(["--socket", "/run/mpmosh/daemon.sock"]);
-        let _daemon = Daemon::start(daemon.env("MPMOSH_BACKEND", backend));
+        let daemon = Daemon::start(daemon.env("MPMOSH_BACKEND", backend));
         let neighbour = machine.start("bob", &["--", "sed", "s/^/got /"]);
         let neighbour = machine.connect_stock(&neighbour);
 
         for (name, toggles) in [("cleared", false), ("toggled", true)] {
             let marker = format!("/run/user/alice/{name}");
             let session = machine.start("alice", &["--", "sh", "-c", QUERIES, &marker]);
-            let _client = machine.connect_stock(&session);
+            let client = machine.connect_stock(&session);
             let master = Arc::new(master_of(&session));
             let shared = Arc::downgrade(&master);
             ioctl_fionbio(&master, false).unwrap();
@@ -60,6 +62,13 @@ fn a_user_who_makes_their_pty_block_holds_up_no_other_session() {
             for round in 0..3 {
                 neighbour.enter(&format!("{name} {round}"));
                 neighbour.wait_for_line(&format!("got {name} {round}"));
+            }
+
+            // The daemon takes the pty back. How soon depends on how often it has been caught.
+            if !toggles {
+                machine.0.sh(&format!("touch {marker}.end"));
+                client.wait_for_line("back");
+                Activity::once_idle(daemon.process.id());
             }
         }
     }

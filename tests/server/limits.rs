@@ -21,7 +21,7 @@ const LIMITED_DAEMON: &str =
     r#"ulimit -d 262144; ulimit -t 60; exec "$0" daemon --ip 127.0.0.1 --port 0"#;
 
 /// A diff that asks for 2^31 - 1 columns and as many rows.
-const HUGE_WINDOW: [u8; 16] = hex!("0a0e 1a0c 28ffffffff07 30ffffffff07");
+pub const HUGE_WINDOW: [u8; 16] = hex!("0a0e 1a0c 28ffffffff07 30ffffffff07");
 
 /// For `printf`: fills the screen, sets side margins, and moves to the bottom row. Each line feed
 /// then moves every cell between the margins.
@@ -54,14 +54,14 @@ impl LimitedDaemon {
 }
 
 /// A client that has a session's key and a network layer, and sends arbitrary payloads.
-struct RawClient {
+pub struct RawClient {
     client: Client,
     socket: UdpSocket,
     last_message_id: u64,
 }
 
 impl RawClient {
-    fn new(session: &StartedSession) -> Self {
+    pub fn new(session: &StartedSession) -> Self {
         let mut config = ClientConfig::default();
         config.session = Some(session.id.parse().unwrap());
         let server = ([127, 0, 0, 1], session.port).into();
@@ -99,7 +99,7 @@ impl RawClient {
     }
 
     /// Sends a state sync message, in fragments.
-    fn send_message(&mut self, message: &[u8]) {
+    pub fn send_message(&mut self, message: &[u8]) {
         self.last_message_id += 1;
         let chunks = message.chunks(400);
         let last = chunks.len() - 1;
@@ -116,7 +116,7 @@ impl RawClient {
 }
 
 /// A compressed instruction which says that state `new` is state 0 plus `diff`.
-fn message(new: u64, diff: &[u8]) -> Vec<u8> {
+pub fn message(new: u64, diff: &[u8]) -> Vec<u8> {
     #[derive(Message)]
     struct Instruction {
         #[prost(uint32, tag = "1")]

@@ -8,6 +8,8 @@ mod fixture;
 mod isolation;
 mod keys;
 mod limits;
+#[cfg(target_os = "linux")]
+mod memory;
 mod process;
 mod recovery;
 mod requests;

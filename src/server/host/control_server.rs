@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Shutdown, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 use std::thread;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -14,16 +14,20 @@ use rustix::process::{Uid, geteuid};
 use super::hosted::NewSession;
 use super::mailbox::{Job, Mailbox};
 use super::ports::{self, ListenAddress};
-use super::quota::SessionQuota;
+use super::quota::{Permit, SessionQuota};
 use super::request_limit::RequestLimiter;
 use crate::datagram::SessionId;
 use crate::login::{self, PortRange, Wire};
 use crate::server::control::respond::{Response, refuse, respond};
 use crate::server::control::{Open, Opened, Request, frame};
-use crate::state::snapshot;
+use crate::state::snapshot::{self, Restored};
 
 /// Descriptors that sessions may not take, so that `list` and `kill` work on a full daemon.
 const SPARE_DESCRIPTORS: u64 = 16;
+
+/// A snapshot of up to this many bytes is read without its user's lock, so that a keeper that is
+/// slow to send it holds up no other.
+const SMALL_SNAPSHOT: u32 = 64 << 10;
 
 const OUT_OF_DESCRIPTORS: &str = "the server is out of file descriptors\n\
     End some sessions, or have its limit raised (ulimit -n, LimitNOFILE=).";
@@ -116,7 +120,7 @@ impl ControlServer {
         master: Option<OwnedFd>,
         keeper: &UnixStream,
     ) -> Result<Opened> {
-        let permit = self
+        let mut permit = self
             .quota
             .admit(user, open.resume.map(|resume| SessionId(resume.id)))?;
         let master =
@@ -136,8 +140,7 @@ impl ControlServer {
             OUT_OF_DESCRIPTORS
         );
         let len = open.resume.unwrap_or_default().snapshot_len;
-        let saved =
-            frame::read_snapshot(&keeper, len).context("cannot read the session's screen")?;
+        let earlier = restore(&keeper, len, &mut permit)?;
         keeper.set_nonblocking(true)?;
 
         let (address, sockets) = self.find_port(user, &open)?;
@@ -149,7 +152,7 @@ impl ControlServer {
             sockets,
             master: [master, master_copy],
             keeper,
-            earlier: snapshot::unpack(&saved),
+            earlier,
         };
         worker
             .ask(|done| Job::Adopt(Box::new(new), done))
@@ -182,4 +185,22 @@ impl ControlServer {
     fn worker(&self, id: SessionId) -> &Mailbox {
         &self.workers[id.0 as usize % self.workers.len()]
     }
+}
+
+/// Reads a terminal snapshot of `len` bytes from `keeper`, and charges the result to `permit`.
+fn restore(keeper: &UnixStream, len: u32, permit: &mut Permit) -> Result<Option<Restored>> {
+    if len == 0 {
+        return Ok(None);
+    }
+    let lock = || (permit.snapshot_lock.lock()).unwrap_or_else(PoisonError::into_inner);
+    let guard = (len > SMALL_SNAPSHOT).then(lock);
+    let saved = frame::read_snapshot(keeper, len).context("cannot read the session's screen")?;
+    // Even a few bytes can unpack to the largest screen.
+    let _guard = guard.unwrap_or_else(lock);
+    let mut restored = snapshot::unpack(&saved);
+    if let Some((account, restored)) = permit.memory.as_mut().zip(restored.as_mut()) {
+        let _named_in_log = crate::logger::in_session(permit.id);
+        account.fit_restored(restored);
+    }
+    Ok(restored)
 }

@@ -45,7 +45,8 @@ pub struct HostedSession {
 }
 
 impl HostedSession {
-    /// `shared` is the worker's sockets on the shared port, and `host_ips` all of the host's addresses.
+    /// `shared` is the worker's sockets on the shared port, and `host_ips` all of the host's
+    /// addresses.
     pub fn new(
         now: Time,
         backend: &mut dyn Backend,
@@ -54,7 +55,9 @@ impl HostedSession {
         new: NewSession,
     ) -> io::Result<(Self, Opened)> {
         let NewSession {
-            permit, address, ..
+            mut permit,
+            address,
+            ..
         } = new;
         let id = permit.id;
         let mut shell = ShellIo::open(backend, id, new.master, new.keeper)?;
@@ -75,7 +78,10 @@ impl HostedSession {
             is_port_shared: !owns_sockets,
             addresses: address.announced(host_ips).into(),
         };
-        let (session, opened) = Session::open(now, id, &new.request, new.earlier, location);
+        let (mut session, opened) = Session::open(now, id, &new.request, new.earlier, location);
+        if let Some(account) = permit.memory.take() {
+            session.set_memory_account(account);
+        }
         let hosted = Self {
             session,
             permit,
@@ -87,8 +93,8 @@ impl HostedSession {
         Ok((hosted, opened))
     }
 
-    /// Frees the descriptors. After a panic that leaves the shell to its keeper, which will open the
-    /// session again, so its ID and its port are freed first.
+    /// Frees the descriptors. After a panic that leaves the shell to its keeper, which will open
+    /// the session again, so its ID and its port are freed first.
     pub fn close(mut self, backend: &mut dyn Backend) {
         // This sends the last datagrams, so it comes before the permit lets the process exit.
         if self.owns_sockets {
@@ -109,7 +115,9 @@ impl HostedSession {
             }
             (_, Event::SendFailed { path, error }) => session.handle_send_error(now, path, &error),
             (EventSource::Pty(_), Event::Read(bytes)) => session.handle_output(now, bytes),
-            (EventSource::Pty(_), Event::Closed) => session.handle_output_end(),
+            (EventSource::Pty(_), Event::Closed) if self.shell.handle_pty_closed(now) => {
+                session.handle_output_end()
+            }
             (EventSource::Keeper(_), Event::Read(bytes)) => {
                 // A keeper that sends nonsense cannot be relied on to report the shell's exit.
                 let reports = self.shell.read_reports(bytes);
@@ -155,10 +163,12 @@ impl HostedSession {
         backend: &mut dyn Backend,
         buffer: &mut [u8; MAX_DATAGRAM],
     ) -> Next {
+        let pty_retry = self.shell.retry_pty(now, backend, self.permit.id);
         // Read before this flush adds to it, so it counts only what the pty has turned down.
         self.session
             .set_pty_queue(backend.unwritten(self.shell.pty));
         self.session.emulate_pending(now);
+        self.session.apply_memory_budget(now);
         let mut is_finished = false;
         while let Some(action) = self.session.poll_action(now) {
             is_finished |= matches!(action, Action::Finished(_));
@@ -176,7 +186,13 @@ impl HostedSession {
         }
         match is_finished {
             true => Next::Close,
-            false => Next::Wake(self.session.next_deadline()),
+            false => Next::Wake(
+                self.session
+                    .next_deadline()
+                    .into_iter()
+                    .chain(pty_retry)
+                    .min(),
+            ),
         }
     }
 
@@ -205,6 +221,90 @@ impl HostedSession {
             }
             Action::CloseShell => self.shell.close(backend),
             Action::Finished(reason) => info!("ended: {reason}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::time::Duration;
+
+    use mpmosh_sys::now;
+    use mpmosh_sys::pty::{self, Pty};
+
+    use super::super::quota::{SessionQuota, UserLimits};
+    use super::super::table::SessionTable;
+    use super::*;
+    use crate::backend::{self, Choice};
+    use crate::server::control::{Order, ToKeeper, frame};
+
+    #[test]
+    fn a_panic_leaves_the_shell_to_its_keeper_with_its_id_and_port_free() {
+        let fallback = match cfg!(target_os = "linux") {
+            true => Choice::Epoll,
+            false => Choice::Kqueue,
+        };
+        for choice in [Choice::Auto, fallback] {
+            let backend = &mut *backend::open(choice).unwrap();
+            let (quota, _) = SessionQuota::new(UserLimits::STANDALONE).unwrap();
+            let (user, pty) = (rustix::process::geteuid(), Pty::open().unwrap());
+            let (near, mut keeper) = UnixStream::pair().unwrap();
+            for end in [&near, &keeper] {
+                end.set_nonblocking(true).unwrap();
+            }
+            let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+            let bound = socket.local_addr().unwrap();
+            let new = NewSession {
+                permit: quota.admit(user, None).unwrap(),
+                request: Open {
+                    keeper_reopens: true,
+                    ..Open::default()
+                },
+                address: ListenAddress {
+                    ip: Some(bound.ip()),
+                    port: bound.port(),
+                },
+                sockets: Some(vec![socket]),
+                master: [(); 2].map(|()| pty.master.try_clone().unwrap()),
+                keeper: near,
+                earlier: None,
+            };
+            let (id, mut table) = (new.permit.id, SessionTable::new(now));
+            let (hosted, _) =
+                HostedSession::new(now(), backend, Sockets::default(), &[], new).unwrap();
+            table.insert(id, hosted);
+            table.touch(id, |it| it.session.handle_report(now(), Report::Ready(())));
+            table.flush(now(), |it| it.flush(now(), backend, &mut [0; MAX_DATAGRAM]));
+            let turn = |backend: &mut dyn Backend| {
+                backend
+                    .wait(Some(now() + Duration::from_millis(10)))
+                    .unwrap();
+                while backend.next_event().is_some() {}
+            };
+            turn(backend);
+
+            table.touch(id, |_| panic!("a bug in one session"));
+            table.take_ended().for_each(|hosted| hosted.close(backend));
+            let mut received = Vec::new();
+            let has_closed = (0..3000).any(|_| {
+                let has_closed = keeper.read_to_end(&mut received).is_ok();
+                if !has_closed {
+                    turn(backend);
+                }
+                has_closed
+            });
+            assert!(has_closed);
+            assert_eq!(quota.admit(user, Some(id)).unwrap().id, id);
+            UdpSocket::bind(bound).unwrap();
+
+            let mut rest = &received[..];
+            let next_order = || frame::take::<ToKeeper>(&mut rest).unwrap()?.order;
+            let orders = Vec::from_iter(std::iter::from_fn(next_order));
+            assert!(orders.iter().any(|order| matches!(order, Order::Reopen(_))));
+            assert!(!orders.contains(&Order::HangUp(())));
+            rustix::io::write(&pty.slave, b"x").unwrap();
+            assert!(pty::has_output(&pty.master));
         }
     }
 }

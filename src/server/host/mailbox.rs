@@ -41,7 +41,8 @@ impl Mailbox {
     }
 
     pub fn send(&self, job: Job) {
-        // A worker lives as long as the process, and a full waker is readable already.
+        // A worker lives as long as the process, and a waker with a full buffer is readable
+        // already, so neither error matters.
         let _ = self.jobs.send(job);
         let _ = (&self.waker).write(&[0]);
     }

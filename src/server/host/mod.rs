@@ -1,4 +1,4 @@
-//! The process that serves sessions: the daemon, or a standalone one, which is a daemon for one.
+//! The process that serves sessions: the daemon, or a standalone host with a single session.
 //!
 //! [`worker`] threads carry all of the sessions' traffic and never block. What may be slow happens
 //! elsewhere: the main thread waits for connections, signals and address changes, and the
@@ -19,7 +19,6 @@ mod worker;
 
 use std::io;
 use std::net::UdpSocket;
-use std::num::NonZeroUsize;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -33,7 +32,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use self::control_server::ControlServer;
 use self::mailbox::Job;
 use self::ports::ListenAddress;
-use self::quota::SessionQuota;
+use self::quota::{SessionQuota, UserLimits};
 use super::args::Daemon;
 use super::control::{Listener, Report, respond};
 use super::discovery::{self, SocketFolder};
@@ -54,7 +53,11 @@ pub fn run_daemon(args: &Daemon) -> Result<()> {
         Some(_) => Listener::bind(&socket)?,
         None => Listener::bind_registered(&socket)?,
     };
-    let host = HostProcess::start(Some(shared), sockets, args.max_sessions_per_user)?;
+    let limits = UserLimits {
+        sessions: args.max_sessions_per_user,
+        memory: Some(args.max_memory_per_user),
+    };
+    let host = HostProcess::start(Some(shared), sockets, limits)?;
     info!(
         "listening on UDP port {} and at {}",
         shared.port,
@@ -68,7 +71,7 @@ pub fn run_standalone() -> Result<()> {
     let opener = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     // The keeper learns that the session is over when the last copy of this socket closes.
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
-    let host = HostProcess::start(None, vec![Vec::new()], NonZeroUsize::MIN)
+    let host = HostProcess::start(None, vec![Vec::new()], UserLimits::STANDALONE)
         .inspect_err(|error| respond::refuse(&opener, error))?;
     let listener = Listener::for_this_process()
         .inspect_err(|error| warn!("{error:#}"))
@@ -93,13 +96,13 @@ impl HostProcess {
     fn start(
         shared: Option<ListenAddress>,
         sockets: Vec<Vec<UdpSocket>>,
-        per_user: NonZeroUsize,
+        limits: UserLimits,
     ) -> Result<Self> {
         disable_core_dumps()?;
         let descriptor_limit = raise_descriptor_limit();
         let signals = signals::catch(&[SIGHUP, SIGINT, SIGTERM, SIGUSR1])?;
         let address_changes = Changes::open().context("cannot watch this host's addresses")?;
-        let (quota, all_ended) = SessionQuota::new(per_user)?;
+        let (quota, all_ended) = SessionQuota::new(limits)?;
         let control_server = ControlServer {
             workers: sockets
                 .into_iter()
@@ -139,7 +142,7 @@ impl HostProcess {
             for signal in self.signals.pending() {
                 match signal {
                     SIGINT | SIGTERM => {
-                        // Frees the socket for the next daemon, and sends logins elsewhere meanwhile.
+                        // Frees the socket for the next daemon. Meanwhile logins go elsewhere.
                         listener = None;
                         self.control_server.quota.close();
                         // A host is stopped for upgrades, which are no reason to end shells.

@@ -15,7 +15,7 @@ use crate::login::PortRange;
 /// Room for a datagram from each of thousands of clients while a worker is not running.
 const SHARED_RECEIVE_BYTES: usize = 4 << 20;
 
-/// How long a daemon waits for its port. The daemon before it may hold the port for 20 s as it stops.
+/// How long a daemon waits for its port. The last daemon may hold it for 20 s as it stops.
 const PORT_TIMEOUT: Duration = Duration::from_secs(25);
 
 /// How long it waits before it says so. A killed daemon's ring frees the port sooner than this.

@@ -1,4 +1,5 @@
-//! A worker's sessions: which of them need a flush and when. A panic in one ends only that one.
+//! A worker's sessions: which of them need a flush and when. One that panics is dropped from the
+//! table, which leaves its shell to its keeper and the other sessions as they were.
 
 use std::collections::{BTreeSet, HashMap};
 use std::mem;
@@ -20,7 +21,8 @@ pub enum Next {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Work {
-    /// Emulating or sending output. A busy session's is held back by the queue, and counts against it.
+    /// Emulating or sending output. In a busy session this waits in the [`BusyQueue`], which is
+    /// charged for its time.
     Output,
     Other,
 }
@@ -71,7 +73,7 @@ impl<S> SessionTable<S> {
         self.slots.keys().copied().collect()
     }
 
-    /// Runs `work` on a session, if there is such a one. A panic ends that session alone.
+    /// Runs `work` on a session, if there is such a one. A panic drops that session alone.
     pub fn with<T>(&mut self, id: SessionId, work: impl FnOnce(&mut S) -> T) -> Option<T> {
         self.run(id, Work::Other, work)
     }

@@ -10,6 +10,8 @@ mod credentials;
 mod draining;
 mod keeper_updates;
 mod last_output;
+mod memory;
+mod memory_budget;
 mod peer;
 mod requests;
 mod transitions;
@@ -24,6 +26,8 @@ pub use self::action::Action;
 pub use self::credentials::Location;
 use self::keeper_updates::KeeperView;
 use self::last_output::LastOutput;
+pub use self::memory::MemoryAccount;
+pub use self::memory_budget::MemoryBudget;
 use self::peer::{FormerClients, Peer};
 use self::requests::Traffic;
 use super::control::{Open, Report};
@@ -32,7 +36,7 @@ use crate::datagram::{Ecn, MAX_DATAGRAM, Path, Time, Transmit};
 use crate::login::Wire;
 use crate::state::{Accepting, DisconnectReason, Input, ServerTerminal};
 use crate::sync::Urgency;
-use crate::terminal::Emulator;
+use crate::terminal::{Emulator, Size};
 
 /// Keys are refused while this many bytes of input wait for the pty. A client that obeys flow
 /// control stays below it.
@@ -84,6 +88,8 @@ pub struct Session {
     keeper_view: KeeperView,
     /// When the driver is next asked to check on the pty or the keeper.
     next_check: Time,
+    /// Absent in a standalone host.
+    memory: Option<Box<MemoryAccount>>,
 }
 
 impl Session {
@@ -127,6 +133,7 @@ impl Session {
             last_output: LastOutput::default(),
             keeper_view: KeeperView::default(),
             next_check: now,
+            memory: None,
         }
     }
 
@@ -215,7 +222,7 @@ impl Session {
 
     /// Whether the driver should read the pty.
     pub fn wants_output(&self) -> bool {
-        self.state().is_open() && self.pending_output.is_empty()
+        self.state().is_open() && self.pending_output.is_empty() && self.stalled_until().is_none()
     }
 
     /// Call this when the pty has ended: no process holds its slave any more.
@@ -310,6 +317,7 @@ impl Session {
             self.pending_output.first().map(|_| Time::ZERO),
             self.keeper_deadline().filter(|_| self.state().has_pty()),
             self.lifecycle_deadline(),
+            self.stalled_until(),
         ]
         .into_iter()
         .flatten()
@@ -322,6 +330,9 @@ impl Session {
     }
 
     fn handle_payload(&mut self, now: Time, payload: &[u8]) {
+        if !self.charge_payload(payload) {
+            return;
+        }
         let accepting = match self.pty_queue {
             _ if self.state().is_releasing() => Accepting::Nothing,
             MAX_QUEUED_INPUT.. => Accepting::NoKeys,
@@ -339,6 +350,7 @@ impl Session {
             Err(error) => log::debug!("dropped a message: {error}"),
         }
         if wants_detach && self.state().is_open() {
+            self.charge_final_state();
             self.disconnect(now, DisconnectReason::Detached);
         }
     }
@@ -351,14 +363,7 @@ impl Session {
         }
         emulator.translate_keys(&input.keys, &mut for_pty);
         if let Some(size) = input.size {
-            emulator.resize(size);
-            match self.actions.back_mut() {
-                Some(Action::Resize(last)) => *last = size,
-                _ => self.actions.push_back(Action::Resize(size)),
-            }
-            if let Some(client) = self.peer.client_mut() {
-                client.sync.on_change(now, Urgency::Soon);
-            }
+            self.resize(now, size);
         }
         if !input.keys.is_empty() {
             (self.last_key, self.is_awaiting_echo) = (Some(now), true);
@@ -366,7 +371,20 @@ impl Session {
         self.write_to_pty(for_pty);
     }
 
+    fn resize(&mut self, now: Time, wanted: Size) {
+        let size = self.affordable_window(wanted);
+        self.terminal.emulator.resize(size);
+        match self.actions.back_mut() {
+            Some(Action::Resize(last)) => *last = size,
+            _ => self.actions.push_back(Action::Resize(size)),
+        }
+        if let Some(client) = self.peer.client_mut() {
+            client.sync.on_change(now, Urgency::Soon);
+        }
+    }
+
     fn emulate(&mut self, now: Time, output: &[u8]) {
+        self.charge_output();
         let emulator = &mut self.terminal.emulator;
         self.pending_output = output[emulator.write_some(output)..].into();
         let replies = emulator.take_replies();

@@ -68,6 +68,7 @@ impl Session {
     pub fn attach(&mut self, now: Time, login: &Open) -> Opened {
         let Credentials { key, wire, opened } =
             Credentials::issue(login.parsed_offer().as_ref(), &self.record, &self.location);
+        self.charge_final_state();
         self.disconnect(now, DisconnectReason::TakenOver);
         self.connect(now, key, &wire);
         self.advance(now, Event::KeyIssued);
