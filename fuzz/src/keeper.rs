@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mpmosh::internals::control::*;
-use mpmosh::internals::server::{Keeper, KeeperAction, KeeperResponse, KeeperState};
+use mpmosh::internals::server::{Keeper, KeeperAction, KeeperResponse, KeeperState, ReopenFailure};
 use mpmosh::multipath::Time;
 
 use super::requests::any_open;
@@ -41,7 +41,7 @@ pub fn keeper(input: &[u8]) {
                     let resume = request.resume.expect("the request names its session");
                     match script.byte() % 4 {
                         0 => keeper.handle_reopened(now, resume.id),
-                        _ => keeper.handle_reopen_failed(now),
+                        _ => keeper.handle_reopen_failed(now, ReopenFailure::NoHost),
                     }
                 }
                 Some(_) => {}

@@ -44,7 +44,6 @@ pub fn run_helper() -> Option<Result<ExitCode>> {
             host::run_standalone()
         }
         ProcessRole::Keeper => {
-            let _entry = registry::register_session();
             // Its standard error is the user's terminal.
             log::set_max_level(log::LevelFilter::Off);
             keeper::run(words.collect())

@@ -92,8 +92,8 @@ impl InputLog {
     }
 
     /// Flow control: sends keys only up to `position`. Returns whether that lets more go.
-    pub fn set_key_limit(&mut self, position: Option<u64>) -> bool {
-        self.key_limit = position;
+    pub fn set_key_limit(&mut self, position: u64) -> bool {
+        self.key_limit = Some(position);
         self.admit_keys() > 0
     }
 
@@ -105,7 +105,8 @@ impl InputLog {
         self.events.drain(..taken as usize);
         // Far enough from the end that no position can overflow.
         self.start = position.min(u64::MAX / 2);
-        self.set_key_limit(None);
+        // The new host may have no room for more. Its first state will tell.
+        self.key_limit = Some(self.start);
     }
 
     /// How many keys and other events are unacknowledged.

@@ -118,8 +118,9 @@ impl UserListener {
         os::clear_poller(&self.poller);
         match bound.0.socket.accept() {
             Ok((stream, _)) if is_own_peer(&stream) => return Ok(stream),
+            Ok((foreign, _)) => crate::watchdog::close(foreign),
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-            _ => {}
+            Err(_) => {}
         }
         if bound.1.as_ref().is_some_and(is_readable) {
             let socket = UserSocket::bind_in_folder(&with_random_suffix(&self.name))?;

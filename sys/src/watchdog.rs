@@ -50,6 +50,14 @@ pub fn start() -> io::Result<()> {
     })
 }
 
+/// Closes a socket that another user is connected to. That also closes any descriptors that they
+/// have sent, which can block.
+pub fn close<T>(socket: T) {
+    // Without a watchdog, the close is merely unguarded.
+    let _ = start();
+    guard(|| drop(socket));
+}
+
 /// Runs `call`, and returns `None` if it was caught blocking. It must make one system call, without
 /// retrying on `EINTR`, and take no lock. On a thread that has not called [`start`], it just runs.
 pub fn guard<T>(call: impl FnOnce() -> T) -> Option<T> {

@@ -281,11 +281,12 @@ fn an_exited_session_can_be_killed_and_does_not_hold_up_a_stop() {
         cut_all_links(&mut world);
         world.server.exit(world.now, 0);
         world.run(secs(20));
+        world.server.is_daemon_running = false;
         match kill {
             true => world.server.kill(world.now, SESSION_ID),
             false => world.server.session().release(world.now),
         }
-        world.run_until(ms(1), |world| world.server.end.is_some());
+        world.run_until(ms(1), |world| world.server.host.is_none());
     }
 }
 

@@ -39,6 +39,8 @@ pub struct Machine {
     pub pty_size: Size,
     /// Whether a keeper that looks for a new host finds one.
     pub is_daemon_running: bool,
+    /// Whether a new host takes the session, but its answer does not reach the keeper.
+    pub loses_answers: bool,
     /// How many times a keeper has looked for one.
     pub reopen_tries: usize,
     /// Whether the host has a read of the pty under way that it cannot cancel yet.
@@ -62,6 +64,7 @@ impl Machine {
             pty_input: Vec::new(),
             pty_size: Size::new(80, 24),
             is_daemon_running: true,
+            loses_answers: false,
             reopen_tries: 0,
             is_read_stuck: false,
             pty_output: Vec::new(),
@@ -215,9 +218,14 @@ impl Machine {
                     // The last host has the port until it has finished.
                     if self.is_daemon_running && self.host.is_none() {
                         let opened = self.start_host(now, &open);
-                        self.keeper.handle_reopened(now, opened.id);
+                        match self.loses_answers {
+                            true => self
+                                .keeper
+                                .handle_reopen_failed(now, ReopenFailure::Refused),
+                            false => self.keeper.handle_reopened(now, opened.id),
+                        }
                     } else {
-                        self.keeper.handle_reopen_failed(now);
+                        self.keeper.handle_reopen_failed(now, ReopenFailure::NoHost);
                     }
                 }
             }

@@ -199,7 +199,53 @@ fn a_shell_that_ends_while_there_is_no_host_is_reported() {
     world.server.is_daemon_running = true;
     assert_client_ends(&mut world, SessionEnd::Ended(Some(7)));
     assert!(world.has_converged());
-    assert_eq!(world.server.keeper.state(), KeeperState::Ended);
+    world.run_until(ms(100), |world| {
+        world.server.keeper.state() == KeeperState::Ended
+    });
+}
+
+#[test]
+fn an_exit_that_the_client_has_missed_outlives_the_host() {
+    for is_crash in [false, true] {
+        let mut world = running(Open::default(), 0);
+        cut_all_links(&mut world);
+        world.print(b"\x1b[5Hlast output");
+        world.server.exit(world.now, 7);
+        world.run(secs(20));
+        match is_crash {
+            true => world.server.crash_host(world.now),
+            false => restart_daemon(&mut world),
+        }
+        world.run(secs(20));
+        (0..2).for_each(|link| world.cut(link, false));
+        assert_client_ends(&mut world, SessionEnd::Ended(Some(7)));
+        assert!(is_crash || world.has_converged());
+        world.run_until(secs(1), |world| {
+            world.server.keeper.state() == KeeperState::Ended
+        });
+    }
+}
+
+#[test]
+fn a_host_whose_answer_the_keeper_never_got_leaves_everything_alone() {
+    let mut world = running(Open::default(), 0);
+    world.reads_input = false;
+    world.send(&[b'x'; 50_000]);
+    world.run(secs(5));
+    restart_daemon(&mut world);
+    world.server.loses_answers = true;
+    world.print(b"\x1b[5Hunread");
+    world.run(secs(30));
+    assert_eq!(
+        (
+            world.server.keeper.state(),
+            world.client.resumptions().total
+        ),
+        (KeeperState::Orphaned, 0)
+    );
+    (world.server.loses_answers, world.reads_input) = (false, true);
+    world.run(secs(10));
+    assert_resumes(&mut world);
 }
 
 #[test]

@@ -162,7 +162,8 @@ impl Session {
         if let Some(echo_ack) = &mut self.echo_ack {
             echo_ack.record(now, self.sync.acked());
         }
-        if self.input.set_key_limit(self.sync.remote_state().key_limit) {
+        let key_limit = self.sync.remote_state().key_limit;
+        if key_limit.is_some_and(|limit| self.input.set_key_limit(limit)) {
             self.sync.on_change(now, Urgency::Immediate);
         }
         is_newer == Ok(true)

@@ -167,6 +167,8 @@ impl HostedSession {
         // Read before this flush adds to it, so it counts only what the pty has turned down.
         self.session
             .set_pty_queue(backend.unwritten(self.shell.pty));
+        self.session
+            .set_keeper_backlogged(backend.unwritten(self.shell.keeper) > 0);
         self.session.emulate_pending(now);
         self.session.apply_memory_budget(now);
         let mut is_finished = false;
@@ -204,7 +206,7 @@ impl HostedSession {
                     debug!("cannot resize the terminal: {error}");
                 }
             }
-            Action::Order(order) => drop(self.shell.order(backend, *order)),
+            Action::Order(order) => self.shell.order(backend, *order),
             Action::StopPty => {
                 backend.cancel_read(self.shell.pty);
                 if !backend.is_read_pending(self.shell.pty) {

@@ -16,9 +16,6 @@ use crate::datagram::SessionId;
 use crate::server::control::{FromKeeper, Order, Report, ToKeeper, frame};
 use crate::terminal::Size;
 
-/// Orders are dropped while a keeper leaves this many bytes of them unread.
-const MAX_UNREAD_ORDERS: usize = 4096;
-
 /// How long a pty that was caught blocking is left unused. The delay doubles each time, since each
 /// catch holds up the worker for a moment.
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
@@ -119,9 +116,8 @@ impl ShellIo {
     /// Closes the pty, and queues the terminal snapshot for the keeper.
     pub fn save_snapshot(&mut self, backend: &mut dyn Backend, snapshot: &[u8]) {
         self.close_pty(backend);
-        if self.order(backend, Order::Keep(snapshot.len() as u32)) {
-            backend.write(self.keeper, snapshot);
-        }
+        self.order(backend, Order::Keep(snapshot.len() as u32));
+        backend.write(self.keeper, snapshot);
     }
 
     pub fn resize(&self, size: Size) -> io::Result<()> {
@@ -133,16 +129,13 @@ impl ShellIo {
         self.master.as_ref().is_some_and(pty::has_output)
     }
 
-    /// Queues `order` for the keeper. Returns whether there was room.
-    pub fn order(&self, backend: &mut dyn Backend, order: Order) -> bool {
-        if backend.unwritten(self.keeper) < MAX_UNREAD_ORDERS
-            && let Ok(frame) = frame::encode(&ToKeeper { order: Some(order) })
-        {
+    /// Queues `order` for the keeper.
+    pub fn order(&self, backend: &mut dyn Backend, order: Order) {
+        match frame::encode(&ToKeeper { order: Some(order) }) {
             // An order may hold the resumption secret.
-            backend.write_secret(self.keeper, &frame);
-            return true;
+            Ok(frame) => backend.write_secret(self.keeper, &frame),
+            Err(error) => log::warn!("cannot give the keeper an order: {error}"),
         }
-        false
     }
 
     /// The reports that `bytes` from the keeper complete.

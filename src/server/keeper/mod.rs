@@ -6,6 +6,7 @@
 mod rehost;
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
@@ -15,12 +16,14 @@ use std::{env, io};
 use anyhow::{Context, Result};
 use mpmosh_sys::process::{CoreLimit, disable_core_dumps, restore_core_limit_in};
 use mpmosh_sys::pty::Pty;
+use mpmosh_sys::user_socket::UserSocket;
 use mpmosh_sys::{now, utmp};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use super::control::{FromKeeper, Listener, Order, Report, ToKeeper, frame};
-use super::lifecycle::{Keeper, KeeperAction, KeeperState};
+use super::lifecycle::{Keeper, KeeperAction, KeeperState, ReopenFailure};
 use super::placement::HostKind;
+use super::registry;
 use super::role::ProcessRole;
 use crate::signals::{self, Signals};
 
@@ -29,8 +32,11 @@ pub const DAEMON_VARIABLE: &str = "MPMOSH_KEEPER_DAEMON";
 
 /// Returns when the shell has exited or is to be hung up on.
 pub fn run(command: Vec<OsString>) -> Result<()> {
+    let registry_entry = registry::register_session();
     let signals = signals::catch(&[SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1])?;
     let host = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    // The host learns that it has been given up when the last copy of this socket closes.
+    rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
     let pty = Pty {
         master: io::stdout().as_fd().try_clone_to_owned()?,
         slave: io::stderr().as_fd().try_clone_to_owned()?,
@@ -54,7 +60,10 @@ pub fn run(command: Vec<OsString>) -> Result<()> {
         pty: &pty,
         shell_command,
         shell: None,
-        utmp: utmp::Entry::new(&pty, utmp_host(None)),
+        login: Some(LoginRecords {
+            utmp: utmp::Entry::new(&pty, utmp_host(None)),
+            _registry_entry: registry_entry,
+        }),
     };
     loop {
         while let Some(action) = process.keeper.poll_action(now()) {
@@ -78,7 +87,14 @@ struct KeeperProcess<'a> {
     pty: &'a Pty,
     shell_command: Command,
     shell: Option<Child>,
+    /// Dropped when the shell exits, though the keeper may stay to report that.
+    login: Option<LoginRecords<'a>>,
+}
+
+/// What shows that the session exists, and reserves its name.
+struct LoginRecords<'a> {
     utmp: utmp::Entry<'a>,
+    _registry_entry: Option<UserSocket>,
 }
 
 /// A keeper takes either orders or requests.
@@ -137,7 +153,7 @@ impl KeeperProcess<'_> {
             .transpose()?
             .flatten()
         {
-            self.shell = None;
+            (self.shell, self.login) = (None, None);
             reports.push(Report::Exited(exit_code(status)));
         }
         Ok(reports)
@@ -148,7 +164,11 @@ impl KeeperProcess<'_> {
             KeeperAction::StartShell => {
                 self.shell = Some(self.start_shell().context("cannot start a shell")?)
             }
-            KeeperAction::SetClientAddress(ip) => self.utmp.set_host(utmp_host(ip.as_deref())),
+            KeeperAction::SetClientAddress(ip) => {
+                if let Some(login) = &mut self.login {
+                    login.utmp.set_host(utmp_host(ip.as_deref()));
+                }
+            }
             KeeperAction::Report(report) => {
                 if let KeeperSocket::Host(host) = &self.socket {
                     let report = Some(report);
@@ -159,8 +179,13 @@ impl KeeperProcess<'_> {
             // At worst the screen stays blank until a program draws.
             KeeperAction::ProvokeRedraw => drop(self.provoke_redraw()),
             KeeperAction::Reopen(open) => match self.reopen(&open) {
-                Ok(opened) => self.keeper.handle_reopened(now(), opened.id),
-                Err(_) => self.keeper.handle_reopen_failed(now()),
+                Ok(Some(opened)) => self.keeper.handle_reopened(now(), opened.id),
+                Ok(None) => self
+                    .keeper
+                    .handle_reopen_failed(now(), ReopenFailure::NoHost),
+                Err(_) => self
+                    .keeper
+                    .handle_reopen_failed(now(), ReopenFailure::Refused),
             },
         }
         Ok(())

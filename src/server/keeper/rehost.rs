@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::os::unix::net::UnixStream;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use mpmosh_sys::pty::{self, Pty};
 use mpmosh_sys::{now, unix};
 use rustix::process::geteuid;
@@ -43,18 +43,21 @@ impl KeeperProcess<'_> {
         });
     }
 
-    /// Puts `open` to the daemon that had the session, or else to a new standalone host.
-    pub(super) fn reopen(&mut self, open: &Open) -> Result<Opened> {
+    /// Puts `open` to the daemon that had the session, or else to a new standalone host. Returns
+    /// `None` if that daemon is not running.
+    pub(super) fn reopen(&mut self, open: &Open) -> Result<Option<Opened>> {
         let (snapshot, pty) = (self.snapshot()?, || copy(self.pty));
         let placed = match &self.host_kind {
-            HostKind::Daemon(socket) => {
-                placement::place_in_daemon(socket, open, &snapshot, pty)?.context("no daemon")?
-            }
-            HostKind::Standalone(_) => {
-                placement::place_standalone(open, &snapshot, pty()?, 0, self.core_limit)?
-            }
+            HostKind::Daemon(socket) => placement::place_in_daemon(socket, open, &snapshot, pty)?,
+            HostKind::Standalone(_) => Some(placement::place_standalone(
+                open,
+                &snapshot,
+                pty()?,
+                0,
+                self.core_limit,
+            )?),
         };
-        Ok(self.adopt(placed))
+        Ok(placed.map(|placed| self.adopt(placed)))
     }
 
     /// Makes the pty one column wider. Programs draw their screens again only for a real change of

@@ -15,6 +15,18 @@ const MAX_SLOW_DELAY: Duration = Duration::from_secs(10);
 const QUICK_CRASH: Duration = Duration::from_secs(1);
 const MAX_QUICK_CRASHES: u32 = 5;
 
+/// After this many refusals in a row, as when the port has been taken, they will probably go on.
+const MAX_REFUSALS: u32 = 20;
+
+/// Why a keeper found no host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReopenFailure {
+    /// The daemon is not running, which costs little to find out.
+    NoHost,
+    /// A host was there, or was started, and did not take the session.
+    Refused,
+}
+
 pub(super) struct Backoff {
     delay: Duration,
     next_try: Time,
@@ -23,6 +35,7 @@ pub(super) struct Backoff {
     spread: f32,
     hosted_since: Time,
     quick_crashes: u32,
+    refusals: u32,
 }
 
 impl Backoff {
@@ -33,6 +46,7 @@ impl Backoff {
             spread: 1.0,
             hosted_since: now,
             quick_crashes: 0,
+            refusals: 0,
         }
     }
 
@@ -54,8 +68,12 @@ impl Backoff {
     }
 
     /// Call this when a try has failed.
-    pub(super) fn fail(&mut self, now: Time, has_waiting_client: bool) {
-        let max = if has_waiting_client {
+    pub(super) fn fail(&mut self, now: Time, failure: ReopenFailure, has_waiting_client: bool) {
+        self.refusals = match failure {
+            ReopenFailure::NoHost => 0,
+            ReopenFailure::Refused => self.refusals.saturating_add(1),
+        };
+        let max = if has_waiting_client && self.refusals <= MAX_REFUSALS {
             MAX_DELAY
         } else {
             MAX_SLOW_DELAY
@@ -65,7 +83,7 @@ impl Backoff {
 
     /// Call this when a host has taken the session.
     pub(super) fn succeed(&mut self, now: Time) {
-        self.hosted_since = now;
+        (self.hosted_since, self.refusals) = (now, 0);
     }
 
     /// Makes the next try due at once.
@@ -91,10 +109,17 @@ mod tests {
         let waits = [0x00, 0x80, 0xff].map(|id| {
             let mut backoff = Backoff::new(Time::ZERO);
             backoff.start(Time::ZERO, false, SessionId(id));
-            (0..100).for_each(|_| backoff.fail(Time::ZERO, true));
+            (0..100).for_each(|_| backoff.fail(Time::ZERO, ReopenFailure::NoHost, true));
             ((backoff.next_try() - Time::ZERO).as_secs_f32() * 100.0).round()
         });
         assert_eq!(waits, [40.0, 60.0, 80.0]);
+    }
+
+    #[test]
+    fn a_session_that_every_host_refuses_is_slowed_down() {
+        let mut backoff = Backoff::new(Time::ZERO);
+        (0..30).for_each(|_| backoff.fail(Time::ZERO, ReopenFailure::Refused, true));
+        assert_eq!(backoff.next_try() - Time::ZERO, MAX_SLOW_DELAY);
     }
 
     #[test]

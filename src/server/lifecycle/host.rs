@@ -27,6 +27,9 @@ const STOP_NOTICE_TIME: Duration = Duration::from_secs(1);
 /// Where a session is in its life. Whether a client is connected is no part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
+    /// The session comes from an earlier host. Until the keeper confirms that it has read our answer,
+    /// it may still take the session elsewhere, so the pty and the client are left alone.
+    AwaitingKeeper(ShellStart),
     /// The shell starts only when a client has told the window's size.
     AwaitingClient,
     /// The shell runs.
@@ -39,15 +42,26 @@ pub enum State {
     Stopping,
     /// The terminal snapshot is being written to the keeper, which may take several writes.
     SavingSnapshot,
-    /// The host has let go of the shell, and the final screen is on its way to the client.
+    /// The final screen is on its way to the client.
     Closing(EndReason),
     /// The host is done with the session.
     Ended(EndReason),
 }
 
+/// Whether an earlier host had the shell started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ShellStart {
+    /// It had not.
+    Pending,
+    /// It had.
+    Done,
+}
+
 /// Something that may move a session to another state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
+    /// The keeper has read the answer that gave this host the session.
+    KeeperReady,
     /// A login has been given a fresh key to the session.
     KeyIssued,
     /// A state has come from the client.
@@ -64,6 +78,8 @@ pub enum Event {
     OutputRead,
     /// The client lacks no more history than a final state can bring.
     HistorySent,
+    /// The host is stopping, and a client that can resume has not learnt of the exit in time.
+    ExitUndelivered,
     /// No read or write of the pty is under way, and all that was read has been emulated.
     PtyStopped,
     /// The keeper has been sent the whole snapshot.
@@ -119,9 +135,9 @@ impl State {
         )
     }
 
-    /// Whether the host holds the pty.
+    /// Whether the host has the use of the pty, and gives the keeper orders.
     pub fn has_pty(self) -> bool {
-        self.is_open() || self == Self::Stopping
+        self.is_open() || self.is_reporting_exit() || self == Self::Stopping
     }
 
     /// Whether the shell has exited, and only the client has yet to learn of it.
@@ -152,6 +168,10 @@ impl State {
             )
         };
         Some(match (self, event) {
+            (AwaitingKeeper(ShellStart::Pending), KeeperReady) => (AwaitingClient, vec![]),
+            (AwaitingKeeper(ShellStart::Done), KeeperReady) => (Running, vec![]),
+            (AwaitingKeeper(_), ShellExited | Timeout) => (Ended(Released), vec![ReleaseShell]),
+
             // No shell has started and no client has come, so there is nobody to tell.
             (AwaitingClient, KeyIssued) => (AwaitingClient, vec![]),
             (AwaitingClient, ClientHeard) => (Running, vec![StartShell]),
@@ -165,12 +185,14 @@ impl State {
             }
             (Running, Timeout) => close(NetworkTimeout, &[HangUpShell]),
 
-            // The shell exits. If the host was stopping, there is now nothing to save.
+            // The shell exits. The keeper stays until the client knows, in case this host stops first.
             (Running | Stopping, ShellExited) => (ReadingLastOutput, vec![]),
-            (ReadingLastOutput, OutputRead) => (SendingHistory, vec![HangUpShell]),
+            (ReadingLastOutput, OutputRead) => (SendingHistory, vec![]),
             (SendingHistory, HistorySent | Timeout) => close(Exited, &[]),
-            (SendingHistory, ConnectionEnded) | (SendingHistory | Closing(Exited), HangUp(_)) => {
-                (Ended(Exited), vec![])
+            (SendingHistory | Closing(Exited), ConnectionEnded | HangUp(_))
+            | (Closing(Exited), Timeout) => (Ended(Exited), vec![HangUpShell]),
+            (SendingHistory | Closing(Exited), ExitUndelivered) => {
+                (SavingSnapshot, vec![SaveSnapshot])
             }
 
             // The host stops.
@@ -216,6 +238,11 @@ impl Lifecycle {
         self.state
     }
 
+    /// Whether the host has begun to stop, even if the state does not show it yet.
+    pub fn is_host_stopping(&self) -> bool {
+        self.stopping_since.is_some()
+    }
+
     /// Makes the transition for `event` and returns its effects, or `None` if there is none.
     pub fn handle(&mut self, now: Time, event: Event) -> Option<Vec<Effect>> {
         if event == Event::HostStopping {
@@ -246,7 +273,9 @@ impl Lifecycle {
         Some(match self.state {
             State::AwaitingClient => self.entered + FIRST_CONTACT_TIMEOUT,
             State::Running => network_limit?,
-            State::Stopping | State::SavingSnapshot => self.entered + REQUEST_TIMEOUT,
+            State::AwaitingKeeper(_) | State::Stopping | State::SavingSnapshot => {
+                self.entered + REQUEST_TIMEOUT
+            }
             // A client that came back and then fell silent has most likely got the final state,
             // and exited: its one acknowledgement was lost.
             State::Closing(EndReason::Exited)
@@ -266,7 +295,9 @@ impl Lifecycle {
 mod tests {
     use super::{Effect::*, Event::*, State::*, *};
 
-    const EVENTS: [Event; 11] = [
+    const EVENTS: [Event; 13] = [
+        KeeperReady,
+        ExitUndelivered,
         KeyIssued,
         ClientHeard,
         ConnectionEnded,
@@ -304,7 +335,7 @@ mod tests {
 
     #[test]
     fn every_run_lets_go_of_the_shell_exactly_once() {
-        for (events, effects) in all_runs(AwaitingClient) {
+        for (events, effects) in all_runs(AwaitingKeeper(ShellStart::Pending)) {
             let lets_go = |effect: &&Effect| matches!(effect, HangUpShell | ReleaseShell);
             assert_eq!(effects.iter().filter(lets_go).count(), 1, "{events:?}");
         }
@@ -314,7 +345,8 @@ mod tests {
     fn a_running_shell_is_released_with_its_snapshot_unless_that_times_out() {
         for (events, effects) in all_runs(Running) {
             if effects.contains(&ReleaseShell) && !events.contains(&Timeout) {
-                assert_eq!(effects[..2], [SaveSnapshot, ReleaseShell], "{events:?}");
+                let saves_first = |pair: &[Effect]| pair == [SaveSnapshot, ReleaseShell];
+                assert!(effects.windows(2).any(saves_first), "{events:?}");
             }
         }
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::ClientSilence;
-use super::backoff::Backoff;
+use super::backoff::{Backoff, ReopenFailure};
 use super::host::{EXIT_LINGER, FIRST_CONTACT_TIMEOUT};
 use crate::datagram::Time;
 use crate::server::control::{Modes, Open, Order, Report, Request, Resume, Summary};
@@ -248,8 +248,8 @@ impl Keeper {
     }
 
     /// Call this when no host has taken the session.
-    pub fn handle_reopen_failed(&mut self, now: Time) {
-        self.backoff.fail(now, self.has_waiting_client());
+    pub fn handle_reopen_failed(&mut self, now: Time, failure: ReopenFailure) {
+        self.backoff.fail(now, failure, self.has_waiting_client());
         if self.is_stop_pending {
             self.state = KeeperState::Ended;
         }

@@ -9,6 +9,7 @@ mod host;
 mod keeper;
 mod silence;
 
-pub use self::host::{Effect, EndReason, Event, Lifecycle, State};
+pub use self::backoff::ReopenFailure;
+pub use self::host::{Effect, EndReason, Event, Lifecycle, ShellStart, State};
 pub use self::keeper::{Keeper, KeeperAction, KeeperResponse, KeeperState, Recovery};
 pub use self::silence::ClientSilence;

@@ -15,6 +15,7 @@ pub(super) struct KeeperView {
     /// Until the keeper has said that it is ready, or a client has come, an order could overtake
     /// the answer to the request that opened the session: both use one stream.
     pub(super) is_ready: bool,
+    pub(super) is_backlogged: bool,
     /// The path that carries data, or `None` while the client is away.
     path: Option<Path>,
     has_queued_input: bool,
@@ -26,7 +27,7 @@ pub(super) struct KeeperView {
 impl Session {
     /// Sends the orders that bring the keeper up to date.
     pub(super) fn update_keeper(&mut self, now: Time) {
-        if !self.keeper_view.is_ready {
+        if !self.keeper_view.is_ready || self.keeper_view.is_backlogged {
             return;
         }
         let modes = || self.terminal.emulator.full_screen_modes().map(u32::from);
@@ -56,6 +57,7 @@ impl Session {
     pub(super) fn keeper_deadline(&self) -> Option<Time> {
         self.keeper_view
             .path
+            .filter(|_| !self.keeper_view.is_backlogged)
             .map(|_| self.silence.reaches(AWAY_AFTER))
     }
 

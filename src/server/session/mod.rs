@@ -82,7 +82,7 @@ pub struct Session {
     pty_queue: usize,
     /// The bytes of input that the driver has been given since then.
     recent_input: usize,
-    /// The input that a stopping host could not write, for the next host.
+    /// Input on its way from one host to the next.
     unwritten_input: Vec<u8>,
     last_output: LastOutput,
     keeper_view: KeeperView,
@@ -144,6 +144,9 @@ impl Session {
 
     /// Takes a datagram from the network.
     pub fn handle_datagram(&mut self, now: Time, path: Path, ecn: Ecn, datagram: &mut [u8]) {
+        if self.is_muted() {
+            return;
+        }
         // Decryption is in place, and may spoil the datagram for the former clients' keys.
         let copy = (!self.former_clients.is_empty()).then(|| datagram.to_vec());
         let payload = match &mut self.peer {
@@ -235,6 +238,12 @@ impl Session {
         (self.pty_queue, self.recent_input) = (bytes, 0);
     }
 
+    /// Back-pressure: call this before polling. While the keeper has orders left to read, it gets
+    /// only those that are sent once, and is brought up to date afterwards.
+    pub fn set_keeper_backlogged(&mut self, is_backlogged: bool) {
+        self.keeper_view.is_backlogged = is_backlogged;
+    }
+
     /// The answer to [`Action::StopPty`].
     pub fn handle_pty_stopped(&mut self, now: Time, unwritten: Vec<u8>) {
         self.unwritten_input = unwritten;
@@ -256,7 +265,7 @@ impl Session {
             }
             Report::StopIfIdle(()) if self.silence.at(now) < self.record.signal_timeout() => {}
             Report::Stop(()) | Report::StopIfIdle(()) => self.kill(now),
-            Report::Ready(()) => self.keeper_view.is_ready = true,
+            Report::Ready(()) => self.handle_keeper_ready(now),
         }
     }
 
@@ -300,6 +309,9 @@ impl Session {
 
     /// Writes the next datagram to send into `out`.
     pub fn poll_transmit(&mut self, now: Time, out: &mut [u8; MAX_DATAGRAM]) -> Option<Transmit> {
+        if self.is_muted() {
+            return None;
+        }
         self.former_clients
             .poll_transmit(now, out)
             .or_else(|| match &mut self.peer {
@@ -312,8 +324,10 @@ impl Session {
     /// When there will be something to poll without new input.
     pub fn next_deadline(&self) -> Option<Time> {
         [
-            self.peer.next_deadline(),
-            self.former_clients.next_deadline(),
+            self.peer.next_deadline().filter(|_| !self.is_muted()),
+            self.former_clients
+                .next_deadline()
+                .filter(|_| !self.is_muted()),
             self.pending_output.first().map(|_| Time::ZERO),
             self.keeper_deadline().filter(|_| self.state().has_pty()),
             self.lifecycle_deadline(),

@@ -10,12 +10,15 @@ use super::{AWAY_AFTER, Location, Session};
 use crate::datagram::{Key, PathStats, SessionId, Time};
 use crate::login::{Identity, SessionSelector, Wire};
 use crate::server::control::{List, Open, Opened, PathEnds, Summary};
-use crate::server::lifecycle::{ClientSilence, Event, Lifecycle, State};
+use crate::server::lifecycle::{ClientSilence, Event, Lifecycle, ShellStart, State};
 use crate::state::DisconnectReason;
 use crate::state::snapshot::Restored;
 
 /// A session whose shell has exited is listed again once its client has been silent for this long.
 const LIST_EXITED_AFTER: Duration = Duration::from_secs(10);
+
+/// More input than a host queues for an honest client. A snapshot may come from any user.
+const MAX_HANDED_OVER_INPUT: usize = 1 << 20;
 
 impl Session {
     /// Grants `request` under `id`. `earlier` is what the session's last host left, if it had one.
@@ -35,10 +38,20 @@ impl Session {
         let (emulator, handover) = earlier.map(|it| (it.emulator, it.handover)).unzip();
         let handover = handover.flatten().unwrap_or_default();
         let mut session = Self::without_client(now, &wire, record, emulator, location);
-        session.write_to_pty(handover.queued_input);
-        if request.resume.is_some_and(|resume| !resume.awaits_start) {
-            session.lifecycle = Lifecycle::new(now, State::Running, request.network_timeout());
-            session.has_had_client = true;
+        session.unwritten_input = handover.queued_input;
+        session.unwritten_input.truncate(MAX_HANDED_OVER_INPUT);
+        if let Some(resume) = request.resume {
+            let state = match (request.keeper_reopens, resume.awaits_start) {
+                (true, true) => State::AwaitingKeeper(ShellStart::Pending),
+                (true, false) => State::AwaitingKeeper(ShellStart::Done),
+                (false, _) => State::Running,
+            };
+            session.lifecycle = Lifecycle::new(now, state, request.network_timeout());
+            session.has_had_client = !resume.awaits_start;
+        }
+        if session.state().has_pty() {
+            let input = std::mem::take(&mut session.unwritten_input);
+            session.write_to_pty(input);
         }
 
         if !request.is_without_login {
@@ -123,10 +136,7 @@ impl Session {
             local: flow.path.local.to_string(),
             remote: flow.path.remote.to_string(),
         };
-        let client_resumes = self
-            .peer
-            .client()
-            .is_none_or(|client| client.secret.is_some());
+        let client_resumes = matches!(self.peer, Peer::Nobody) || self.can_resume();
         Summary {
             port: self.location.port.into(),
             age_ms: millis(now - self.opened_at).saturating_add(earlier_age_ms),

@@ -51,7 +51,12 @@ impl Session {
             }
             let deadline = self.lifecycle.deadline(self.silence);
             if deadline.is_some_and(|deadline| deadline <= now) {
-                self.advance(now, Event::Timeout);
+                let can_hand_over = self.lifecycle.is_host_stopping()
+                    && self.can_resume()
+                    && self.last_output.exit_code.is_some();
+                if !(can_hand_over && self.advance(now, Event::ExitUndelivered)) {
+                    self.advance(now, Event::Timeout);
+                }
             }
         }
         let is_caught_up = |session: &Self| {
@@ -125,6 +130,38 @@ impl Session {
     /// Whether all output has been emulated, and the keeper can be sent the result.
     fn can_hand_over(&self) -> bool {
         self.pending_output.is_empty() && (self.keeper_view.is_ready || !self.record.keeper_reopens)
+    }
+
+    /// Whether there is a client that would come back by itself to a new host.
+    pub(super) fn can_resume(&self) -> bool {
+        match &self.peer {
+            Peer::Nobody => false,
+            Peer::Awaited(_) => true,
+            Peer::Connected(client) => client.secret.is_some(),
+        }
+    }
+
+    /// Takes the keeper's word that it has read the answer to its request.
+    pub(super) fn handle_keeper_ready(&mut self, now: Time) {
+        self.keeper_view.is_ready = true;
+        if self.advance(now, Event::KeeperReady) {
+            let input = std::mem::take(&mut self.unwritten_input);
+            self.write_to_pty(input);
+            if self.lifecycle.is_host_stopping() {
+                self.advance(now, Event::HostStopping);
+            }
+        }
+    }
+
+    /// Whether to have no dealings with the client. While the shell changes hands, the keeper could
+    /// not be told the secret that a handshake leads to.
+    pub(super) fn is_muted(&self) -> bool {
+        matches!(self.state(), State::AwaitingKeeper(_))
+            || matches!(self.peer, Peer::Awaited(_)) && !self.may_resume_now()
+    }
+
+    fn may_resume_now(&self) -> bool {
+        !self.state().is_releasing() && !matches!(self.state(), State::Ended(_))
     }
 
     /// What the next host needs so that no input or output is lost or doubled.
