@@ -109,7 +109,7 @@ fn assert_holds_only_raw(pid: u32, key: &str) {
 
 /// For a process that has no use for `key`.
 #[track_caller]
-fn assert_holds_none(pid: u32, key: &str) {
+pub fn assert_holds_none(pid: u32, key: &str) {
     let copies = Copies::find(pid, key);
     assert!(
         !(copies.text || copies.raw_on_stack || copies.raw_off_stack),
@@ -119,7 +119,7 @@ fn assert_holds_none(pid: u32, key: &str) {
 
 /// For a process that has used `key`, and is finishing with it.
 #[track_caller]
-fn wait_until_wiped(pid: u32, key: &str) {
+pub fn wait_until_wiped(pid: u32, key: &str) {
     wait_until("the key to be wiped", || {
         let copies = Copies::find(pid, key);
         !(copies.text || copies.raw_on_stack || copies.raw_off_stack)

@@ -13,6 +13,7 @@ mod memory;
 mod process;
 mod recovery;
 mod requests;
+mod resume;
 mod scrollback;
 mod shell;
 mod shutdown;
