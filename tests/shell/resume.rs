@@ -8,7 +8,7 @@ use std::process::{Child, Stdio};
 use std::thread::sleep;
 use std::time::Duration;
 
-use mpmosh_testbed::{Direction, Tmux, output_of, wait_until};
+use mpmosh_testbed::{Direction, Tmux, assert_in_some_run, output_of, wait_until};
 use serde_json::Value;
 
 use crate::fixture::{Laptop, REMOTE_PROMPT};
@@ -418,6 +418,32 @@ fn a_session_whose_keeper_is_killed_says_so_and_fails() {
         let session = start().running_sleep();
         session.signal("KILL", session.keeper);
         session.assert_ends_with("its keeper process on the server died");
+    }
+}
+
+/// As `pkill mpmosh-server` does, which may reach either process first.
+#[test]
+#[ignore = "needs root, sshd and tmux"]
+fn sigterm_to_both_host_and_keeper_ends_the_session_and_says_so() {
+    for start in [Session::on_daemon, Session::standalone] {
+        for is_host_first in [true, false] {
+            assert_in_some_run(|| {
+                let session = start().running_sleep();
+                let (host, keeper) = (session.host(), session.keeper);
+                session.laptop.net.server.sh(&match is_host_first {
+                    true => format!("kill {host} {keeper}"),
+                    false => format!("kill {keeper} {host}"),
+                });
+                let screen = session.laptop.wait_for("the client to be told", |screen| {
+                    screen.contains("status=") || screen.contains(RESTARTING)
+                });
+                if screen.contains(RESTARTING) {
+                    return Err("the host stopped before it heard from the keeper".into());
+                }
+                session.assert_ends_with("it was killed on the server");
+                Ok(())
+            });
+        }
     }
 }
 

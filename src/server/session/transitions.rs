@@ -19,6 +19,10 @@ const HANG_UP_STATUS: u8 = 255;
 /// How often to check the pty or the keeper connection for a state that makes no event.
 const CHECK_INTERVAL: Duration = Duration::from_millis(10);
 
+/// How long a stopping host still listens to its keepers. `pkill` signals them just after the host,
+/// and once a daemon has gone, nothing can tell a client that its session has ended.
+const KEEPER_SIGNAL_GRACE: Duration = Duration::from_millis(100);
+
 impl Session {
     /// Passes `event` to the lifecycle. Returns whether it mattered.
     pub(super) fn advance(&mut self, now: Time, event: Event) -> bool {
@@ -28,7 +32,10 @@ impl Session {
         for effect in effects {
             self.perform(now, effect);
         }
-        self.next_check = now;
+        self.next_check = match self.state() {
+            State::Stopping => now + KEEPER_SIGNAL_GRACE,
+            _ => now,
+        };
         if let State::Ended(reason) = self.state() {
             self.actions.push_back(Action::Finished(reason));
         }
