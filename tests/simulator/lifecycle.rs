@@ -166,7 +166,7 @@ fn a_shell_that_exits_while_its_host_stops_gives_its_status() {
         let mut world = running(Open::default(), 0);
         world.server.session().release(world.now);
         if is_late {
-            world.run(ms(1));
+            world.run(ms(101));
         }
         world.print(b"\x1b[5Hlast output");
         world.server.exit(world.now, 7);
@@ -286,7 +286,7 @@ fn an_exited_session_can_be_killed_and_does_not_hold_up_a_stop() {
             true => world.server.kill(world.now, SESSION_ID),
             false => world.server.session().release(world.now),
         }
-        world.run_until(ms(1), |world| world.server.host.is_none());
+        world.run_until(secs(1), |world| world.server.host.is_none());
     }
 }
 
