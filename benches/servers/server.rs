@@ -60,7 +60,13 @@ impl Server {
     /// Returns as soon as the daemon listens on its control socket.
     pub fn start_daemon(&self) {
         let mut daemon = self.host.command_as(USER, "mpmosh-server");
-        daemon.args(["daemon", "--max-sessions-per-user", "4096"]);
+        daemon.args([
+            "daemon",
+            "--max-sessions-per-user",
+            "4096",
+            "--max-memory-per-user",
+            "8G",
+        ]);
         if self.kind != ServerKind::TwoPaths {
             daemon.args(["--ip", "127.0.0.1"]);
         }

@@ -124,7 +124,13 @@ impl Drop for Daemon<'_> {
 
 fn spawn(server: &Host) -> Child {
     let mut command = server.command_as(USER, "mpmosh-server");
-    command.args(["daemon", "--max-sessions-per-user", "4096"]);
+    command.args([
+        "daemon",
+        "--max-sessions-per-user",
+        "4096",
+        "--max-memory-per-user",
+        "8G",
+    ]);
     daemon_process::start(server, command.args(["--port", &PORT.to_string()]))
 }
 
@@ -154,8 +160,8 @@ impl Session {
         echoes
     }
 
-    /// The same, except that a run of keys may be missing if one of `kills` fell within it. The shell
-    /// must still answer. Returns the echoes that came, and how many keys are missing.
+    /// The same, except that a run of keys may be missing if one of `kills` fell within it. The
+    /// shell must still answer. Returns the echoes that came, and how many keys are missing.
     pub fn assert_keys_survived(&mut self, kills: &[Range<Instant>]) -> (Echoes, usize) {
         if kills.iter().all(|kill| kill.end < self.started) {
             return (self.assert_keys_arrived(), 0);

@@ -50,7 +50,8 @@ pub struct Fallback {
 /// A descriptor's state in the poller.
 #[derive(Default)]
 struct Registration {
-    /// `None` while it is not registered, which keeps a paused stream's hang-up from ending a sleep.
+    /// `None` while it is not registered, which keeps a paused stream's hang-up from ending a
+    /// sleep.
     interest: Option<Interest>,
     /// It was reported ready and may still be, but the edge-triggered poller will not say so again.
     needs_rearm: bool,

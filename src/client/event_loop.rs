@@ -309,8 +309,8 @@ impl EventLoop {
         Ok(())
     }
 
-    /// Waits until the terminal has taken all output, or the user presses Ctrl-C. After a hang-up or
-    /// a quit signal, it also gives up on a terminal that takes nothing for `FLUSH_TIMEOUT`.
+    /// Waits until the terminal has taken all output, or the user presses Ctrl-C. After a hang-up
+    /// or a quit signal, it also gives up on a terminal that takes nothing for `FLUSH_TIMEOUT`.
     fn wait_for_terminal(&mut self) -> Result<()> {
         let (mut fewest_unwritten, mut flush_deadline) = (usize::MAX, Time::ZERO);
         let mut deadline = Some(Time::ZERO);

@@ -26,7 +26,8 @@ const ESCAPE_KEY_VARIABLE: &str = "MOSH_ESCAPE_KEY";
 #[derive(clap::Args, Debug)]
 #[command(next_help_heading = "Session")]
 pub struct Options {
-    /// When to show keys before the server echoes them [default: $MOSH_PREDICTION_DISPLAY, or adaptive]
+    /// When to show keys before the server echoes them [default: $MOSH_PREDICTION_DISPLAY, or
+    /// adaptive]
     #[arg(long, value_name = "WHEN", value_enum)]
     predict: Option<Prediction>,
 

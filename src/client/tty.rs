@@ -1,4 +1,5 @@
-//! The user's terminal device: raw mode, the window size, and restoring the mode on every exit path.
+//! The user's terminal device: raw mode, the window size, and restoring the mode on every exit
+//! path.
 
 use std::cell::Cell;
 use std::fs::File;
@@ -103,7 +104,8 @@ impl Tty {
         restore_mode(&self.raw_mode);
     }
 
-    /// Makes Ctrl-C send `SIGINT` until the mode is next set. Other keys stay unread, for the shell.
+    /// Makes Ctrl-C send `SIGINT` until the mode is next set. Other keys stay unread, for the
+    /// shell.
     pub fn enable_interrupt_key(&self) {
         // An error means that the terminal is gone, which the next write shows.
         if let Ok(mut mode) = termios::tcgetattr(&self.device) {

@@ -75,9 +75,9 @@ impl fmt::Display for Cause {
 
 /// Events that wait to be collected.
 #[derive(Debug, Default)]
-pub(crate) struct EventQueue(VecDeque<PathEvent>);
+pub(crate) struct PathEventQueue(VecDeque<PathEvent>);
 
-impl EventQueue {
+impl PathEventQueue {
     pub(crate) fn push(&mut self, time: Time, flow: FlowId, path: Path, change: Change) {
         if self.0.len() == MAX_EVENTS {
             self.0.pop_front();

@@ -8,7 +8,7 @@ const WINDOW_SIZE: u64 = (WORDS - 1) * WORD_BITS;
 
 /// Where a new number falls among those seen before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Order {
+pub(crate) enum Arrival {
     /// It is the highest so far, and `skipped` numbers lie between it and the previous highest.
     InOrder { skipped: u64 },
     /// It is below the highest: its packet was reordered.
@@ -24,20 +24,20 @@ pub(crate) struct ReplayWindow {
 
 impl ReplayWindow {
     /// Records `number`, or returns `None` if it was seen before or is too old to tell.
-    pub(crate) fn accept(&mut self, number: u64) -> Option<Order> {
+    pub(crate) fn accept(&mut self, number: u64) -> Option<Arrival> {
         let order = match self.highest {
-            None => Order::InOrder { skipped: 0 },
+            None => Arrival::InOrder { skipped: 0 },
             Some(highest) if number > highest => {
                 let words = highest / WORD_BITS + 1..=number / WORD_BITS;
                 for word in words.take(WORDS as usize) {
                     self.seen[(word % WORDS) as usize] = 0;
                 }
-                Order::InOrder {
+                Arrival::InOrder {
                     skipped: number - highest - 1,
                 }
             }
             Some(highest) if highest - number > WINDOW_SIZE => return None,
-            Some(_) => Order::Late,
+            Some(_) => Arrival::Late,
         };
         self.highest = self.highest.max(Some(number));
 
@@ -58,12 +58,12 @@ mod tests {
     #[test]
     fn tells_order_and_gaps() {
         let mut window = ReplayWindow::default();
-        assert_eq!(window.accept(5000), Some(Order::InOrder { skipped: 0 }));
-        assert_eq!(window.accept(5003), Some(Order::InOrder { skipped: 2 }));
-        assert_eq!(window.accept(5001), Some(Order::Late));
+        assert_eq!(window.accept(5000), Some(Arrival::InOrder { skipped: 0 }));
+        assert_eq!(window.accept(5003), Some(Arrival::InOrder { skipped: 2 }));
+        assert_eq!(window.accept(5001), Some(Arrival::Late));
         assert_eq!(window.accept(5001), None);
         assert_eq!(window.accept(5003), None);
-        assert_eq!(window.accept(5003 - WINDOW_SIZE), Some(Order::Late));
+        assert_eq!(window.accept(5003 - WINDOW_SIZE), Some(Arrival::Late));
         assert_eq!(window.accept(5002 - WINDOW_SIZE), None);
     }
 

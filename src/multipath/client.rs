@@ -17,11 +17,11 @@ use super::{ClientConfig, SendError, Source, Time, Transmit, address_list};
 use super::{Key, MAX_DATAGRAM, Path, PathEvent, PathStats, Port, Rejected, Role, Scheduler};
 use crate::datagram::Sealed;
 use crate::datagram::cipher::Direction;
-use crate::datagram::events::{Cause, EventQueue};
+use crate::datagram::events::{Cause, PathEventQueue};
 use crate::datagram::logging::RejectionLog;
 use crate::datagram::pairing::{self, Candidate};
 use crate::datagram::ports::PortHopper;
-use crate::datagram::replay::Order;
+use crate::datagram::replay::Arrival;
 
 /// The client's end of one connection. Drive it through [`Endpoint`] and [`ClientEndpoint`].
 pub struct Client {
@@ -37,7 +37,7 @@ pub struct Client {
     port_hopper: PortHopper,
     /// When the server last echoed one of our timestamps, on any flow.
     last_answer: Option<Time>,
-    events: EventQueue,
+    events: PathEventQueue,
     rejections: RejectionLog,
 }
 
@@ -77,7 +77,7 @@ impl Client {
             retired: Vec::new(),
             port_hopper: PortHopper::default(),
             last_answer: None,
-            events: EventQueue::default(),
+            events: PathEventQueue::default(),
             rejections: RejectionLog::default(),
         }
     }
@@ -290,7 +290,7 @@ impl Client {
         let order = flow.accept(&header)?;
         self.flow_set.codec.keys.on_packet(now, phase);
 
-        if order != Order::Late && header.report.is_some_and(|report| report.challenge) {
+        if order != Arrival::Late && header.report.is_some_and(|report| report.challenge) {
             flow.probes.request_probe();
         }
         if let Some(sample) = flow.receive(now, &header, order, ecn, len) {
@@ -305,7 +305,7 @@ impl Client {
                 flow.probes.on_answer(now);
             });
         }
-        if let Some(announced) = announced.filter(|_| order != Order::Late) {
+        if let Some(announced) = announced.filter(|_| order != Arrival::Late) {
             self.flows_outdated |= self.addresses.on_reply(now, announced);
         }
 
@@ -322,7 +322,7 @@ impl Client {
 }
 
 /// Queues and logs a change to `flow`.
-fn report(events: &mut EventQueue, now: Time, flow: &Flow, change: Change, cause: Cause) {
+fn report(events: &mut PathEventQueue, now: Time, flow: &Flow, change: Change, cause: Cause) {
     events.push_and_log(now, &flow.stats(), flow.probes.tier, change, cause);
 }
 

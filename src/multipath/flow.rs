@@ -8,12 +8,12 @@ use log::{Level, debug, log_enabled};
 
 use super::loss::LossEstimator;
 use super::mtu::{MtuDiscovery, ProbeRound};
-use super::packet::{Claim, Header, MAX_FIRST_SEQUENCE, Message, Report};
+use super::packet::{Claim, FlowReport, Header, MAX_FIRST_SEQUENCE, Message};
 use super::probe_state::ProbeState;
 use super::{Ecn, FlowId, Path, PathStats, Rejected, Time};
 use crate::datagram::logging::DisplayPath;
 use crate::datagram::random_bytes;
-use crate::datagram::replay::{Order, ReplayWindow};
+use crate::datagram::replay::{Arrival, ReplayWindow};
 use crate::datagram::rtt::RttEstimator;
 use crate::datagram::timestamps::TimestampEcho;
 
@@ -120,7 +120,7 @@ impl Flow {
     }
 
     /// Checks the packet's sequence number against the replay window, and records it.
-    pub(super) fn accept(&mut self, header: &Header) -> Result<Order, Rejected> {
+    pub(super) fn accept(&mut self, header: &Header) -> Result<Arrival, Rejected> {
         self.received
             .accept(header.sequence)
             .ok_or(Rejected::Replayed)
@@ -132,14 +132,14 @@ impl Flow {
         &mut self,
         now: Time,
         header: &Header,
-        order: Order,
+        order: Arrival,
         ecn: Ecn,
         len: usize,
     ) -> Option<Duration> {
         self.last_heard = Some(now);
         self.bytes_received += len as u64;
         self.ecn_mark_to_report |= ecn == Ecn::Congested;
-        let Order::InOrder { skipped } = order else {
+        let Arrival::InOrder { skipped } = order else {
             return None;
         };
         self.inbound_loss.record(skipped);
@@ -227,7 +227,7 @@ impl Flow {
             // This cannot overflow: the codec is exhausted first.
             sequence: self.next_sequence,
             timestamps: self.timestamp_echo.stamp(now),
-            report: claim.map(|claim| Report {
+            report: claim.map(|claim| FlowReport {
                 claim,
                 congested: std::mem::take(&mut self.ecn_mark_to_report),
                 challenge: !self.is_validated(),

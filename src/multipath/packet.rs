@@ -37,7 +37,7 @@ bitflags! {
         const SIZE = 1 << 2;
         /// The bits that give the kind of [`Message`]. Data has none of them.
         const KIND = Self::PROBE.bits() | Self::ADDR.bits() | Self::SIZE.bits();
-        /// The bits from here to `LOSS` hold a [`Report`].
+        /// The bits from here to `LOSS` hold a [`FlowReport`].
         const REPORT = 1 << 3;
         const CLAIM = 0b11 << 4;
         const CONGESTED = 1 << 6;
@@ -68,13 +68,13 @@ pub(super) struct Header {
     pub(super) flow: FlowId,
     pub(super) sequence: u64,
     pub(super) timestamps: Timestamps,
-    pub(super) report: Option<Report>,
+    pub(super) report: Option<FlowReport>,
 }
 
 /// The sender's feedback about a flow. Only the adaptive scheduler sends it, in flag bits that the
 /// paper leaves unused.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Report {
+pub(super) struct FlowReport {
     pub(super) claim: Claim,
     /// The sender has received a packet with an ECN congestion mark since its last report.
     pub(super) congested: bool,
@@ -98,7 +98,7 @@ pub(super) enum Claim {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Message<B> {
     /// A payload. All its copies have the same `number`, by which the receiver drops duplicates.
-    /// The number is present exactly when the header has a [`Report`].
+    /// The number is present exactly when the header has a [`FlowReport`].
     Data { number: Option<u64>, payload: B },
     /// Measures the round trip. A server answers it with a probe of its own.
     Probe,
@@ -164,7 +164,7 @@ impl PacketCodec {
             .sealer()
             .seal(&mut out[..len], prefix, packet_id, |text| {
                 let kind = message.write(&mut text[FIELDS_LEN..]);
-                let mut flags = kind | header.report.map_or(Flags::empty(), Report::to_flags);
+                let mut flags = kind | header.report.map_or(Flags::empty(), FlowReport::to_flags);
                 flags.set(Flags::REKEY, phase.is_ready);
                 text[..2].copy_from_slice(&flags.bits().to_be_bytes());
                 text[2..FIELDS_LEN].copy_from_slice(&header.timestamps.to_bytes());
@@ -193,7 +193,7 @@ impl PacketCodec {
             flow: FlowId(((packet_id >> SEQUENCE_BITS) as u8).into()),
             sequence: packet_id & MAX_SEQUENCE,
             timestamps: Timestamps::from_bytes(*timestamps),
-            report: Report::from_flags(flags),
+            report: FlowReport::from_flags(flags),
         };
         let phase = KeyPhase {
             epoch,
@@ -263,7 +263,7 @@ impl<'a> Message<&'a [u8]> {
     }
 }
 
-impl Report {
+impl FlowReport {
     fn to_flags(self) -> Flags {
         let loss = (self.loss * f32::from(LOSS_STEPS)).round() as u16;
         let mut flags = Flags::REPORT
@@ -304,7 +304,7 @@ mod tests {
         report: None,
     };
     const ADAPTIVE: Header = Header {
-        report: Some(Report {
+        report: Some(FlowReport {
             claim: Claim::Spare,
             congested: true,
             challenge: false,

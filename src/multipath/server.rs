@@ -20,7 +20,7 @@ use crate::datagram::Sealed;
 use crate::datagram::addresses::{is_eligible, reply_path};
 use crate::datagram::cipher::Direction;
 use crate::datagram::logging::RejectionLog;
-use crate::datagram::replay::Order;
+use crate::datagram::replay::Arrival;
 
 /// The server's end of one connection. Drive it through [`Endpoint`] and [`ServerEndpoint`].
 pub struct Server {
@@ -118,14 +118,14 @@ impl Server {
         let order = flow.accept(&header)?;
         self.flow_set.codec.keys.on_packet(now, phase);
 
-        if order != Order::Late && flow.path != path {
+        if order != Arrival::Late && flow.path != path {
             flow.migrate_to(path);
         }
         if let Some(sample) = flow.receive(now, &header, order, ecn, len) {
             flow.rtt.record(now, sample);
             flow.probes.on_answer(now);
         }
-        if order != Order::Late {
+        if order != Arrival::Late {
             self.handle_in_order(now, index, &header, &message);
         }
         Ok(self.flow_set.handle_message(now, index, &message))

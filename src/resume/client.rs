@@ -21,7 +21,8 @@ const OLD_SECRET_LIFETIME: Duration = Duration::from_secs(2);
 /// Looks for a new host whenever the present one is silent.
 pub struct Requester {
     secret: Secret,
-    /// The secret of the last handshake. If its host crashes at once, the keeper still has this one.
+    /// The secret of the last handshake. If its host crashes at once, the keeper still has this
+    /// one.
     old_secret: Option<Secret>,
     session: Option<SessionId>,
     /// Renewed after each handshake, so that no grant is accepted twice.

@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 
 use super::control::{List, REQUEST_TIMEOUT, Request, Summary};
 use super::{discovery, registry};
+use crate::datagram::SessionId;
 use crate::login::{SessionName, SessionSelector};
-use crate::multipath::SessionId;
 use crate::text::{align_columns, byte_count, elapsed, escape_controls};
 
 /// The most detached sessions that the login reminder lists.

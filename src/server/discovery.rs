@@ -91,8 +91,8 @@ pub fn first_grant<T>(
     })
 }
 
-/// Gets a fresh key to the session that `login` wants, from whichever host has it. `None` means that
-/// no host has it, so a host that does not answer is an error.
+/// Gets a fresh key to the session that `login` wants, from whichever host has it. `None` means
+/// that no host has it, so a host that does not answer is an error.
 pub fn attach(login: &Open) -> Result<Option<Opened>> {
     let mut silent = None;
     let ask = |host: ControlClient| Ok(host.attach(login.clone()));

@@ -41,7 +41,8 @@ fn locale_among(variables: impl Iterator<Item = (String, String)>) -> Locale {
         .collect()
 }
 
-/// The login's own locale if it is UTF-8, or else the client's, changed as little as it takes to work here.
+/// The login's own locale if it is UTF-8, or else the client's, changed as little as it takes to
+/// work here.
 fn utf8_locale(
     own: Locale,
     from_client: Locale,

@@ -1,8 +1,8 @@
 //! Keeps a session alive where systemd-logind kills a login's processes at logout.
 //!
-//! With `KillUserProcesses=yes`, logind stops the login's scope unit as soon as ssh exits. A scope of
-//! the user's own service manager, which `systemd-run --user --scope` would make, lasts as long as
-//! that manager: until the user's last logout, or for good if the user lingers.
+//! With `KillUserProcesses=yes`, logind stops the login's scope unit as soon as ssh exits. A scope
+//! of the user's own service manager, which `systemd-run --user --scope` would make, lasts as long
+//! as that manager: until the user's last logout, or for good if the user lingers.
 
 use std::collections::HashMap;
 use std::path::Path;

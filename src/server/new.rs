@@ -23,8 +23,8 @@ use crate::login::{self, Identity, Offer, SESSION_VARIABLE, SessionSelector, Wir
 pub fn run(args: &New) -> Result<()> {
     let core_limit = disable_core_dumps()?;
     let open = request(args);
-    // Held to the end, so that two logins for one name do not both create it. The folder's lock also
-    // holds off version 0.1.0, and logins with a mount namespace of their own.
+    // Held to the end, so that two logins for one name do not both create it. The folder's lock
+    // also holds off version 0.1.0, and logins with a mount namespace of their own.
     let _locks = match open.identity().name {
         Some(name) => (registry::lock_name(&name)?, SocketFolder::lock()),
         None => (None, None),

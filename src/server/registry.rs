@@ -32,7 +32,8 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Registers a host or an orphaned keeper. `file` is its socket in the socket folder, if it has one.
+/// Registers a host or an orphaned keeper. `file` is its socket in the socket folder, if it has
+/// one.
 pub fn listen(file: Option<&Metadata>) -> io::Result<UserListener> {
     UserListener::bind(&(prefix("host") + &file.map(file_id).unwrap_or_default()))
 }

@@ -32,8 +32,8 @@ impl ProcessRole {
 
     /// A command that runs this role.
     pub fn command(self) -> Command {
-        // Asked once, because after an upgrade the running file has no name. Not every system can
-        // name it at all; then the search path must do.
+        // The executable's path is cached, because after an upgrade the running file has none. Some
+        // systems cannot tell it at all; then the program is looked for on `PATH`.
         static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
         let program =
             PROGRAM.get_or_init(|| env::current_exe().unwrap_or_else(|_| SERVER_NAME.into()));

@@ -1,4 +1,5 @@
-//! The last steps before the user's shell or command: its terminal, its folder and the message of the day.
+//! The last steps before the user's shell or command: its terminal, its folder and the message of
+//! the day.
 
 use std::ffi::OsString;
 use std::fs::File;

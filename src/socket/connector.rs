@@ -12,7 +12,7 @@ use super::driver::{self, DriverHandle};
 use super::end::{ADDRESS_CHANGES, DATAGRAMS, SocketEnd};
 use crate::backend::Choice;
 use crate::datagram::addresses::is_eligible;
-use crate::datagram::events::EventQueue;
+use crate::datagram::events::PathEventQueue;
 use crate::multipath::{Change, Client, ClientConfig, ClientEndpoint, Endpoint};
 use crate::multipath::{MAX_DATAGRAM, Path, Time, Transmit, Usage};
 
@@ -37,7 +37,7 @@ pub(super) fn spawn(
         let mut connector = Connector {
             client,
             network: ClientNetwork::open(backend, DATAGRAMS, ADDRESS_CHANGES, policy)?,
-            events: EventQueue::default(),
+            events: PathEventQueue::default(),
         };
         connector.refresh_addresses(now(), backend)?;
         Ok((connector, ()))
@@ -60,7 +60,7 @@ struct Connector {
     client: Client,
     network: ClientNetwork,
     /// The client's events, without the measurements.
-    events: EventQueue,
+    events: PathEventQueue,
 }
 
 impl SocketEnd for Connector {
@@ -89,7 +89,7 @@ impl SocketEnd for Connector {
         }
     }
 
-    fn events(&mut self) -> Option<&mut EventQueue> {
+    fn events(&mut self) -> Option<&mut PathEventQueue> {
         Some(&mut self.events)
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 
 use mpmosh_sys::{Backend, Token};
 
-use crate::datagram::events::EventQueue;
+use crate::datagram::events::PathEventQueue;
 use crate::datagram::{Endpoint, Path, Time};
 
 /// The token of the UDP sockets.
@@ -28,5 +28,5 @@ pub(super) trait SocketEnd: Send + 'static {
     fn transmit(&mut self, now: Time, backend: &mut dyn Backend);
 
     /// The path events that wait for the user. A listener has none, since it probes no path.
-    fn events(&mut self) -> Option<&mut EventQueue>;
+    fn events(&mut self) -> Option<&mut PathEventQueue>;
 }

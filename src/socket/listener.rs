@@ -11,7 +11,7 @@ use super::driver::{self, DriverHandle};
 use super::end::{ADDRESS_CHANGES, DATAGRAMS, SocketEnd};
 use crate::backend::Choice;
 use crate::datagram::addresses::{MAX_ADDRESSES, announcement_order, is_link_local};
-use crate::datagram::events::EventQueue;
+use crate::datagram::events::PathEventQueue;
 use crate::multipath::{Endpoint, Family, MAX_DATAGRAM, Path};
 use crate::multipath::{Server, ServerEndpoint, Time};
 
@@ -100,7 +100,7 @@ impl SocketEnd for Listener {
         }
     }
 
-    fn events(&mut self) -> Option<&mut EventQueue> {
+    fn events(&mut self) -> Option<&mut PathEventQueue> {
         None
     }
 }

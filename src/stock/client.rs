@@ -12,7 +12,7 @@ use mpmosh_sys::SendFailure;
 use super::packet_layer::PacketLayer;
 use crate::datagram::Sealed;
 use crate::datagram::cipher::Direction;
-use crate::datagram::events::{Cause, EventQueue};
+use crate::datagram::events::{Cause, PathEventQueue};
 use crate::datagram::logging::RejectionLog;
 use crate::datagram::pairing::{self, Candidate, Tier};
 use crate::datagram::ports::PortHopper;
@@ -48,7 +48,7 @@ pub struct Client {
     /// The latest payload that awaits an answer, and when the first such payload was sent.
     unanswered: Option<(Vec<u8>, Time)>,
     port_hopper: PortHopper,
-    events: EventQueue,
+    events: PathEventQueue,
 }
 
 struct PathState {
@@ -60,7 +60,7 @@ struct PathState {
 
 impl PathState {
     /// Queues and logs a change to this path.
-    fn report(&self, events: &mut EventQueue, now: Time, change: Change, cause: Cause) {
+    fn report(&self, events: &mut PathEventQueue, now: Time, change: Change, cause: Cause) {
         events.push_and_log(now, &self.stats, self.tier, change, cause);
     }
 }
@@ -79,7 +79,7 @@ impl Client {
             last_trial: Time::ZERO,
             unanswered: None,
             port_hopper: PortHopper::default(),
-            events: EventQueue::default(),
+            events: PathEventQueue::default(),
         }
     }
 

@@ -8,7 +8,7 @@ use log::debug;
 use ocb3::Ocb3;
 
 use crate::datagram::cipher::{Algorithm, Cipher, Direction, FRAMING_LEN};
-use crate::datagram::replay::{Order, ReplayWindow};
+use crate::datagram::replay::{Arrival, ReplayWindow};
 use crate::datagram::rtt::RttEstimator;
 use crate::datagram::timestamps::{TimestampEcho, Timestamps};
 use crate::datagram::{Conditions, Ecn, Family, Key, MAX_DATAGRAM, Path, Port, Rejected};
@@ -83,7 +83,7 @@ impl PacketLayer {
 
         let (sequence, text) = self.cipher.open(datagram, 0)?;
         let (timestamps, payload) = text.split_first_chunk().ok_or(Truncated)?;
-        let is_newest = self.received.accept(sequence).ok_or(Replayed)? != Order::Late;
+        let is_newest = self.received.accept(sequence).ok_or(Replayed)? != Arrival::Late;
         self.last_heard = Some(now);
 
         let mut timestamps = Timestamps::from_bytes(*timestamps);

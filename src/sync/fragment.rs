@@ -21,10 +21,10 @@ const BURST_PAUSE: Duration = Duration::from_millis(4);
 const MAX_PARTIALS: usize = 8;
 
 /// The memory that a held fragment takes beyond its own bytes.
-const FRAGMENT_OVERHEAD: usize = 64;
+pub const FRAGMENT_OVERHEAD: usize = 64;
 
 /// The memory that all incomplete messages together may take.
-const MAX_HELD_BYTES: usize = MAX_MESSAGE + MAX_MESSAGE / 4;
+pub const MAX_REASSEMBLY_BYTES: usize = MAX_MESSAGE + MAX_MESSAGE / 4;
 
 /// A message that gains no fragment for this long has been superseded.
 const PARTIAL_LIFETIME: Duration = Duration::from_secs(30);
@@ -185,7 +185,7 @@ impl Reassembler {
         }
 
         self.partials.push(partial);
-        while self.partials.len() > MAX_PARTIALS || self.memory_size() > MAX_HELD_BYTES {
+        while self.partials.len() > MAX_PARTIALS || self.memory_size() > MAX_REASSEMBLY_BYTES {
             self.partials.remove(0);
         }
         Ok(None)
@@ -214,7 +214,7 @@ impl Partial {
         let highest = self.chunks.keys().next_back().copied();
         match self.last_index {
             Some(last) if highest > Some(last) => Err(Malformed::Fragment),
-            _ if self.memory_size > MAX_HELD_BYTES => Err(Malformed::TooLarge),
+            _ if self.memory_size > MAX_REASSEMBLY_BYTES => Err(Malformed::TooLarge),
             _ => Ok(()),
         }
     }
@@ -307,7 +307,7 @@ mod tests {
         assert_eq!(reassembler.partials.len(), MAX_PARTIALS);
         for index in 0..4000 {
             add(&mut reassembler, u64::from(index % 2), index, &[0; 2000]).unwrap();
-            assert!(reassembler.memory_size() <= MAX_HELD_BYTES);
+            assert!(reassembler.memory_size() <= MAX_REASSEMBLY_BYTES);
         }
         let mut endless = (0..LAST_FLAG).map(|index| add(&mut reassembler, 7, index, &[0; 2000]));
         assert_eq!(endless.find_map(Result::err), Some(Malformed::TooLarge));

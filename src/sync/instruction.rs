@@ -11,7 +11,7 @@ use super::{Malformed, StateNumber};
 const VERSION: u32 = 2;
 
 /// The largest message, whether compressed or inflated. Stock Mosh has the same limit.
-pub(super) const MAX_MESSAGE: usize = 4 << 20;
+pub const MAX_MESSAGE: usize = 4 << 20;
 
 /// Shorter messages are stored as they are: a keystroke does not compress, and resetting the
 /// compressor would be most of its cost.

@@ -16,7 +16,9 @@ mod state_sync;
 mod window;
 
 pub use final_state::FinalState;
-pub use sender::frame_interval;
+pub use fragment::{FRAGMENT_OVERHEAD, MAX_REASSEMBLY_BYTES};
+pub use instruction::MAX_MESSAGE;
+pub use sender::{MAX_HELD_STATES, frame_interval};
 pub use state_sync::{CloseOutcome, CloseRetries, StateSync};
 
 use std::fmt;

@@ -22,7 +22,7 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(3);
 const MAX_RETRY_SILENCE: Duration = Duration::from_secs(10);
 
 /// Past this many unacknowledged states, one in the middle is forgotten.
-const MAX_HELD_STATES: usize = 32;
+pub const MAX_HELD_STATES: usize = 32;
 
 /// A diff from the acknowledged state survives any earlier loss. So it is preferred to one from the
 /// previous state while it is under the first size, and larger by less than the second.
@@ -119,7 +119,8 @@ impl<L: LocalObject> Sender<L> {
         *most = urgency.min(*most);
     }
 
-    /// Keeps the local object's changes back until `until`, or an earlier hold's end. `None` releases.
+    /// Keeps the local object's changes back until `until`, or an earlier hold's end. `None`
+    /// releases.
     pub(super) fn hold(&mut self, until: Option<Time>) {
         self.held_until = until.and(self.held_until.or(until));
     }

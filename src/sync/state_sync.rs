@@ -165,7 +165,8 @@ impl<L: LocalObject, R: RemoteObject> StateSync<L, R> {
         self.fragmenter.send_due(now, connection);
     }
 
-    /// When [`send_due`](Self::send_due) or [`close_outcome`](Self::close_outcome) next has work to do.
+    /// When [`send_due`](Self::send_due) or [`close_outcome`](Self::close_outcome) next has work to
+    /// do.
     pub fn next_deadline(&self, conditions: Option<Conditions>) -> Option<Time> {
         let send = conditions.and_then(|conditions| {
             self.fragmenter

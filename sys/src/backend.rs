@@ -58,7 +58,8 @@ pub trait Backend {
     fn write(&mut self, stream: Handle, bytes: &[u8]);
 
     /// Like [`write`](Self::write), and in order with it, but leaves no copy of `bytes` in the
-    /// backend's memory once they are written or discarded. If nothing is queued, it writes at once.
+    /// backend's memory once they are written or discarded. If nothing is queued, it writes at
+    /// once.
     #[doc(hidden)]
     fn write_secret(&mut self, stream: Handle, bytes: &[u8]);
 

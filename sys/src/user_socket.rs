@@ -21,8 +21,8 @@ use rustix::process::geteuid;
 
 use crate::unix::peer_uid;
 
-/// Not `$TMPDIR`, which may differ between one user's logins. It is sticky, so only an entry's owner
-/// can remove or rename that entry.
+/// Not `$TMPDIR`, which may differ between one user's logins. It is sticky, so only an entry's
+/// owner can remove or rename that entry.
 const SHARED_FOLDER: &str = "/tmp";
 
 const SOCKET_FILE: &str = "socket";
@@ -74,8 +74,8 @@ pub fn find(prefix: &str) -> Vec<Found> {
 
 /// Whether the other end of `stream`, a connection to or from a [`UserSocket`], is this user's.
 ///
-/// An abstract address is also open to any container that shares the network, where root or the same
-/// user ID may be someone else. So on Linux the peer must have the same root mount too.
+/// An abstract address is also open to any container that shares the network, where root or the
+/// same user ID may be someone else. So on Linux the peer must have the same root mount too.
 pub fn is_own_peer(stream: &UnixStream) -> bool {
     peer_uid(stream).is_ok_and(|peer| peer == geteuid()) && os::is_in_same_container(stream)
 }
@@ -286,8 +286,8 @@ mod os {
         })
     }
 
-    /// The abstract addresses at which this user listens. `None` if the kernel does not list sockets
-    /// with their owners, as before Linux 5.3.
+    /// The abstract addresses at which this user listens. `None` if the kernel does not list
+    /// sockets with their owners, as before Linux 5.3.
     fn own_abstract_names() -> Option<Vec<String>> {
         let protocol = libc::NETLINK_SOCK_DIAG.into();
         let socket = Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, Some(protocol)).ok()?;

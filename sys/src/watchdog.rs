@@ -191,8 +191,8 @@ impl WatchedThread {
         Ok(Self { id, stat })
     }
 
-    /// Whether it is in an interruptible sleep (state `S`), if the system tells. A non-blocking call
-    /// never is, however long it waits for a CPU or a kernel lock.
+    /// Whether it is in an interruptible sleep (state `S`), if the system tells. A non-blocking
+    /// call never is, however long it waits for a CPU or a kernel lock.
     fn is_asleep(&self) -> Option<bool> {
         // The line starts "PID (NAME) STATE", and a name has at most 15 bytes.
         let mut line = [0; 64];

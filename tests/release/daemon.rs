@@ -149,7 +149,8 @@ fn assert_survives_a_crash(before: Version, after: Version) {
 
 /// Starts the session `work`, and sets `answer` to 42 in its shell.
 pub fn start_named_session(host: &LoopbackHost) -> Tmux {
-    // Without `--server`, the launcher would be its own server, and their versions could not differ.
+    // Without `--server`, the launcher would be its own server, and their versions could not
+    // differ.
     let terminal = host.launch("--server=mpmosh-server --session work");
     terminal.wait_for_line(PROMPT);
     terminal.enter("answer=42; echo set$?");

@@ -105,7 +105,8 @@ fn prediction_overwrite(host: &LoopbackHost) {
     assert_predicts(host, assignments, "Xbc");
 }
 
-/// Types `X` at the start of `abc` while the server cannot answer, and expects the line `predicted`.
+/// Types `X` at the start of `abc` while the server cannot answer, and expects the line
+/// `predicted`.
 fn assert_predicts(host: &LoopbackHost, assignments: &str, predicted: &str) {
     let terminal = log_in(host, &format!("{assignments} mpmosh --local"));
     terminal.enter(r"printf '\nabc\r'; read");

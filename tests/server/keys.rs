@@ -1,6 +1,7 @@
 //! Which processes hold a session's key in memory, as base64 text or as its 16 raw bytes.
 //!
-//! A process may keep a raw key only while it needs it, and only on the heap. None may keep the text.
+//! A process may keep a raw key only while it needs it, and only on the heap. None may keep the
+//! text.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};

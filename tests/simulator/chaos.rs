@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use mpmosh::internals::control::Open;
-use mpmosh::internals::server::State;
+use mpmosh::internals::server::SessionState;
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::Time;
 
@@ -214,9 +214,9 @@ impl Chaos {
             // before the test can go on, so one link must carry something.
             Fault::HostCrash => {
                 let host = world.server.host.as_ref();
-                if host
-                    .is_some_and(|host| host.state() == State::Running && !host.paths().is_empty())
-                {
+                if host.is_some_and(|host| {
+                    host.state() == SessionState::Running && !host.paths().is_empty()
+                }) {
                     world
                         .link(0)
                         .addresses

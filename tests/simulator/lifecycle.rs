@@ -5,7 +5,7 @@ use std::panic::catch_unwind;
 use mpmosh::internals::client::{DisconnectReason, HangUpReason, SessionEnd};
 use mpmosh::internals::control::{Open, Report};
 use mpmosh::internals::login::{Capability, Offer};
-use mpmosh::internals::server::{EndReason, KeeperState, State};
+use mpmosh::internals::server::{EndReason, KeeperState, SessionState};
 use mpmosh::internals::terminal::Size;
 use mpmosh::multipath::SessionId;
 
@@ -66,7 +66,7 @@ fn detaching_ends_the_connection_and_leaves_the_shell() {
     world.run(secs(3600));
     assert_eq!(
         (world.server.session().state(), &world.server.utmp),
-        (State::Running, &None)
+        (SessionState::Running, &None)
     );
     assert_comes_back(&mut world);
 }
@@ -242,7 +242,7 @@ fn a_stopping_host_waits_for_a_read_that_is_under_way() {
     world.server.is_read_stuck = true;
     world.server.session().release(world.now);
     world.run(secs(5));
-    assert_eq!(world.server.session().state(), State::Stopping);
+    assert_eq!(world.server.session().state(), SessionState::Stopping);
     world.server.is_read_stuck = false;
     world.run_until(ms(20), |world| {
         world.server.keeper.state() == KeeperState::Orphaned

@@ -1,4 +1,5 @@
-//! The shipped network layer, state sync and session lifecycle, driven over a simulated network on virtual time.
+//! The shipped network layer, state sync and session lifecycle, driven over a simulated network on
+//! virtual time.
 
 mod chaos;
 mod comparison;

@@ -20,7 +20,8 @@ use crate::terminal::{Colors, Dialect, HistoryUpdate, Screen, Size};
 /// How long to wait for the server's first reply. Once it has come, the client never gives up.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// How long a client waits for the server to learn of a detach, or for a new host to tell of a quit.
+/// How long a client waits for the server to learn of a detach, or for a new host to tell of a
+/// quit.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How a session ended.
@@ -202,7 +203,8 @@ impl Session {
         }
     }
 
-    /// Leaves the command running. Unlike quitting, this works even if the server never hears of it.
+    /// Leaves the command running. Unlike quitting, this works even if the server never hears of
+    /// it.
     pub fn detach(&mut self, now: Time) {
         if self.intent == Intent::Stay {
             self.intent = Intent::Detach {

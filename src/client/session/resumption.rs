@@ -1,4 +1,5 @@
-//! Carries a client's session over to a new host, once the [handshake](crate::resume) has found one.
+//! Carries a client's session over to a new host, once the [handshake](crate::resume) has found
+//! one.
 
 use super::{DisconnectReason, Intent, Session};
 use crate::datagram::{Key, MAX_DATAGRAM, Path, Port, Time, Transmit};

@@ -21,7 +21,7 @@ use crate::server::registry;
 const BACK_OFF: Duration = Duration::from_millis(100);
 
 /// Its descriptor is readable when [`Self::accept`] should be called.
-pub struct Listener(Sockets);
+pub struct ControlListener(Sockets);
 
 enum Sockets {
     File(SocketFile),
@@ -29,7 +29,7 @@ enum Sockets {
     Registered(Box<UserListener>, Option<SocketFile>),
 }
 
-impl Listener {
+impl ControlListener {
     /// Listens at `path`, replacing a socket that a dead host left there. Whoever can reach the
     /// folder may connect.
     pub fn bind(path: &Path) -> Result<Self> {
@@ -91,7 +91,7 @@ impl Listener {
     }
 }
 
-impl AsFd for Listener {
+impl AsFd for ControlListener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match &self.0 {
             Sockets::File(file) => file.socket.as_fd(),

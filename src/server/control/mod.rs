@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use mpmosh_sys::unix;
 
-pub use self::listener::Listener;
+pub use self::listener::ControlListener;
 pub use self::message::*;
 
 /// How long either end waits for the other during a request.
@@ -23,8 +23,8 @@ pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct ControlClient(pub UnixStream);
 
 impl ControlClient {
-    /// Hands over a pty, and for a shell that is running its terminal snapshot. Returns the session, and the
-    /// connection for its keeper.
+    /// Hands over a pty, and for a shell that is running its terminal snapshot. Returns the
+    /// session, and the connection for its keeper.
     pub fn open(
         self,
         mut open: Open,

@@ -44,8 +44,8 @@ pub fn respond(
     attempt().inspect_err(|error| refuse(stream, error))
 }
 
-/// Whether the requester has closed `stream`, as it does when it gives up. Its request must then not
-/// run: the requester has gone on as if it had failed.
+/// Whether the requester has closed `stream`, as it does when it gives up. Its request must then
+/// not run: the requester has gone on as if it had failed.
 ///
 /// An empty write tells this from a requester that has only finished sending, on every system.
 pub fn is_abandoned(mut stream: &UnixStream) -> bool {
@@ -55,7 +55,7 @@ pub fn is_abandoned(mut stream: &UnixStream) -> bool {
     written.is_err_and(|error| matches!(error.kind(), BrokenPipe | ConnectionReset | NotConnected))
 }
 
-/// Tells the requester why not, if it still listens.
+/// Sends the reason for a refusal, if the requester still listens.
 pub fn refuse(stream: &UnixStream, error: &anyhow::Error) {
     let _ = reply(stream, Reply::Refused(format!("{error:#}")));
 }
@@ -65,7 +65,7 @@ fn reply(stream: &UnixStream, reply: Reply) -> io::Result<()> {
 }
 
 fn read_hello(stream: &UnixStream) -> io::Result<(Hello, Option<OwnedFd>)> {
-    // On the BSDs it has inherited the listener's mode.
+    // On the BSDs an accepted socket inherits `O_NONBLOCK` from the listener.
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(REQUEST_TIMEOUT))?;
     stream.set_write_timeout(Some(REQUEST_TIMEOUT))?;

@@ -52,10 +52,7 @@ impl ControlServer {
                 &stream,
                 &anyhow!("you have too many requests under way\nTry again."),
             );
-            // Closing it also closes any descriptors that the user has sent, which can block.
-            let _ = watchdog::start();
-            watchdog::guard(|| drop(stream));
-            return;
+            return watchdog::close(stream);
         };
         let server = Arc::clone(self);
         let spawned = thread::Builder::new().spawn(move || {
@@ -95,11 +92,12 @@ impl ControlServer {
             }
             Request::Attach(login) => {
                 let job = |done| Job::Attach(user, Box::new(login.clone()), done);
-                let opened = self
-                    .workers
-                    .iter()
-                    .find_map(|worker| worker.ask(job).flatten());
-                opened.map_or(Response::Sessions(Vec::new()), Response::Opened)
+                for worker in &self.workers {
+                    if let Some(opened) = worker.ask_for(stream, job)?.flatten() {
+                        return Ok(Response::Opened(opened));
+                    }
+                }
+                Response::Sessions(Vec::new())
             }
             Request::List(filter) => {
                 let ask = |worker: &Mailbox| worker.ask(|done| Job::List(user, filter, done));
@@ -107,7 +105,9 @@ impl ControlServer {
             }
             Request::Kill(id) => {
                 let id = SessionId(id);
-                let killed = self.worker(id).ask(|done| Job::Kill(user, id, done));
+                let killed = self
+                    .worker(id)
+                    .ask_for(stream, |done| Job::Kill(user, id, done))?;
                 Response::Sessions(killed.flatten().into_iter().collect())
             }
         })
@@ -118,11 +118,16 @@ impl ControlServer {
         user: Uid,
         open: Open,
         master: Option<OwnedFd>,
-        keeper: &UnixStream,
+        requester: &UnixStream,
     ) -> Result<Opened> {
         let mut permit = self
             .quota
             .admit(user, open.resume.map(|resume| SessionId(resume.id)))?;
+        // A client that resumes knows only the old ID, so its keeper must try again later.
+        ensure!(
+            open.client.is_none() || permit.id == open.identity().id,
+            "another session has that ID"
+        );
         let master =
             master.with_context(|| format!("no terminal came; perhaps {OUT_OF_DESCRIPTORS}"))?;
         ensure!(
@@ -130,7 +135,7 @@ impl ControlServer {
             "the descriptor handed over is not a terminal's master side"
         );
         rustix::io::ioctl_fionbio(&master, true)?;
-        let (Ok(master_copy), Ok(keeper)) = (master.try_clone(), keeper.try_clone()) else {
+        let (Ok(master_copy), Ok(keeper)) = (master.try_clone(), requester.try_clone()) else {
             bail!(OUT_OF_DESCRIPTORS);
         };
         // The lowest free number is always given out, so at least this many are open.
@@ -155,8 +160,8 @@ impl ControlServer {
             earlier,
         };
         worker
-            .ask(|done| Job::Adopt(Box::new(new), done))
-            .context("the worker is gone")?
+            .ask_for(requester, |done| Job::Adopt(Box::new(new), done))?
+            .context("the requester has stopped waiting")?
             .context("cannot take on the session")
     }
 

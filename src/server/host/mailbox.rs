@@ -17,6 +17,8 @@ pub enum Job {
     Attach(Uid, Box<Open>, SyncSender<Option<Opened>>),
     List(Uid, List, SyncSender<Vec<Summary>>),
     Kill(Uid, SessionId, SyncSender<Option<Summary>>),
+    /// Runs the job unless the requester on this connection has given up meanwhile.
+    IfAwaited(UnixStream, Box<Job>),
     /// All of the host's addresses.
     Addresses(Vec<IpAddr>),
     /// Passes a signal on to every session, as if its keeper had reported it.
@@ -45,6 +47,17 @@ impl Mailbox {
         // already, so neither error matters.
         let _ = self.jobs.send(job);
         let _ = (&self.waker).write(&[0]);
+    }
+
+    /// Like [`ask`](Self::ask), but the job does not run, and gives no result, if `requester` has
+    /// given up by the time that the worker gets to it.
+    pub fn ask_for<T>(
+        &self,
+        requester: &UnixStream,
+        job: impl FnOnce(SyncSender<T>) -> Job,
+    ) -> io::Result<Option<T>> {
+        let requester = requester.try_clone()?;
+        Ok(self.ask(|done| Job::IfAwaited(requester, job(done).into())))
     }
 
     /// Sends a job and waits for its result, which is lost only if the process is about to exit.

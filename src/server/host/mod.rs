@@ -27,6 +27,7 @@ use anyhow::{Context, Result};
 use log::{info, warn};
 use mpmosh_sys::interfaces::{self, Changes};
 use mpmosh_sys::process::{disable_core_dumps, raise_descriptor_limit};
+use mpmosh_sys::watchdog;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
 use self::control_server::ControlServer;
@@ -34,7 +35,7 @@ use self::mailbox::Job;
 use self::ports::ListenAddress;
 use self::quota::{SessionQuota, UserLimits};
 use super::args::Daemon;
-use super::control::{Listener, Report, respond};
+use super::control::{ControlListener, Report, respond};
 use super::discovery::{self, SocketFolder};
 use crate::datagram::addresses::announcement_order;
 use crate::signals::{self, Signals};
@@ -46,12 +47,12 @@ pub fn run_daemon(args: &Daemon) -> Result<()> {
         Some(socket) => socket.clone(),
         None => SocketFolder::create()?.daemon_socket(),
     };
-    Listener::clear(&socket)?;
+    ControlListener::clear(&socket)?;
     // The port may have to be waited for. Until then there is no socket, so logins go elsewhere.
     let (shared, sockets) = ports::bind_shared(args.ip, args.port, args.workers)?;
     let listener = match named {
-        Some(_) => Listener::bind(&socket)?,
-        None => Listener::bind_registered(&socket)?,
+        Some(_) => ControlListener::bind(&socket)?,
+        None => ControlListener::bind_registered(&socket)?,
     };
     let limits = UserLimits {
         sessions: args.max_sessions_per_user,
@@ -73,7 +74,7 @@ pub fn run_standalone() -> Result<()> {
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
     let host = HostProcess::start(None, vec![Vec::new()], UserLimits::STANDALONE)
         .inspect_err(|error| respond::refuse(&opener, error))?;
-    let listener = Listener::for_this_process()
+    let listener = ControlListener::for_this_process()
         .inspect_err(|error| warn!("{error:#}"))
         .ok();
     host.control_server
@@ -123,7 +124,7 @@ impl HostProcess {
         Ok(host)
     }
 
-    fn run(mut self, mut listener: Option<Listener>) -> Result<()> {
+    fn run(mut self, mut listener: Option<ControlListener>) -> Result<()> {
         loop {
             let all_ended = self.all_ended.as_fd();
             let [is_done, _, addresses_changed, has_request] = signals::wait(
@@ -143,7 +144,7 @@ impl HostProcess {
                 match signal {
                     SIGINT | SIGTERM => {
                         // Frees the socket for the next daemon. Meanwhile logins go elsewhere.
-                        listener = None;
+                        watchdog::close(listener.take());
                         self.control_server.quota.close();
                         // A host is stopped for upgrades, which are no reason to end shells.
                         self.tell_workers(|| Job::ReleaseAll);
@@ -156,7 +157,8 @@ impl HostProcess {
                 self.address_changes.drain();
                 self.update_addresses();
             }
-            if has_request && let Some(stream) = listener.as_ref().and_then(Listener::accept) {
+            if has_request && let Some(stream) = listener.as_ref().and_then(ControlListener::accept)
+            {
                 self.control_server.receive(stream);
             }
         }

@@ -17,7 +17,7 @@ use super::mailbox::{Job, Mailbox};
 use super::sockets::Sockets;
 use super::table::SessionTable;
 use crate::backend::{self, Choice};
-use crate::server::control::{List, Opened};
+use crate::server::control::{List, Opened, respond};
 
 /// Starts a worker that reads `shared`, its sockets on the shared port. It runs until the process
 /// exits.
@@ -150,6 +150,8 @@ impl Worker {
                 });
                 drop(done.send(killed.flatten()));
             }
+            Job::IfAwaited(requester, _) if respond::is_abandoned(&requester) => {}
+            Job::IfAwaited(_, job) => self.perform(now, *job),
             Job::Addresses(addresses) if addresses == self.addresses => {}
             Job::Addresses(addresses) => {
                 sessions.touch_all(|hosted| hosted.set_host_ips(&addresses));
@@ -176,5 +178,22 @@ impl Worker {
             }
         });
         Ok(opened)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+
+    #[test]
+    fn a_job_whose_requester_has_given_up_does_not_run() {
+        let worker = spawn(Vec::new()).unwrap();
+        let (stream, requester) = UnixStream::pair().unwrap();
+        let list = |done| Job::List(rustix::process::geteuid(), List::default(), done);
+        assert_eq!(worker.ask_for(&stream, list).unwrap(), Some(Vec::new()));
+        requester.shutdown(std::net::Shutdown::Both).unwrap();
+        assert_eq!(worker.ask_for(&stream, list).unwrap(), None);
     }
 }

@@ -20,7 +20,7 @@ use mpmosh_sys::user_socket::UserSocket;
 use mpmosh_sys::{now, utmp};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 
-use super::control::{FromKeeper, Listener, Order, Report, ToKeeper, frame};
+use super::control::{ControlListener, FromKeeper, Order, Report, ToKeeper, frame};
 use super::lifecycle::{Keeper, KeeperAction, KeeperState, ReopenFailure};
 use super::placement::HostKind;
 use super::registry;
@@ -101,7 +101,7 @@ struct LoginRecords<'a> {
 enum KeeperSocket {
     Host(UnixStream),
     /// While it is orphaned. A keeper that cannot listen still holds its shell and finds it a host.
-    Listener(Option<Listener>),
+    Listener(Option<ControlListener>),
 }
 
 impl KeeperProcess<'_> {
@@ -126,11 +126,11 @@ impl KeeperProcess<'_> {
             KeeperSocket::Host(host) => {
                 if read_order(host, &mut self.keeper).is_err() {
                     self.keeper.handle_host_lost(now());
-                    self.socket = KeeperSocket::Listener(Listener::for_this_process().ok());
+                    self.socket = KeeperSocket::Listener(ControlListener::for_this_process().ok());
                 }
             }
             KeeperSocket::Listener(listener) => {
-                if let Some(requester) = listener.as_ref().and_then(Listener::accept) {
+                if let Some(requester) = listener.as_ref().and_then(ControlListener::accept) {
                     self.serve(&requester);
                 }
             }

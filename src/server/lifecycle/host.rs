@@ -26,9 +26,9 @@ const STOP_NOTICE_TIME: Duration = Duration::from_secs(1);
 
 /// Where a session is in its life. Whether a client is connected is no part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
-    /// The session comes from an earlier host. Until the keeper confirms that it has read our answer,
-    /// it may still take the session elsewhere, so the pty and the client are left alone.
+pub enum SessionState {
+    /// The session comes from an earlier host. Until the keeper confirms that it has read our
+    /// answer, it may still take the session elsewhere, so the pty and the client are left alone.
     AwaitingKeeper(ShellStart),
     /// The shell starts only when a client has told the window's size.
     AwaitingClient,
@@ -59,7 +59,7 @@ pub enum ShellStart {
 
 /// Something that may move a session to another state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
+pub enum LifecycleEvent {
     /// The keeper has read the answer that gave this host the session.
     KeeperReady,
     /// A login has been given a fresh key to the session.
@@ -126,7 +126,7 @@ pub enum EndReason {
     NetworkTimeout,
 }
 
-impl State {
+impl SessionState {
     /// Whether the session can be listed, attached and detached.
     pub fn is_open(self) -> bool {
         matches!(
@@ -158,8 +158,8 @@ impl State {
     }
 
     /// The next state and what it takes to get there, or `None` if `event` does not matter here.
-    fn on(self, event: Event) -> Option<(Self, Vec<Effect>)> {
-        use {Effect::*, EndReason::*, Event::*, State::*};
+    fn on(self, event: LifecycleEvent) -> Option<(Self, Vec<Effect>)> {
+        use {Effect::*, EndReason::*, LifecycleEvent::*, SessionState::*};
 
         let close = |reason, shell: &[Effect]| {
             (
@@ -185,7 +185,8 @@ impl State {
             }
             (Running, Timeout) => close(NetworkTimeout, &[HangUpShell]),
 
-            // The shell exits. The keeper stays until the client knows, in case this host stops first.
+            // The shell exits. The keeper stays until the client knows, in case this host stops
+            // first.
             (Running | Stopping, ShellExited) => (ReadingLastOutput, vec![]),
             (ReadingLastOutput, OutputRead) => (SendingHistory, vec![]),
             (SendingHistory, HistorySent | Timeout) => close(Exited, &[]),
@@ -208,10 +209,10 @@ impl State {
     }
 }
 
-/// A session's [`State`], and how long it may last.
+/// A session's [`SessionState`], and how long it may last.
 #[derive(Debug)]
 pub struct Lifecycle {
-    state: State,
+    state: SessionState,
     entered: Time,
     network_timeout: Option<Duration>,
     /// When the shell exited, if it has.
@@ -223,7 +224,7 @@ pub struct Lifecycle {
 impl Lifecycle {
     /// Starts in `state`. A running shell is hung up on once its client has been silent for
     /// `network_timeout`.
-    pub fn new(now: Time, state: State, network_timeout: Option<Duration>) -> Self {
+    pub fn new(now: Time, state: SessionState, network_timeout: Option<Duration>) -> Self {
         Self {
             state,
             entered: now,
@@ -234,7 +235,7 @@ impl Lifecycle {
     }
 
     /// The present state.
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> SessionState {
         self.state
     }
 
@@ -244,20 +245,20 @@ impl Lifecycle {
     }
 
     /// Makes the transition for `event` and returns its effects, or `None` if there is none.
-    pub fn handle(&mut self, now: Time, event: Event) -> Option<Vec<Effect>> {
-        if event == Event::HostStopping {
+    pub fn handle(&mut self, now: Time, event: LifecycleEvent) -> Option<Vec<Effect>> {
+        if event == LifecycleEvent::HostStopping {
             self.stopping_since.get_or_insert(now);
         }
         let (next, effects) = self.state.on(event)?;
         log::debug!("{:?} -> {next:?} on {event:?}", self.state);
-        if event == Event::ShellExited {
+        if event == LifecycleEvent::ShellExited {
             self.exited = now;
         }
         (self.state, self.entered) = (next, now);
         Some(effects)
     }
 
-    /// When [`Event::Timeout`] is due if the client's `silence` goes on.
+    /// When [`LifecycleEvent::Timeout`] is due if the client's `silence` goes on.
     pub fn deadline(&self, silence: ClientSilence) -> Option<Time> {
         let network_limit = self.network_timeout.map(|limit| silence.reaches(limit));
         let exit_limit = || {
@@ -271,31 +272,33 @@ impl Lifecycle {
             limit.max(self.entered + STOP_NOTICE_TIME)
         };
         Some(match self.state {
-            State::AwaitingClient => self.entered + FIRST_CONTACT_TIMEOUT,
-            State::Running => network_limit?,
-            State::AwaitingKeeper(_) | State::Stopping | State::SavingSnapshot => {
-                self.entered + REQUEST_TIMEOUT
-            }
+            SessionState::AwaitingClient => self.entered + FIRST_CONTACT_TIMEOUT,
+            SessionState::Running => network_limit?,
+            SessionState::AwaitingKeeper(_)
+            | SessionState::Stopping
+            | SessionState::SavingSnapshot => self.entered + REQUEST_TIMEOUT,
             // A client that came back and then fell silent has most likely got the final state,
             // and exited: its one acknowledgement was lost.
-            State::Closing(EndReason::Exited)
+            SessionState::Closing(EndReason::Exited)
                 if silence.reaches(Duration::ZERO) > self.entered + MAX_IN_FLIGHT =>
             {
                 exit_limit().min(silence.reaches(FINAL_STATE_TIME))
             }
-            State::SendingHistory | State::Closing(EndReason::Exited) => exit_limit(),
-            State::Closing(_) if self.stopping_since.is_some() => self.entered + STOP_NOTICE_TIME,
-            State::Closing(_) => self.entered + FINAL_STATE_TIME,
-            State::ReadingLastOutput | State::Ended(_) => return None,
+            SessionState::SendingHistory | SessionState::Closing(EndReason::Exited) => exit_limit(),
+            SessionState::Closing(_) if self.stopping_since.is_some() => {
+                self.entered + STOP_NOTICE_TIME
+            }
+            SessionState::Closing(_) => self.entered + FINAL_STATE_TIME,
+            SessionState::ReadingLastOutput | SessionState::Ended(_) => return None,
         })
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::{Effect::*, Event::*, State::*, *};
+    use super::{Effect::*, LifecycleEvent::*, SessionState::*, *};
 
-    const EVENTS: [Event; 13] = [
+    const EVENTS: [LifecycleEvent; 13] = [
         KeeperReady,
         ExitUndelivered,
         KeyIssued,
@@ -312,7 +315,7 @@ mod tests {
     ];
 
     /// Every way from `state` to the end, as the events and the effects along it.
-    fn all_runs(state: State) -> Vec<(Vec<Event>, Vec<Effect>)> {
+    fn all_runs(state: SessionState) -> Vec<(Vec<LifecycleEvent>, Vec<Effect>)> {
         if let Ended(_) = state {
             assert!(EVENTS.iter().all(|&event| state.on(event).is_none()));
             return vec![(vec![], vec![])];

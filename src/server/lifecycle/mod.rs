@@ -10,6 +10,6 @@ mod keeper;
 mod silence;
 
 pub use self::backoff::ReopenFailure;
-pub use self::host::{Effect, EndReason, Event, Lifecycle, ShellStart, State};
+pub use self::host::{Effect, EndReason, Lifecycle, LifecycleEvent, SessionState, ShellStart};
 pub use self::keeper::{Keeper, KeeperAction, KeeperResponse, KeeperState, Recovery};
 pub use self::silence::ClientSilence;

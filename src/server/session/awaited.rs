@@ -95,7 +95,8 @@ impl AwaitedClient {
         self.quiet_until = None;
     }
 
-    /// Takes a datagram. If it is the first on the granted connection, returns that and its payload.
+    /// Takes a datagram. If it is the first on the granted connection, returns that and its
+    /// payload.
     pub(super) fn handle_datagram<'a>(
         &mut self,
         now: Time,

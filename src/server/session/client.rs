@@ -14,7 +14,7 @@ const KEY_WINDOW: usize = 192 << 10;
 /// Its limit is raised only in steps of at least this many bytes, so that typing costs no updates.
 const KEY_LIMIT_STEP: u64 = 32 << 10;
 
-pub(super) struct Client {
+pub(super) struct AttachedClient {
     pub(super) wire: Wire,
     /// Present if the client can resume with a later host.
     pub(super) secret: Option<Secret>,
@@ -25,7 +25,7 @@ pub(super) struct Client {
     echo_ack: Option<EchoAck>,
 }
 
-impl Client {
+impl AttachedClient {
     /// Waits for the holder of `key`. `terminal` must be ready for a new client on `wire`.
     pub(super) fn new(now: Time, key: Key, wire: &Wire, terminal: &ServerTerminal) -> Self {
         let secret = wire.has(Capability::Resume).then(|| Secret::of(&key));
@@ -58,7 +58,8 @@ impl Client {
         self.input.position()
     }
 
-    /// Flow control: tells the client how many more keys fit, while `queued` bytes wait for the pty.
+    /// Flow control: tells the client how many more keys fit, while `queued` bytes wait for the
+    /// pty.
     pub(super) fn update_key_limit(
         &mut self,
         now: Time,
@@ -148,7 +149,7 @@ mod tests {
     #[test]
     fn a_client_that_sends_costly_messages_is_made_to_wait() {
         let mut terminal = ServerTerminal::new(&Wire::Stock, None);
-        let mut client = Client::new(Time::ZERO, Key::generate(), &Wire::Stock, &terminal);
+        let mut client = AttachedClient::new(Time::ZERO, Key::generate(), &Wire::Stock, &terminal);
         let errors = [0, 0, 1].map(|second| {
             let now = Time::ZERO + Duration::from_secs(second);
             client

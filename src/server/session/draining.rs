@@ -11,7 +11,8 @@ const MIN_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Takes nothing from its client, and answers it with the final state, however late it speaks.
 ///
-/// It needs no retries: a client that has missed that state goes on sending, and so triggers a repeat.
+/// It needs no retries: a client that has missed that state goes on sending, and so triggers a
+/// repeat.
 pub(super) struct DrainingConnection {
     connection: ServerConnection,
     final_state: FinalState,

@@ -14,8 +14,9 @@ use super::memory_budget::{MemoryBudget, MemoryCharge, Threshold};
 use super::peer::FormerClients;
 use super::{MAX_QUEUED_INPUT, Session};
 use crate::datagram::Time;
-use crate::server::lifecycle::State;
+use crate::server::lifecycle::SessionState;
 use crate::state::snapshot::{self, Restored};
+use crate::sync::{FRAGMENT_OVERHEAD, MAX_HELD_STATES, MAX_MESSAGE, MAX_REASSEMBLY_BYTES};
 use crate::terminal::{Cell, Emulator, Line, Size};
 
 /// What any session is charged, in bytes: its connection, and the next two allowances.
@@ -27,15 +28,9 @@ const MIN_HISTORY_LINES: usize = 100;
 const MIN_COLUMNS: u16 = 80;
 const MIN_ROWS: u16 = 24;
 
-/// What a row, a line of history and a fragment take beside their contents, in bytes.
+/// What a row and a line of history take beside their contents, in bytes.
 const ROW_OVERHEAD: usize = 128;
 const LINE_OVERHEAD: usize = 24 + 2 * size_of::<Line>();
-const FRAGMENT_OVERHEAD: usize = 64;
-
-/// State sync's own limits: on unacknowledged states, one message, and incomplete messages.
-const MAX_STATES: usize = 32;
-const MAX_MESSAGE_BYTES: usize = 4 << 20;
-const MAX_REASSEMBLY_BYTES: usize = 5 << 20;
 
 /// Smaller changes are not worth a write to the shared counter, or a walk through the history.
 const GRANULE_BYTES: usize = 32 << 10;
@@ -221,7 +216,7 @@ impl Session {
     pub fn apply_memory_budget(&mut self, now: Time) {
         if let Some(memory) = &mut self.memory
             && let Some(size) = memory.wanted_window
-            && self.lifecycle.state() == State::Running
+            && self.lifecycle.state() == SessionState::Running
             && memory.try_window(size)
         {
             self.resize(now, size);
@@ -240,7 +235,7 @@ impl Session {
             (self.former_clients, memory.final_states) = (FormerClients::default(), [0; 4]);
             memory.charge.set(memory.total());
         }
-        let is_stalled = self.lifecycle.state() == State::Running && memory.must_stall();
+        let is_stalled = self.lifecycle.state() == SessionState::Running && memory.must_stall();
         if is_stalled && memory.stalled_until.is_none() {
             warn!("the user is far over their memory budget, so this session's output waits");
         }
@@ -295,7 +290,7 @@ impl Session {
             && self.peer.client().is_some()
         {
             memory.final_states.rotate_right(1);
-            memory.final_states[0] = memory.present_state().min(MAX_MESSAGE_BYTES);
+            memory.final_states[0] = memory.present_state().min(MAX_MESSAGE);
             (memory.fragments, memory.largest_state) = (0, memory.present_state());
         }
     }
@@ -325,7 +320,7 @@ impl Session {
             memory.largest_state = memory.present_state();
         }
         // The window pays for the first unacknowledged state, so this pays for one more.
-        let bytes = unacked.min(MAX_STATES as u64) as usize * memory.largest_state;
+        let bytes = unacked.min(MAX_HELD_STATES as u64) as usize * memory.largest_state;
         let must_hold =
             !(memory.charge).try_set_in_flight(bytes.saturating_sub(FREE_IN_FLIGHT_BYTES));
         if mem::replace(&mut memory.is_holding_states, must_hold) || must_hold {
@@ -406,7 +401,10 @@ mod tests {
         let mut session = Session::new(Time::ZERO, Key::generate(), &Wire::Stock);
         session.terminal.emulator.keep_history(Some(100_000));
         session.set_memory_account(account);
-        session.advance(Time::ZERO, crate::server::lifecycle::Event::ClientHeard);
+        session.advance(
+            Time::ZERO,
+            crate::server::lifecycle::LifecycleEvent::ClientHeard,
+        );
         session.resize(Time::ZERO, size);
         session.apply_memory_budget(Time::ZERO);
         session

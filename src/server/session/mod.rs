@@ -31,7 +31,7 @@ pub use self::memory_budget::MemoryBudget;
 use self::peer::{FormerClients, Peer};
 use self::requests::Traffic;
 use super::control::{Open, Report};
-use super::lifecycle::{ClientSilence, EndReason, Event, Lifecycle, State};
+use super::lifecycle::{ClientSilence, EndReason, Lifecycle, LifecycleEvent, SessionState};
 use crate::datagram::{Ecn, MAX_DATAGRAM, Path, Time, Transmit};
 use crate::login::Wire;
 use crate::state::{Accepting, DisconnectReason, Input, ServerTerminal};
@@ -112,7 +112,7 @@ impl Session {
     ) -> Self {
         let terminal = ServerTerminal::new(wire, earlier);
         Self {
-            lifecycle: Lifecycle::new(now, State::AwaitingClient, record.network_timeout()),
+            lifecycle: Lifecycle::new(now, SessionState::AwaitingClient, record.network_timeout()),
             record,
             opened_at: now,
             location,
@@ -138,7 +138,7 @@ impl Session {
     }
 
     /// Where the session is in its life.
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> SessionState {
         self.lifecycle.state()
     }
 
@@ -201,7 +201,7 @@ impl Session {
     /// Takes what the command wrote. If that is costly to emulate, some is left for
     /// [`emulate_pending`](Self::emulate_pending).
     pub fn handle_output(&mut self, now: Time, output: &[u8]) {
-        if self.state() == State::ReadingLastOutput {
+        if self.state() == SessionState::ReadingLastOutput {
             self.last_output.on_read(output.len());
         }
         if let Peer::Awaited(awaited) = &mut self.peer {
@@ -247,7 +247,7 @@ impl Session {
     /// The answer to [`Action::StopPty`].
     pub fn handle_pty_stopped(&mut self, now: Time, unwritten: Vec<u8>) {
         self.unwritten_input = unwritten;
-        self.advance(now, Event::PtyStopped);
+        self.advance(now, LifecycleEvent::PtyStopped);
     }
 
     /// The answer to [`Action::CheckPty`].
@@ -259,7 +259,7 @@ impl Session {
     pub fn handle_report(&mut self, now: Time, report: Report) {
         match report {
             Report::Exited(code) => {
-                if self.advance(now, Event::ShellExited) {
+                if self.advance(now, LifecycleEvent::ShellExited) {
                     self.last_output.exit_code = Some(code);
                 }
             }
@@ -269,24 +269,25 @@ impl Session {
         }
     }
 
-    /// Call this when the keeper's connection closes. Unless an exit was reported, its code is lost.
+    /// Call this when the keeper's connection closes. Unless an exit was reported, its code is
+    /// lost.
     pub fn handle_keeper_closed(&mut self, now: Time) {
-        self.advance(now, Event::ShellExited);
+        self.advance(now, LifecycleEvent::ShellExited);
     }
 
     /// The answer to [`Action::CheckKeeper`].
     pub fn handle_keeper_flushed(&mut self, now: Time) {
-        self.advance(now, Event::SnapshotSaved);
+        self.advance(now, LifecycleEvent::SnapshotSaved);
     }
 
     /// Hangs up on the shell, and tells the client.
     pub fn kill(&mut self, now: Time) {
-        self.advance(now, Event::HangUp(EndReason::Killed));
+        self.advance(now, LifecycleEvent::HangUp(EndReason::Killed));
     }
 
     /// Leaves the shell and its terminal to the keeper, and tells the client that they live on.
     pub fn release(&mut self, now: Time) {
-        self.advance(now, Event::HostStopping);
+        self.advance(now, LifecycleEvent::HostStopping);
     }
 
     /// The next thing for the driver to do.
@@ -359,7 +360,7 @@ impl Session {
         let wants_detach = input.detach;
         self.apply_input(now, input);
         match is_newer {
-            Ok(true) => drop(self.advance(now, Event::ClientHeard)),
+            Ok(true) => drop(self.advance(now, LifecycleEvent::ClientHeard)),
             Ok(false) => {}
             Err(error) => log::debug!("dropped a message: {error}"),
         }

@@ -4,11 +4,11 @@ use std::mem;
 
 use super::Session;
 use super::awaited::{AwaitedClient, Grant};
-use super::client::Client;
+use super::client::AttachedClient;
 use super::draining::DrainingConnection;
 use crate::datagram::{Ecn, MAX_DATAGRAM, Path, Time, Transmit};
 use crate::resume::{Granter, Verdict};
-use crate::server::lifecycle::State;
+use crate::server::lifecycle::SessionState;
 use crate::state::DisconnectReason;
 use crate::sync::Urgency;
 
@@ -22,18 +22,18 @@ pub(super) enum Peer {
     #[default]
     Nobody,
     Awaited(Box<AwaitedClient>),
-    Connected(Box<Client>),
+    Connected(Box<AttachedClient>),
 }
 
 impl Peer {
-    pub(super) fn client(&self) -> Option<&Client> {
+    pub(super) fn client(&self) -> Option<&AttachedClient> {
         match self {
             Self::Connected(client) => Some(client),
             Self::Nobody | Self::Awaited(_) => None,
         }
     }
 
-    pub(super) fn client_mut(&mut self) -> Option<&mut Client> {
+    pub(super) fn client_mut(&mut self) -> Option<&mut AttachedClient> {
         match self {
             Self::Connected(client) => Some(client),
             Self::Nobody | Self::Awaited(_) => None,
@@ -50,7 +50,7 @@ impl Peer {
 }
 
 impl Session {
-    pub(super) fn set_client(&mut self, client: Client) {
+    pub(super) fn set_client(&mut self, client: AttachedClient) {
         self.peer = Peer::Connected(client.into());
         self.keeper_view.knows_client = false;
         self.set_addresses(self.location.addresses.clone());
@@ -71,7 +71,7 @@ impl Session {
         };
         self.terminal.resume_client(history_received);
         let (wire, secret) = (awaited.wire, Some(grant.secret));
-        let mut client = Client::over(
+        let mut client = AttachedClient::over(
             now,
             grant.connection,
             wire,
@@ -79,11 +79,11 @@ impl Session {
             input_position,
             &self.terminal,
         );
-        if self.state() != State::AwaitingClient {
+        if self.state() != SessionState::AwaitingClient {
             client.sync.on_change(now, Urgency::Soon);
         }
         self.set_client(client);
-        if let State::Closing(reason) = self.state() {
+        if let SessionState::Closing(reason) = self.state() {
             self.close_connection(now, reason);
         }
     }

@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use super::awaited::AwaitedClient;
-use super::client::Client;
+use super::client::AttachedClient;
 use super::credentials::{Credentials, offer_for};
 use super::peer::Peer;
 use super::{AWAY_AFTER, Location, Session};
 use crate::datagram::{Key, PathStats, SessionId, Time};
 use crate::login::{Identity, SessionSelector, Wire};
 use crate::server::control::{List, Open, Opened, PathEnds, Summary};
-use crate::server::lifecycle::{ClientSilence, Event, Lifecycle, ShellStart, State};
+use crate::server::lifecycle::{
+    ClientSilence, Lifecycle, LifecycleEvent, SessionState, ShellStart,
+};
 use crate::state::DisconnectReason;
 use crate::state::snapshot::Restored;
 
@@ -42,9 +44,9 @@ impl Session {
         session.unwritten_input.truncate(MAX_HANDED_OVER_INPUT);
         if let Some(resume) = request.resume {
             let state = match (request.keeper_reopens, resume.awaits_start) {
-                (true, true) => State::AwaitingKeeper(ShellStart::Pending),
-                (true, false) => State::AwaitingKeeper(ShellStart::Done),
-                (false, _) => State::Running,
+                (true, true) => SessionState::AwaitingKeeper(ShellStart::Pending),
+                (true, false) => SessionState::AwaitingKeeper(ShellStart::Done),
+                (false, _) => SessionState::Running,
             };
             session.lifecycle = Lifecycle::new(now, state, request.network_timeout());
             session.has_had_client = !resume.awaits_start;
@@ -76,15 +78,15 @@ impl Session {
         self.state().is_open() && selector.matches(&self.identity())
     }
 
-    /// Gives a [selected](Self::is_selected_by) session to the client of `login`, under a fresh key.
-    /// The old key can only learn of that.
+    /// Gives a [selected](Self::is_selected_by) session to the client of `login`, under a fresh
+    /// key. The old key can only learn of that.
     pub fn attach(&mut self, now: Time, login: &Open) -> Opened {
         let Credentials { key, wire, opened } =
             Credentials::issue(login.parsed_offer().as_ref(), &self.record, &self.location);
         self.charge_final_state();
         self.disconnect(now, DisconnectReason::TakenOver);
         self.connect(now, key, &wire);
-        self.advance(now, Event::KeyIssued);
+        self.advance(now, LifecycleEvent::KeyIssued);
         opened
     }
 
@@ -123,7 +125,7 @@ impl Session {
     pub(super) fn connect(&mut self, now: Time, key: Key, wire: &Wire) {
         self.terminal.reset_for_client(wire);
         self.offer = offer_for(wire);
-        self.set_client(Client::new(now, key, wire, &self.terminal));
+        self.set_client(AttachedClient::new(now, key, wire, &self.terminal));
         self.silence = ClientSilence::since(now);
     }
 

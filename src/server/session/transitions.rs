@@ -8,7 +8,7 @@ use super::{Action, Session};
 use crate::datagram::Time;
 use crate::resume::Verdict;
 use crate::server::control::Order;
-use crate::server::lifecycle::{Effect, EndReason, Event, State};
+use crate::server::lifecycle::{Effect, EndReason, LifecycleEvent, SessionState};
 use crate::state::snapshot::{self, Handover};
 use crate::state::{DisconnectReason, HangUpReason};
 use crate::sync::CloseRetries;
@@ -25,7 +25,7 @@ const KEEPER_SIGNAL_GRACE: Duration = Duration::from_millis(100);
 
 impl Session {
     /// Passes `event` to the lifecycle. Returns whether it mattered.
-    pub(super) fn advance(&mut self, now: Time, event: Event) -> bool {
+    pub(super) fn advance(&mut self, now: Time, event: LifecycleEvent) -> bool {
         let Some(effects) = self.lifecycle.handle(now, event) else {
             return false;
         };
@@ -33,10 +33,10 @@ impl Session {
             self.perform(now, effect);
         }
         self.next_check = match self.state() {
-            State::Stopping => now + KEEPER_SIGNAL_GRACE,
+            SessionState::Stopping => now + KEEPER_SIGNAL_GRACE,
             _ => now,
         };
-        if let State::Ended(reason) = self.state() {
+        if let SessionState::Ended(reason) = self.state() {
             self.actions.push_back(Action::Finished(reason));
         }
         true
@@ -47,7 +47,7 @@ impl Session {
     pub(super) fn raise_due_events(&mut self, now: Time) {
         // Until it has all been emulated, the screen is not fit to be saved or to be the final one.
         if self.pending_output.is_empty() {
-            if self.last_output.is_complete() && self.advance(now, Event::OutputRead) {
+            if self.last_output.is_complete() && self.advance(now, LifecycleEvent::OutputRead) {
                 self.terminal.exit_code = self
                     .last_output
                     .exit_code
@@ -61,33 +61,33 @@ impl Session {
                 let can_hand_over = self.lifecycle.is_host_stopping()
                     && self.can_resume()
                     && self.last_output.exit_code.is_some();
-                if !(can_hand_over && self.advance(now, Event::ExitUndelivered)) {
-                    self.advance(now, Event::Timeout);
+                if !(can_hand_over && self.advance(now, LifecycleEvent::ExitUndelivered)) {
+                    self.advance(now, LifecycleEvent::Timeout);
                 }
             }
         }
         let is_caught_up = |session: &Self| {
             session.peer.client().is_some() && !session.terminal.has_unsent_history()
         };
-        if self.state() == State::SendingHistory && is_caught_up(self) {
-            self.advance(now, Event::HistorySent);
+        if self.state() == SessionState::SendingHistory && is_caught_up(self) {
+            self.advance(now, LifecycleEvent::HistorySent);
         }
         match &self.peer {
             Peer::Connected(client) if client.connection.is_key_exhausted() => {
                 log::info!("the connection's key has reached its limit; the shell lives on");
                 self.disconnect(now, DisconnectReason::Released);
-                self.advance(now, Event::ConnectionEnded);
+                self.advance(now, LifecycleEvent::ConnectionEnded);
             }
             Peer::Connected(client) if client.sync.close_outcome(now).is_some() => {
                 // While the shell runs, only a client that quits closes state sync.
-                self.advance(now, Event::HangUp(EndReason::ClientQuit));
-                self.advance(now, Event::ConnectionEnded);
+                self.advance(now, LifecycleEvent::HangUp(EndReason::ClientQuit));
+                self.advance(now, LifecycleEvent::ConnectionEnded);
             }
             Peer::Connected(_) => {}
             // An awaited client is told of a shell's end, but need not be of another restart.
             Peer::Awaited(_) if !self.state().is_releasing() => {}
             Peer::Awaited(_) | Peer::Nobody => {
-                self.advance(now, Event::ConnectionEnded);
+                self.advance(now, LifecycleEvent::ConnectionEnded);
             }
         }
         if let Some(check) = self.check().filter(|_| self.next_check <= now) {
@@ -108,9 +108,9 @@ impl Session {
     /// What the driver must check from time to time in this state.
     fn check(&self) -> Option<Action> {
         match self.state() {
-            State::ReadingLastOutput => Some(Action::CheckPty),
-            State::Stopping if self.can_hand_over() => Some(Action::StopPty),
-            State::SavingSnapshot => Some(Action::CheckKeeper),
+            SessionState::ReadingLastOutput => Some(Action::CheckPty),
+            SessionState::Stopping if self.can_hand_over() => Some(Action::StopPty),
+            SessionState::SavingSnapshot => Some(Action::CheckKeeper),
             _ => None,
         }
     }
@@ -151,11 +151,11 @@ impl Session {
     /// Takes the keeper's word that it has read the answer to its request.
     pub(super) fn handle_keeper_ready(&mut self, now: Time) {
         self.keeper_view.is_ready = true;
-        if self.advance(now, Event::KeeperReady) {
+        if self.advance(now, LifecycleEvent::KeeperReady) {
             let input = std::mem::take(&mut self.unwritten_input);
             self.write_to_pty(input);
             if self.lifecycle.is_host_stopping() {
-                self.advance(now, Event::HostStopping);
+                self.advance(now, LifecycleEvent::HostStopping);
             }
         }
     }
@@ -163,12 +163,12 @@ impl Session {
     /// Whether to have no dealings with the client. While the shell changes hands, the keeper could
     /// not be told the secret that a handshake leads to.
     pub(super) fn is_muted(&self) -> bool {
-        matches!(self.state(), State::AwaitingKeeper(_))
+        matches!(self.state(), SessionState::AwaitingKeeper(_))
             || matches!(self.peer, Peer::Awaited(_)) && !self.may_resume_now()
     }
 
     fn may_resume_now(&self) -> bool {
-        !self.state().is_releasing() && !matches!(self.state(), State::Ended(_))
+        !self.state().is_releasing() && !matches!(self.state(), SessionState::Ended(_))
     }
 
     /// What the next host needs so that no input or output is lost or doubled.

@@ -37,7 +37,8 @@ pub struct HistorySender {
 }
 
 impl HistorySender {
-    /// For a client that has nothing. It gets the lines since the last erasure, but not the erasure.
+    /// For a client that has nothing. It gets the lines since the last erasure, but not the
+    /// erasure.
     pub fn new(backlog: &Backlog) -> Self {
         Self {
             origin: backlog.erased(),
@@ -154,8 +155,8 @@ impl HistorySender {
         self.confirmed.max(backlog.erased())
     }
 
-    /// The position after the lines that cost nothing to send, being on the acknowledged screen. Any
-    /// slice in flight is left out, so that an echo need not wait for that to arrive.
+    /// The position after the lines that cost nothing to send, being on the acknowledged screen.
+    /// Any slice in flight is left out, so that an echo need not wait for that to arrive.
     fn end_of_free_lines(&self, backlog: &Backlog) -> u64 {
         let needed = self.needed(backlog);
         let free = |(screen, top): &(Screen, u64)| on_screen(backlog, needed, screen, *top);

@@ -133,8 +133,8 @@ impl Stream {
         self.input != ReadState::Ended && mem::replace(&mut self.input, input) != input
     }
 
-    /// Whether io_uring must only poll it, and leave the reading to [`read`](Self::read). That is so
-    /// if a read could block, or could return nothing over and over.
+    /// Whether io_uring must only poll it, and leave the reading to [`read`](Self::read). That is
+    /// so if a read could block, or could return nothing over and over.
     pub fn polls_before_read(&self) -> bool {
         self.polls_before_read
     }
@@ -278,8 +278,9 @@ impl Stream {
             && matches!(self.fd.call(|fd| ioctl_fionread(fd)), Some(Ok(1..)))
     }
 
-    /// Whether it is a terminal that has not hung up. One that another program has left in canonical
-    /// mode, or with `VMIN` at 0, can return no bytes. Only Linux is known to report every hang-up.
+    /// Whether it is a terminal that has not hung up. One that another program has left in
+    /// canonical mode, or with `VMIN` at 0, can return no bytes. Only Linux is known to report
+    /// every hang-up.
     fn is_live_terminal(&self) -> bool {
         cfg!(target_os = "linux")
             && self.fd.call(|fd| isatty(fd)) == Some(true)
