@@ -12,7 +12,7 @@ use mpmosh_sys::Family;
 use zeroize::Zeroizing;
 
 use super::Resources;
-use super::options::{KEY_VARIABLE, Options};
+use super::options::{ESCAPE_KEY_HELP, KEY_VARIABLE, Options};
 use super::target::{Target, numeric_address};
 use super::tty::{require_terminal, terminal_colors};
 use crate::login::{Terms, Wire};
@@ -21,6 +21,7 @@ use crate::multipath::Key;
 /// Join a session that a server has already started. The key is read from MOSH_KEY
 #[derive(Debug, Parser)]
 #[command(name = "mpmosh-client", version, args_override_self = true)]
+#[command(after_help = ESCAPE_KEY_HELP)]
 pub struct Args {
     /// The server's numeric address
     #[arg(value_parser = numeric_address, required_unless_present = "colors")]
@@ -82,7 +83,11 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let resources = Resources::open(args.options.log.as_deref())?;
     let settings = args.options.settings(target)?;
     require_terminal()?;
-    super::run(settings, resources, "HOST")
+    let mut reattach_arguments = String::new();
+    for (flag, glob) in settings.interfaces.flags() {
+        reattach_arguments += &format!("{flag}={} ", shlex::try_quote(glob.as_str())?);
+    }
+    super::run(settings, resources, &(reattach_arguments + "HOST"))
 }
 
 fn take_key() -> Result<Key> {

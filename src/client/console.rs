@@ -1,6 +1,8 @@
 //! The client's user interface, without I/O: the server's screen, with predictions, the status bar
 //! and the path panel drawn over it.
 
+use std::ops::Range;
+
 use super::Settings;
 use super::escape::{EscapeCommand, EscapeParser};
 use super::panel::PathPanel;
@@ -169,6 +171,8 @@ impl Console {
                 attributes: Attributes::empty(),
                 ..status_bar::style()
             };
+            let close = self.escape.keys_for('p').unwrap_or_default();
+            lines.push((format!("Network paths. To close: {close}"), plain));
             lines.extend(
                 table.into_iter().zip(
                     [status_bar::style()]
@@ -208,7 +212,7 @@ impl Console {
         let text = self.escape.help().or_else(|| {
             let warning =
                 ConnectionWarning::at(now, &session.contact())?.text(now, self.server_port);
-            Some(match self.escape.quit_keys() {
+            Some(match self.escape.keys_for('.') {
                 _ if session.is_quitting() => format!("{warning} Quitting."),
                 Some(keys) => format!("{warning} To quit: {keys}"),
                 None => warning,
@@ -230,7 +234,11 @@ impl Console {
         if first.is_none() {
             screen.mark_alternate();
         }
-        for (row, (text, style)) in (first.unwrap_or(0)..self.size.rows()).zip(lines) {
+        let rows = match self.shows_panel {
+            true => panel_rows(screen.cursor().row, self.size.rows(), lines.len()),
+            false => first.unwrap_or(0)..self.size.rows(),
+        };
+        for (row, (text, style)) in rows.zip(lines) {
             status_bar::draw_row(screen, row, text, *style);
         }
     }
@@ -239,5 +247,37 @@ impl Console {
     /// `--no-init`.
     fn is_full_screen_on_primary(&self, session: &Session) -> bool {
         self.alternate_screen == AlternateScreen::Never && session.screen().is_alternate()
+    }
+}
+
+/// The rows for a panel of `lines` lines, which never include the cursor's: at the top of the window
+/// if it fits there, and otherwise on the side of the cursor that has more room.
+fn panel_rows(cursor_row: u16, window_rows: u16, lines: usize) -> Range<u16> {
+    let lines = u16::try_from(lines).unwrap_or(u16::MAX);
+    let rows_below = window_rows.saturating_sub(cursor_row + 1);
+    if cursor_row >= lines.min(rows_below) {
+        0..lines.min(cursor_row)
+    } else {
+        window_rows - lines.min(rows_below)..window_rows
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_panel_avoids_the_cursor_and_is_cut_only_if_it_fits_on_neither_side() {
+        for (cursor_row, lines, rows) in [
+            (0, 4, 6..10),
+            (3, 4, 6..10),
+            (4, 4, 0..4),
+            (9, 4, 0..4),
+            (3, 20, 4..10),
+            (6, 20, 0..6),
+        ] {
+            assert_eq!(panel_rows(cursor_row, 10, lines), rows);
+        }
+        assert!(panel_rows(0, 1, 4).is_empty());
     }
 }

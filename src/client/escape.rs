@@ -31,6 +31,8 @@ pub struct EscapeParser {
     recent: [u8; 6],
     /// The previous byte was the escape key, so the next one selects a command.
     awaits_command: bool,
+    /// The previous byte asked to detach from a session that does not support it.
+    refused_detach: bool,
     /// Inside a bracketed paste, where the escape key has no special meaning.
     in_paste: bool,
 }
@@ -43,6 +45,7 @@ impl EscapeParser {
             can_detach,
             recent: [b'\n'; 6],
             awaits_command: false,
+            refused_detach: false,
             in_paste: false,
         }
     }
@@ -51,6 +54,7 @@ impl EscapeParser {
     /// `byte` completes, if any.
     pub fn feed(&mut self, byte: u8, keys: &mut Vec<u8>) -> Option<EscapeCommand> {
         let at_line_start = matches!(self.recent, [.., b'\r' | b'\n']);
+        self.refused_detach = false;
         self.recent.rotate_left(1);
         self.recent[5] = byte;
         self.in_paste = &self.recent == PASTE_START || self.in_paste && &self.recent != PASTE_END;
@@ -65,6 +69,7 @@ impl EscapeParser {
                 _ if sends_escape_key(byte, key) => keys.push(key),
                 b'p' => return Some(EscapeCommand::TogglePaths),
                 b'd' if self.can_detach => return Some(EscapeCommand::Detach),
+                b'd' => self.refused_detach = true,
                 _ => keys.extend([key, byte]),
             }
             return None;
@@ -78,8 +83,15 @@ impl EscapeParser {
         (byte == CTRL_L).then_some(EscapeCommand::Repaint)
     }
 
-    /// The help text that lists the commands, while the parser is waiting for one.
+    /// The help text that lists the commands, while the parser is waiting for one. After a
+    /// refused command it gives the reason, until the next key.
     pub fn help(&self) -> Option<String> {
+        if self.refused_detach {
+            let quit = self.keys_for('.')?;
+            return Some(format!(
+                "cannot detach without mpmosh at both ends. To quit: {quit}"
+            ));
+        }
         let key = self.key.filter(|_| self.awaits_command)?;
         let (plain, name) = (char::from(without_ctrl(key)), name(key));
         let detach = if self.can_detach { " d detaches," } else { "" };
@@ -88,11 +100,12 @@ impl EscapeParser {
         ))
     }
 
-    /// The key sequence that quits, as text for the user. `None` if there is no escape key.
-    pub fn quit_keys(&self) -> Option<String> {
+    /// The key sequence that gives `command`, as text for the user. `None` if there is no escape
+    /// key.
+    pub fn keys_for(&self, command: char) -> Option<String> {
         let key = self.key?;
         let prelude = if key.is_ascii_control() { "" } else { "Enter " };
-        Some(format!("{prelude}{} .", name(key)))
+        Some(format!("{prelude}{} {command}", name(key)))
     }
 }
 

@@ -43,9 +43,9 @@ impl Resources {
     }
 }
 
-/// Runs a session on this process's terminal until it ends. `host` appears in the message that says
-/// how to reattach.
-pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitCode> {
+/// Runs a session on this process's terminal until it ends. `reattach_arguments` are the options and
+/// the host, quoted for a shell, for the message that says how to reattach.
+pub fn run(settings: Settings, resources: Resources, reattach_arguments: &str) -> Result<ExitCode> {
     mpmosh_sys::process::disable_core_dumps()?;
     // Standard error is the session's terminal, so log only if the user passed `-v`.
     if settings.verbosity > 0 {
@@ -63,7 +63,7 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
             "mpmosh: dropped {bytes} byte{plural} of input that the server had not acknowledged."
         );
     }
-    let remedy = reattach_hint(wire.identity(), host);
+    let remedy = reattach_hint(wire.identity(), reattach_arguments);
     match end {
         SessionEnd::Ended(code) => Ok(code.unwrap_or(0).into()),
         SessionEnd::HungUp(reason) => {
@@ -108,7 +108,7 @@ pub fn run(settings: Settings, resources: Resources, host: &str) -> Result<ExitC
     }
 }
 
-fn reattach_hint(identity: Option<&Identity>, host: &str) -> String {
+fn reattach_hint(identity: Option<&Identity>, arguments: &str) -> String {
     let flag = match identity {
         Some(Identity {
             name: Some(name), ..
@@ -116,5 +116,5 @@ fn reattach_hint(identity: Option<&Identity>, host: &str) -> String {
         Some(Identity { id, .. }) => format!("--attach {id}"),
         None => "--list".into(),
     };
-    format!("Reattach with `mpmosh {flag} {host}`.")
+    format!("Reattach with `mpmosh {flag} {arguments}`.")
 }

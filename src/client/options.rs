@@ -22,6 +22,11 @@ const NO_INIT_VARIABLE: &str = "MOSH_NO_TERM_INIT";
 const NO_PREFIX_VARIABLE: &str = "MOSH_TITLE_NOPREFIX";
 const ESCAPE_KEY_VARIABLE: &str = "MOSH_ESCAPE_KEY";
 
+/// The end of `--help`.
+pub const ESCAPE_KEY_HELP: &str = "\
+In a session, press the escape key Ctrl-^ (often Ctrl-Shift-6), and then . to quit, d to detach, \
+p to show the network paths, or Ctrl-Z to suspend. MOSH_ESCAPE_KEY chooses another key.";
+
 /// The user's preferences for a client.
 #[derive(clap::Args, Debug)]
 #[command(next_help_heading = "Session")]
@@ -131,14 +136,8 @@ impl Options {
         client.args(target.also.iter().map(|ip| format!("--also={ip}")));
         client.args(target.family.map(family_flag));
         client.args(self.scheduler.map(|it| format!("--scheduler={}", name(it))));
-        let InterfaceRules {
-            only,
-            exclude,
-            backup,
-        } = &self.interfaces;
-        for (flag, globs) in [("only", only), ("exclude", exclude), ("backup", backup)] {
-            client.args(globs.iter().map(|glob| format!("--{flag}={glob}")));
-        }
+        let rules = self.interfaces.flags();
+        client.args(rules.map(|(flag, glob)| format!("{flag}={glob}")));
         if let Some(path) = &self.log {
             let mut flag = OsString::from("--log=");
             flag.push(path);

@@ -91,6 +91,8 @@ impl PathPanel {
             (Role::Spare, Health::Up) => "spare",
             (_, health) => health_name(health),
         };
+        // Both figures come from answers, so they go stale on a flow that has stopped answering.
+        let srtt = stats.srtt.filter(|_| stats.health == Health::Up);
         let Path { local, remote, .. } = stats.path;
         [
             state.into(),
@@ -105,10 +107,10 @@ impl PathPanel {
                 .get(&stats.flow)
                 .map(sparkline)
                 .unwrap_or_default(),
-            stats.srtt.map_or("-".into(), |srtt| {
+            srtt.map_or("-".into(), |srtt| {
                 format!("{:.0} ms", srtt.as_secs_f32() * 1e3)
             }),
-            format!("{:.0}%", stats.loss * 100.0),
+            srtt.map_or("-".into(), |_| format!("{:.0}%", stats.loss * 100.0)),
             byte_count(stats.bytes_sent),
             byte_count(stats.bytes_received),
         ]

@@ -113,6 +113,17 @@ impl InterfaceRules {
         }
     }
 
+    /// Each rule as its flag and its value.
+    pub fn flags(&self) -> impl Iterator<Item = (&'static str, &Pattern)> {
+        [
+            ("--only", &self.only),
+            ("--exclude", &self.exclude),
+            ("--backup", &self.backup),
+        ]
+        .into_iter()
+        .flat_map(|(flag, globs)| globs.iter().map(move |glob| (flag, glob)))
+    }
+
     /// Whether the user gave no rule at all.
     pub fn is_empty(&self) -> bool {
         *self == Self::default()

@@ -10,10 +10,9 @@ use clap::{Parser, ValueHint};
 
 use super::addresses::RemoteIpMethod;
 use super::destination::{Destination, FamilyChoice};
-use crate::client::options::Options;
+use crate::client::options::{ESCAPE_KEY_HELP, Options};
 use crate::client::target::numeric_address;
-use crate::login::{BacklogSize, PortRange, SessionName, SessionSelector};
-use crate::multipath::SessionId;
+use crate::login::{BacklogSize, PortRange, SessionName};
 
 /// A remote shell that stays responsive when a network path fails
 #[derive(Debug, Parser)]
@@ -22,6 +21,7 @@ use crate::multipath::SessionId;
     version,
     override_usage = "mpmosh [OPTIONS] [USER@]HOST [-- COMMAND...]\n       \
                       mpmosh [OPTIONS] --local [HOST] [-- COMMAND...]",
+    after_help = ESCAPE_KEY_HELP,
     arg_required_else_help = true,
     args_override_self = true,
     infer_long_args = true
@@ -95,16 +95,21 @@ pub struct Args {
 
     /// Attach to your session of this name, or create it; closing the terminal leaves it running
     #[arg(long, value_name = "NAME", help_heading = "Reattaching")]
-    session: Option<SessionName>,
+    pub session: Option<SessionName>,
 
-    /// Take over your session with this ID
-    #[arg(long, value_name = "ID", help_heading = "Reattaching")]
+    /// Take over your session with this ID or name
+    #[arg(long, value_name = "SESSION", help_heading = "Reattaching")]
     #[arg(conflicts_with = "session")]
-    attach: Option<SessionId>,
+    pub attach: Option<SessionName>,
 
     /// Show your sessions on the host, and exit
     #[arg(long, conflicts_with_all = ["session", "attach"], help_heading = "Reattaching")]
     pub list: bool,
+
+    /// End your session with this ID or name, and exit (repeatable)
+    #[arg(long, value_name = "SESSION", help_heading = "Reattaching")]
+    #[arg(conflicts_with_all = ["session", "attach", "list"])]
+    pub kill: Vec<SessionName>,
 
     /// Act as ssh's ProxyCommand, to the first of these addresses that answers.
     #[arg(long, hide = true, value_delimiter = ',')]
@@ -134,12 +139,9 @@ impl Args {
         Ok((destination?, words.collect()))
     }
 
-    /// The session that `--session` or `--attach` selects, if either was given.
-    pub fn wanted(&self) -> Option<SessionSelector> {
-        self.session
-            .clone()
-            .map(SessionSelector::Named)
-            .or(self.attach.map(SessionSelector::Id))
+    /// Whether an option acts on sessions that exist, and so cannot start a command.
+    pub fn needs_existing_session(&self) -> bool {
+        self.list || self.attach.is_some() || !self.kill.is_empty()
     }
 
     /// The combined effect of `--family`, `-4` and `-6`.

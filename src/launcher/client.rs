@@ -78,17 +78,17 @@ impl ClientProgram {
         })
     }
 
-    /// Runs the session. `host` is the destination as the user typed it. An external client
-    /// replaces this process, and opens its own resources.
+    /// Runs the session. `reattach_arguments` go into the hint that says how to reattach. An
+    /// external client replaces this process, and opens its own resources.
     pub fn run(
         &self,
         options: Options,
         resources: Resources,
         target: Target,
-        host: &str,
+        reattach_arguments: &str,
     ) -> Result<ExitCode> {
         let (Self::Mpmosh(program) | Self::Stock(program)) = self else {
-            return crate::client::run(options.settings(target)?, resources, host);
+            return crate::client::run(options.settings(target)?, resources, reattach_arguments);
         };
         let mut client = Command::new(program);
         client.arg(ps_comment());

@@ -1,7 +1,7 @@
 //! Runs the login command, which is ssh or a local server, and reads the server's reply from its
 //! output.
 
-use std::io::{self, BufReader, PipeReader, Read, Write};
+use std::io::{self, BufRead, BufReader, PipeReader, Read, Write};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::{Result, anyhow};
@@ -16,11 +16,22 @@ const EXIT_POLL_INTERVAL: Timespec = Timespec {
     tv_nsec: 50_000_000,
 };
 
+/// How `mpmosh-server new` starts the line that it prints after starting a session, but not after
+/// attaching to one.
+const NEW_SESSION_NOTICE: &str = "[mpmosh-server detached";
+
+/// How much of the output after the reply is searched for that notice.
+const MAX_TRAILER_BYTES: u64 = 64 << 10;
+
 /// The result of running the login command.
 #[derive(Debug)]
 pub enum LoginResult {
     /// A server is waiting for its client.
-    Started(LoginReply),
+    Started {
+        reply: LoginReply,
+        /// Whether an `mpmosh-server` said that it had started a new session.
+        is_new: bool,
+    },
     /// The command exited without a reply from a server.
     Exited(ExitStatus),
 }
@@ -29,14 +40,23 @@ pub enum LoginResult {
 /// this, because ssh opens the terminal for them.
 pub fn run(login: Command, mut out: impl Write) -> Result<LoginResult> {
     let mut login = LoginProcess::start(login)?;
-    let show = |line: &str| drop(writeln!(out, "{}", strip_controls(line)));
+    let mut is_new = false;
+    let show = |line: &str| {
+        // Without a terminal, ssh may deliver standard error ahead of the reply.
+        is_new |= line.contains(NEW_SESSION_NOTICE);
+        let _ = writeln!(out, "{}", strip_controls(line));
+    };
     // Read one byte at a time: a larger buffer would keep a copy of the key that is never wiped.
     let reply = read_reply(BufReader::with_capacity(1, &mut login), show);
+    let trailer = BufReader::new(login.by_ref().take(MAX_TRAILER_BYTES));
+    for line in trailer.split(b'\n') {
+        is_new |= String::from_utf8_lossy(&line?).contains(NEW_SESSION_NOTICE);
+    }
     // Discard what follows the reply, such as a stock server's banner and "detached" notice.
     io::copy(&mut login, &mut io::sink())?;
     let status = login.child.wait()?;
     match reply {
-        Ok(Some(reply)) => Ok(LoginResult::Started(reply)),
+        Ok(Some(reply)) => Ok(LoginResult::Started { reply, is_new }),
         Ok(None) => Ok(LoginResult::Exited(status)),
         Err(error) => Err(anyhow!(
             "{error}\nCheck that --server, if given, runs mpmosh-server or mosh-server."

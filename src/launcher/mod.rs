@@ -4,14 +4,16 @@ mod addresses;
 mod args;
 mod client;
 mod destination;
+mod hint;
 mod login_process;
 mod relay;
 mod server_command;
+mod sessions;
 mod ssh;
 
 use std::env;
 use std::ffi::OsString;
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, ExitStatus};
@@ -23,7 +25,6 @@ pub use self::args::Args;
 use self::addresses::ServerAddresses;
 use self::args::Bind;
 use self::client::ClientProgram;
-use self::destination::Destination;
 use self::login_process::LoginResult;
 use self::server_command::ServerCommand;
 use self::ssh::Ssh;
@@ -45,26 +46,35 @@ pub fn main(args: Args) -> Result<ExitCode> {
         return relay::run(&args.relay).map(|()| ExitCode::SUCCESS);
     }
     let (destination, command) = args.operands()?;
-    let wanted = args.wanted();
     ensure!(
-        command.is_empty() || !(args.list || matches!(wanted, Some(SessionSelector::Id(_)))),
-        "--list and --attach do not take a command\nDrop the command, or use --session NAME."
+        command.is_empty() || !args.needs_existing_session(),
+        "--list, --attach and --kill do not take a command\n\
+         Drop the command, or use --session NAME."
     );
     if args.list {
-        return list(&args, destination);
+        return sessions::list(&args, destination);
+    }
+    if !args.kill.is_empty() {
+        return sessions::kill(&args, destination);
     }
     require_terminal()?;
     let resources = args.options.prepare()?;
-    let host = if args.local {
-        "--local".into()
-    } else {
-        destination.to_string()
-    };
+    let host = Some(destination.to_string()).filter(|host| !args.local || host != "127.0.0.1");
+    let reattach_arguments = hint::reattach_arguments(env::args_os(), host);
+    let reattaches = args.session.is_some() || args.attach.is_some();
+    let has_command = !command.is_empty();
     let client = ClientProgram::find(args.client.as_deref(), &args.options)?;
     ensure!(
-        wanted.is_none() || client.is_mpmosh(),
+        !reattaches || client.is_mpmosh(),
         "only mpmosh's own client can reattach\nDrop --client."
     );
+    let wanted = match &args.attach {
+        Some(word) => {
+            let id = sessions::find(&args, destination.clone(), word)?;
+            Some(SessionSelector::Id(id))
+        }
+        None => args.session.clone().map(SessionSelector::Named),
+    };
     let mut offer = Offer {
         inside: wanted
             .as_ref()
@@ -94,32 +104,31 @@ pub fn main(args: Args) -> Result<ExitCode> {
         let line = request.command_line(args.server.as_deref());
         (ssh.command(!args.no_ssh_pty, &line), addresses)
     };
-    let reply = match login_process::run(login, io::stderr())? {
-        LoginResult::Started(reply) => reply,
+    let (reply, is_new) = match login_process::run(login, io::stderr())? {
+        LoginResult::Started { reply, is_new } => (reply, is_new),
         LoginResult::Exited(status) => bail!(explain_failure(&args, status)),
     };
     ensure!(
-        args.wanted().is_none() || reply.wire.has(Capability::Reattach),
+        !reattaches || reply.wire.has(Capability::Reattach),
         "that server cannot keep a session for reattaching\n\
          Install mpmosh-server on the host, and drop any --server that names another."
     );
+    if has_command && !is_new {
+        warn_of_unused_command(&args);
+    }
     let target = target(&args, &addresses, reply)?;
-    client.run(args.options, resources, target, &host)
+    client.run(args.options, resources, target, &reattach_arguments)
 }
 
-/// Shows what `mpmosh-server list` prints on the host.
-fn list(args: &Args, destination: Destination) -> Result<ExitCode> {
-    let login = match args.local {
-        true => local_server(args, vec!["list".into()], server_command::list_line)?,
-        false => {
-            let line = server_command::list_line(args.server.as_deref());
-            Ssh::new(&args.ssh, destination)?.command(false, &line)
-        }
-    };
-    match login_process::run(login, io::stdout())? {
-        LoginResult::Exited(status) if status.success() => Ok(ExitCode::SUCCESS),
-        LoginResult::Exited(status) => bail!(explain_failure(args, status)),
-        LoginResult::Started(_) => bail!("that server cannot list sessions\nDrop --server."),
+/// Tells the user that the command was not run, when the server has not said that it started a
+/// session. It says so on standard error, so this cannot be known if `--server` redirects that.
+fn warn_of_unused_command(args: &Args) {
+    let redirects = args.server.as_ref().is_some_and(|it| it.contains('>'));
+    if let (Some(name), false) = (&args.session, redirects) {
+        let _ = writeln!(
+            io::stderr(),
+            "mpmosh: session {name} already exists, so the command was not run."
+        );
     }
 }
 
@@ -184,7 +193,7 @@ fn explain_failure(args: &Args, status: ExitStatus) -> String {
              Check that plain ssh reaches the same host; pass its options as --ssh=\"ssh -p 2222\".\n\
              If it could not allocate a PTY, the host has none left; --no-ssh-pty uses one fewer."
             .into(),
-        (Some(NOT_FOUND_STATUS), None) if args.list || args.wanted().is_some() => {
+        (Some(NOT_FOUND_STATUS), None) if args.needs_existing_session() || args.session.is_some() => {
             "the host has no mpmosh-server, and Mosh cannot reattach to sessions\n\
              Install it on the host's PATH, or give its location with --server=PATH."
                 .into()
@@ -199,6 +208,9 @@ fn explain_failure(args: &Args, status: ExitStatus) -> String {
         (Some(0), _) => "the login ended without starting a server\n\
              Check --server, and that no forced command or start-up file runs in its place."
             .into(),
+        _ if args.list || !args.kill.is_empty() => {
+            format!("the server failed ({status})\nIts reason should be above.")
+        }
         // A stock server names a busy port, but no remedy.
         _ if args.port.is_some() => format!(
             "the server did not start a session ({status})\n\

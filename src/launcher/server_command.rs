@@ -93,9 +93,9 @@ impl ServerCommand {
     }
 }
 
-/// The line for a login shell that lists the user's sessions.
-pub fn list_line(server: Option<&str>) -> String {
-    server_invocation(server, MPMOSH_SERVER_PATHS, &[]) + " list"
+/// The line for a login shell that runs `mpmosh-server WORDS...`. The words must need no quoting.
+pub fn subcommand_line(server: Option<&str>, words: &[String]) -> String {
+    server_invocation(server, MPMOSH_SERVER_PATHS, &[]) + " " + &words.join(" ")
 }
 
 /// The start of a command line, up to the server's arguments: the user's `server` command, or else

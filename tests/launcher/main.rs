@@ -273,6 +273,8 @@ fn each_failure_names_its_cause_and_a_remedy() {
             "Check the name",
         ),
         ("-4 ::1", "no address of the family", "Drop -4"),
+        ("--kill work ::1", "no mpmosh-server", "--server=PATH"),
+        ("--kill work ::1 ls", "do not take a command", "Drop"),
         ("-n", "no host", "HOST"),
     ] {
         let shown = assert_exits(1, &mut home.mpmosh(line));
@@ -290,6 +292,19 @@ fn no_login_is_made_for_an_option_like_host_or_without_a_terminal() {
     let shown = assert_exits(1, home.mpmosh("::1").stdin(Stdio::null()));
     assert_contains(&shown, "not a terminal");
     assert!(!home.path("ssh.args").exists());
+}
+
+#[test]
+fn the_help_names_the_escape_key() {
+    for program in [
+        env!("CARGO_BIN_EXE_mpmosh"),
+        env!("CARGO_BIN_EXE_mpmosh-client"),
+    ] {
+        for flag in ["-h", "--help"] {
+            let help = Command::new(program).arg(flag).output().unwrap().stdout;
+            assert_contains(&String::from_utf8_lossy(&help), "escape key Ctrl-^");
+        }
+    }
 }
 
 #[test]

@@ -9,3 +9,4 @@ mod reattach;
 mod resume;
 mod screen;
 mod scrollback;
+mod usability;
