@@ -8,6 +8,7 @@ mod script;
 
 use std::thread;
 
+use clap::builder::PossibleValuesParser;
 use clap::{Parser, ValueEnum};
 use mpmosh_testbed::{Families, Network, Topology, programs};
 
@@ -23,6 +24,10 @@ struct Options {
     /// The programs to run [default: all]
     #[arg(long, value_delimiter = ',')]
     programs: Vec<Program>,
+
+    /// The scripts to type, by name (repeatable) [default: all]
+    #[arg(long, value_parser = PossibleValuesParser::new(SCRIPTS.iter().map(|it| it.name)))]
+    script: Vec<String>,
 
     /// How many times each script is typed, each time in another rhythm
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..))]
@@ -63,7 +68,10 @@ fn main() {
 
     println!("| Typing | Program | Keys | Shown within 10 ms | Shown wrong |");
     println!("|---|---|--:|--:|--:|");
-    for script in SCRIPTS {
+    let is_chosen = |script: &&Script| {
+        options.script.is_empty() || options.script.iter().any(|name| name == script.name)
+    };
+    for script in SCRIPTS.iter().filter(is_chosen) {
         let (reference, runs) = thread::scope(|scope| {
             let start = |program, seed| scope.spawn(move || record(script, program, seed));
             let runs: Vec<Vec<_>> = (options.programs.iter())

@@ -16,6 +16,29 @@ pub struct Script {
 
 const BASH: &str = r"PS1='\u@\h\$ ' exec bash --norc";
 
+const ZSH: &str = r#"export ZDOTDIR=$(mktemp -d)
+echo "PS1='%n@%m$ '; . /usr/share/zsh-autosuggestions/zsh-autosuggestions.zsh" >$ZDOTDIR/.zshrc
+exec zsh --no-globalrcs"#;
+
+/// Without the folder of generated completions, fish would start indexing the man pages.
+const FISH: &str = r#"export XDG_DATA_HOME=$(mktemp -d)
+mkdir -p $XDG_DATA_HOME/fish/generated_completions
+exec fish -C 'set fish_greeting; function fish_prompt; echo -n "alice@server> "; end'"#;
+
+/// Commands that come again, so that the shell suggests them. Suggestions are typed out, departed
+/// from, corrected and accepted.
+const REPEATED_COMMANDS: &str = "echo hello⏎\
+    echo hello⏎\
+    echo hello from the train⏎\
+    echo help is on its wya⌫⌫ay⏎\
+    echo hello from the ferry⏎\
+    printf '%s\\n' one two three⏎\
+    printf '%s\\n' one two three⏎\
+    printf '%s→⏎\
+    echo help is on its way⏎\
+    echo hello frm←o→ the train⏎\
+    echo hello from the fr⌫erry⏎";
+
 pub const SCRIPTS: &[Script] = &[
     Script {
         name: "bash",
@@ -53,6 +76,18 @@ pub const SCRIPTS: &[Script] = &[
                cat 笔记⏎\
                echo 느린 연결에서도 글자가 바로 보입니다⏎",
     },
+    Script {
+        name: "zsh",
+        application: ZSH,
+        ready: "alice@server",
+        text: REPEATED_COMMANDS,
+    },
+    Script {
+        name: "fish",
+        application: FISH,
+        ready: "alice@server",
+        text: REPEATED_COMMANDS,
+    },
 ];
 
 pub struct Key {
@@ -81,7 +116,7 @@ impl Script {
 }
 
 /// What a key sends. The arrows are application cursor keys, which both clients ask their terminal
-/// for, and which bash and vim accept.
+/// for, and which all of the applications accept.
 fn bytes(symbol: char) -> String {
     match symbol {
         '⏎' => "\r".into(),

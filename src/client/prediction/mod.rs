@@ -21,7 +21,7 @@ use super::Prediction;
 use super::session::Session;
 use crate::multipath::Time;
 use crate::sync::StateNumber;
-use crate::terminal::{Dialect, Position, Screen};
+use crate::terminal::{Cell, Dialect, Position, Screen};
 use editor::{LineEditor, PromptEnd};
 use key::{Keystroke, KeystrokeDecoder};
 use latency::LatencyMonitor;
@@ -93,6 +93,7 @@ impl Predictor {
             editor: LineEditor {
                 overwrite,
                 prompt_end: PromptEnd::AtNextEcho,
+                suggestion_style: None,
             },
             latency: LatencyMonitor::default(),
             base: None,
@@ -112,7 +113,7 @@ impl Predictor {
             self.confirmed = Confirmed::Nothing;
         }
         if self.pending.is_empty() {
-            self.base = Some(server.screen.clone());
+            self.set_base(server.screen);
         }
         for key in self.decoder.read(bytes) {
             self.push(now, key, server.next_number);
@@ -202,7 +203,12 @@ impl Predictor {
             let from = expected.cursor();
             self.editor.press(&mut expected, key, false)?;
 
-            let changed = |at| screen.cell(at).text() != base.cell(at).text();
+            // A character that passes between the line and its autosuggestion changes only in style.
+            let changed = |at| {
+                let (old, new) = (base.cell(at), screen.cell(at));
+                let is_suggested = |cell: &Cell| Some(cell.style()) == self.editor.suggestion_style;
+                old.text() != new.text() || is_suggested(old) != is_suggested(new)
+            };
             let is_confirmed = match key {
                 Keystroke::Char(c) => {
                     c != ' ' && changed(from) && screen.cell(from).text().starts_with(c)
@@ -219,7 +225,7 @@ impl Predictor {
     }
 
     fn accept_echo(&mut self, now: Time, count: usize, level: Confirmed, screen: &Screen) {
-        let before = self.base.replace(screen.clone());
+        let before = self.set_base(screen);
         self.confirmed = self.confirmed.max(level);
         if let Some(newest) = self.pending.drain(..count).next_back() {
             self.latency.on_echo(now, now - newest.typed);
@@ -239,8 +245,16 @@ impl Predictor {
                 (_, prompt_end) => prompt_end,
             };
         }
-        self.base = Some(screen.clone());
+        self.set_base(screen);
         self.confirmed = Confirmed::Nothing;
+    }
+
+    /// Makes `screen` the one on which the pending keys are replayed, and returns the one before.
+    fn set_base(&mut self, screen: &Screen) -> Option<Screen> {
+        if let Some(before) = &self.base {
+            self.editor.learn_suggestion_style(before, screen);
+        }
+        self.base.replace(screen.clone())
     }
 
     /// Applies to `screen` the pending keys that may be shown, and returns how many there were.

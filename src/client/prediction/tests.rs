@@ -38,6 +38,13 @@ impl Harness {
         harness
     }
 
+    /// Starts with `e` typed, and `cho hello` suggested in the style that `sgr` selects.
+    fn suggesting(sgr: &str) -> Self {
+        let mut harness = Self::new(Prediction::Adaptive);
+        harness.exchange("e", &format!("e\x1b7\x1b[{sgr}mcho hello\x1b8"));
+        harness
+    }
+
     fn call<T>(&mut self, method: impl FnOnce(&mut Predictor, Time, ServerView) -> T) -> T {
         let server = ServerView {
             screen: self.server.screen(),
@@ -156,6 +163,53 @@ fn a_prompt_on_the_right_stays() {
     harness.output("\x1b7\x1b[25G12:00\x1b8");
     harness.press("bc");
     assert_eq!(harness.screen().text(), format!("{:24}12:00", "$ abc"));
+}
+
+#[test]
+fn typing_an_autosuggestion_leaves_it_in_place() {
+    for sgr in ["90", "38;5;240", "38;2;85;85;85", "2", "4;36"] {
+        let mut harness = Harness::suggesting(sgr);
+        assert_eq!(harness.press("ch"), "$ ech|o hello");
+        assert_eq!(harness.output("c"), "$ ech|o hello");
+        assert_eq!(harness.press("o h"), "$ echo h|ello");
+    }
+}
+
+#[test]
+fn an_autosuggestion_may_come_after_the_echo() {
+    let mut harness = Harness::after("e");
+    harness.output("\x1b7\x1b[90mcho hello\x1b8");
+    assert_eq!(harness.press("c"), "$ ec|ho hello");
+}
+
+#[test]
+fn any_other_edit_removes_an_autosuggestion() {
+    assert_eq!(Harness::suggesting("90").press("x"), "$ ex|");
+    assert_eq!(Harness::suggesting("90").press("ch\x7f"), "$ ec|");
+    let mut harness = Harness::suggesting("90");
+    assert_eq!(harness.press(format!("ch{LEFT}")), "$ ec|ho hello");
+    assert_eq!(harness.press("h"), "$ ech|h");
+}
+
+#[test]
+fn accepting_an_autosuggestion_is_not_predicted() {
+    assert_eq!(Harness::suggesting("90").press(RIGHT), "$ e|cho hello");
+}
+
+#[test]
+fn an_echo_over_an_autosuggestion_confirms_the_epoch() {
+    let mut harness = Harness::suggesting("90");
+    harness.exchange("\x07", "");
+    assert_eq!(harness.press("ch"), "$ e|cho hello");
+    assert_eq!(harness.output("c"), "$ ech|o hello");
+}
+
+#[test]
+fn grey_text_that_was_already_there_is_pushed_right() {
+    let mut harness = Harness::new(Prediction::Adaptive);
+    harness.output("\x1b7\x1b[90m# note\x1b8");
+    harness.exchange("a", "\x1b[@a");
+    assert_eq!(harness.press("#b"), "$ a#b|# note");
 }
 
 #[test]
