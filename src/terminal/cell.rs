@@ -12,7 +12,9 @@ const MAX_CLUSTER_BYTES: usize = 64;
 /// A grapheme cluster with its style. It never holds a control character.
 ///
 /// Heavy output spends most of its time storing cells, so the fields are packed into three words.
-#[derive(Clone, PartialEq, Eq)]
+///
+/// Cells that look the same are equal, even if only one is protected from erasure.
+#[derive(Clone, Eq)]
 pub struct Cell {
     /// Bytes 0 to 3 are the first code point in UTF-8, padded with zeros. The `*_BYTE` constants
     /// index the rest.
@@ -29,6 +31,7 @@ pub(super) struct AsciiStyle(u128);
 const WIDTH_BYTE: usize = 4;
 const ATTRIBUTES_BYTE: usize = 5;
 const UNDERLINE_BYTE: usize = 6;
+const PROTECTED_BYTE: usize = 7;
 const BACKGROUND_MASK: u64 = u64::MAX << 32;
 
 /// The fields that few cells use, stored out of line to keep `Cell` small. A cell whose extra
@@ -107,10 +110,19 @@ impl Cell {
         self.extra.is_some()
     }
 
+    /// Whether the cell was printed with DECSCA or SPA in effect.
+    pub(super) fn is_protected(&self) -> bool {
+        self.packed[PROTECTED_BYTE] != 0
+    }
+
+    pub(super) fn set_protected(&mut self, protected: bool) {
+        self.packed[PROTECTED_BYTE] = protected.into();
+    }
+
     /// Whether both cells have the same style and hyperlink.
     pub(super) fn has_same_pen(&self, other: &Cell) -> bool {
-        (self.colors, &self.packed[ATTRIBUTES_BYTE..])
-            == (other.colors, &other.packed[ATTRIBUTES_BYTE..])
+        (self.colors, &self.packed[ATTRIBUTES_BYTE..PROTECTED_BYTE])
+            == (other.colors, &other.packed[ATTRIBUTES_BYTE..PROTECTED_BYTE])
             && (self.underline_color(), self.link()) == (other.underline_color(), other.link())
     }
 
@@ -178,7 +190,13 @@ impl Cell {
     }
 
     fn style_key(&self) -> AsciiStyle {
-        AsciiStyle(u128::from(self.colors) << 64 | u128::from(u64::from_le_bytes(self.packed) >> 8))
+        AsciiStyle(u128::from(self.colors) << 64 | u128::from(self.visible_bits() >> 8))
+    }
+
+    /// `packed` as one integer, without the protection.
+    #[inline]
+    fn visible_bits(&self) -> u64 {
+        u64::from_le_bytes(self.packed) & !(0xff << (8 * PROTECTED_BYTE))
     }
 
     pub(super) fn first_byte(&self) -> u8 {
@@ -226,6 +244,14 @@ impl Cell {
             .unwrap_or_default();
         edit(&mut extra);
         self.extra = (extra != CellExtra::default()).then(|| Arc::new(extra));
+    }
+}
+
+impl PartialEq for Cell {
+    #[inline]
+    fn eq(&self, other: &Cell) -> bool {
+        (self.visible_bits(), self.colors) == (other.visible_bits(), other.colors)
+            && self.extra == other.extra
     }
 }
 

@@ -14,6 +14,10 @@ use super::interpreter::Interpreter;
 /// whole.
 const MAX_OSC_BYTES: usize = (2 << 20) + 16;
 
+/// The longest DCS string: enough to ask for about a hundred capabilities. Longer ones are dropped
+/// whole.
+const MAX_DCS_BYTES: usize = 1024;
+
 /// The most parameters in an SGR sequence that bypasses `vte`.
 const MAX_SIMPLE_SGR_CODES: usize = 16;
 
@@ -43,8 +47,9 @@ pub(super) struct Parser {
     /// The sequence so far, without its ESC and control characters. It is cut at one byte over the
     /// limit, which marks it as too long.
     partial_sequence: Vec<u8>,
-    /// The OSC string so far. It is cut at one byte over the limit, which marks it as too long.
-    osc: Vec<u8>,
+    /// The OSC or DCS string so far. It is cut at one byte over its limit, which marks it as too
+    /// long.
+    string: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -54,7 +59,8 @@ enum State {
     Escape,
     Sequence,
     Osc,
-    /// In a DCS, SOS, PM or APC string.
+    Dcs,
+    /// In an SOS, PM or APC string.
     IgnoredString,
 }
 
@@ -63,6 +69,15 @@ enum State {
 pub(super) enum Terminator {
     Bell,
     String,
+}
+
+impl Terminator {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Terminator::Bell => "\x07",
+            Terminator::String => "\x1b\\",
+        }
+    }
 }
 
 impl Parser {
@@ -117,14 +132,15 @@ impl Parser {
             State::Text => self.partial_char.clone(),
             State::Escape => vec![ESC],
             State::Sequence => [&[ESC], &self.partial_sequence[..]].concat(),
-            State::Osc => [&[ESC, b']'], &self.osc[..]].concat(),
+            State::Osc => [&[ESC, b']'], &self.string[..]].concat(),
+            State::Dcs => [&[ESC, b'P'], &self.string[..]].concat(),
             State::IgnoredString => vec![ESC, b'_'],
         }
     }
 
     /// The bytes that the incomplete sequence takes in memory.
     pub fn memory_size(&self) -> usize {
-        self.partial_sequence.capacity() + self.osc.capacity()
+        self.partial_sequence.capacity() + self.string.capacity()
     }
 
     // Each parsing step below returns how many bytes it consumed.
@@ -139,6 +155,7 @@ impl Parser {
             State::Escape => self.escape(interpreter, bytes),
             State::Sequence => self.sequence(interpreter, bytes),
             State::Osc => self.osc(interpreter, bytes),
+            State::Dcs => self.dcs(interpreter, bytes),
             State::IgnoredString => self.ignored_string(bytes),
         }
     }
@@ -193,7 +210,8 @@ impl Parser {
         }
         match bytes[0] {
             b']' => self.state = State::Osc,
-            b'P' | b'X' | b'^' | b'_' => self.state = State::IgnoredString,
+            b'P' => self.state = State::Dcs,
+            b'X' | b'^' | b'_' => self.state = State::IgnoredString,
             control @ ..b' ' => self.control_in_sequence(interpreter, control),
             DEL.. => {}
             _ => {
@@ -241,9 +259,7 @@ impl Parser {
     }
 
     fn ignored_string(&mut self, bytes: &[u8]) -> usize {
-        let end = bytes
-            .iter()
-            .position(|&byte| matches!(byte, CAN | SUB | ESC));
+        let end = string_end(bytes);
         // The byte that ends the string has its usual meaning.
         if end.is_some() {
             self.state = State::Text;
@@ -255,26 +271,49 @@ impl Parser {
         let end = bytes
             .iter()
             .position(|&byte| matches!(byte, BEL | CAN | SUB | ESC));
-        let room = MAX_OSC_BYTES + 1 - self.osc.len();
-        let body = bytes[..end.unwrap_or(bytes.len())].iter();
-        self.osc
-            .extend(body.filter(|byte| !byte.is_ascii_control()).take(room));
-        let Some(end) = end else { return bytes.len() };
-
-        let string = mem::take(&mut self.osc);
-        match bytes[end] {
-            _ if string.len() > MAX_OSC_BYTES => {}
-            BEL => interpreter.osc(&string, Terminator::Bell),
-            ESC => interpreter.osc(&string, Terminator::String),
+        match self.collect_string(bytes, end, MAX_OSC_BYTES) {
+            Some((string, BEL)) => interpreter.osc(&string, Terminator::Bell),
+            Some((string, ESC)) => interpreter.osc(&string, Terminator::String),
             _ => {}
         }
-        self.state = if bytes[end] == ESC {
-            State::Escape
-        } else {
-            State::Text
-        };
-        end + 1
+        end.map_or(bytes.len(), |end| end + 1)
     }
+
+    fn dcs(&mut self, interpreter: &mut Interpreter, bytes: &[u8]) -> usize {
+        let end = string_end(bytes);
+        if let Some((string, ESC)) = self.collect_string(bytes, end, MAX_DCS_BYTES) {
+            interpreter.dcs(&string);
+        }
+        end.map_or(bytes.len(), |end| end + 1)
+    }
+
+    /// Adds `bytes` to the string, up to the index `end` of the byte that ends it. Returns the
+    /// string and that byte, if the string is complete and no longer than `max_bytes`.
+    fn collect_string(
+        &mut self,
+        bytes: &[u8],
+        end: Option<usize>,
+        max_bytes: usize,
+    ) -> Option<(Vec<u8>, u8)> {
+        let room = max_bytes + 1 - self.string.len();
+        let body = bytes[..end.unwrap_or(bytes.len())].iter();
+        self.string
+            .extend(body.filter(|byte| !byte.is_ascii_control()).take(room));
+        let last = bytes[end?];
+        self.state = match last {
+            ESC => State::Escape,
+            _ => State::Text,
+        };
+        let string = mem::take(&mut self.string);
+        (string.len() <= max_bytes).then_some((string, last))
+    }
+}
+
+/// The index of the byte that ends or cancels a string other than an OSC, which BEL also ends.
+fn string_end(bytes: &[u8]) -> Option<usize> {
+    bytes
+        .iter()
+        .position(|&byte| matches!(byte, CAN | SUB | ESC))
 }
 
 /// Parses `[ codes m` at the start of `bytes`. Returns the codes, and the sequence's length in
@@ -402,10 +441,10 @@ mod tests {
             &mut parser,
             [b"\x1b]2;", &vec![b'a'; 2 * MAX_OSC_BYTES][..]],
         );
-        assert_eq!(parser.osc.len(), MAX_OSC_BYTES + 1);
+        assert_eq!(parser.string.len(), MAX_OSC_BYTES + 1);
         let screen = parse(&mut parser, [&b"\x07b"[..]]);
         assert_eq!((screen.title(), &*screen.text()), ("", "b"));
-        assert_eq!(parser.osc.capacity(), 0);
+        assert_eq!(parser.string.capacity(), 0);
     }
 
     #[test]

@@ -121,8 +121,7 @@ impl Clipboard {
     /// base64.
     pub fn new(selections: &str, base64: &str) -> Option<Clipboard> {
         let is_base64 = |byte: u8| byte.is_ascii_alphanumeric() || b"+/=".contains(&byte);
-        let named = |&name: &char| selections.contains(name);
-        let mut selections: String = "cpqs01234567".chars().filter(named).collect();
+        let mut selections: String = Clipboard::known_selections(selections).collect();
         if selections.is_empty() {
             // Terminals disagree on what an empty selection means. tmux sends one to mean the
             // clipboard.
@@ -132,6 +131,11 @@ impl Clipboard {
             selections,
             base64: base64.into(),
         })
+    }
+
+    /// The selections that xterm defines and that `names` holds, each once and in a fixed order.
+    pub fn known_selections(names: &str) -> impl Iterator<Item = char> {
+        "cpqs01234567".chars().filter(|&name| names.contains(name))
     }
 
     pub fn selections(&self) -> &str {

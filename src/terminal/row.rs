@@ -7,6 +7,7 @@ use std::ops::Range;
 // atomic write.
 use triomphe::Arc;
 
+use super::Style;
 use super::cell::{BLANK, Cell};
 use super::memory::ALLOCATION_OVERHEAD_BYTES;
 
@@ -96,7 +97,7 @@ impl Row {
         if span.end == columns {
             self.truncate(span.start);
         }
-        if *with != BLANK || usize::from(span.start) < self.cells().len() {
+        if *with != BLANK || with.is_protected() || usize::from(span.start) < self.cells().len() {
             self.write(span.start, span.map(|_| with.clone()), columns);
         }
     }
@@ -137,6 +138,32 @@ impl Row {
         });
         if !span.is_empty() {
             self.write(column, cells, columns);
+        }
+    }
+
+    /// Changes the style of each cell that starts in `span`. `change` must keep the background,
+    /// which a wide cell shares with its right half.
+    pub fn restyle(&mut self, span: Range<u16>, change: impl Fn(Style) -> Style, columns: u16) {
+        let (data, end) = (self.edit(), usize::from(span.end));
+        data.reserve(end, columns);
+        data.cells
+            .resize(end.max(data.cells.len()), Cell::default());
+        let cells = data.cells[span.start.into()..end].iter_mut();
+        for cell in cells.filter(|cell| cell.width() > 0) {
+            cell.set_style(change(cell.style()));
+        }
+    }
+
+    /// Whether the character that covers `column` is protected from erasure.
+    pub fn is_protected(&self, column: u16) -> bool {
+        let is_right_half = self.cell(column).width() == 0;
+        self.cell(column - u16::from(is_right_half)).is_protected()
+    }
+
+    /// Protects the cell at `column` from erasure, if it is stored.
+    pub fn protect(&mut self, column: u16) {
+        if let Some(cell) = self.edit().cells.get_mut(usize::from(column)) {
+            cell.set_protected(true);
         }
     }
 

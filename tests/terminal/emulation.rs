@@ -183,10 +183,27 @@ fn a_cluster_is_one_cell() {
         let texts = [0, 2, 4].map(|column| emulator.screen().cell(at(0, column)).text());
         assert_eq!(texts, [cluster, cluster, "X"]);
     }
-    assert_texts(&[
-        ("012345678e\u{301}", "012345678e\u{301}"),
+    assert_texts(&[("012345678e\u{301}", "012345678e\u{301}")]);
+}
+
+#[test]
+fn a_combining_mark_at_the_left_edge_joins_the_cursors_cell() {
+    for (output, text) in [
+        ("\u{301}", " \u{301}"),
+        ("\u{301}\x1b[Ca", " \u{301}a"),
+        ("xy\r\u{301}", "x\u{301}y"),
+        ("☺y\r\u{fe0f}", "☺\u{fe0f}y"),
+        // The cursor stays, so as in xterm the next character replaces the mark.
         ("\u{301}a", "a"),
-    ]);
+    ] {
+        let (sent, blank) = (screen_after(output), screen_after(""));
+        assert_eq!(sent.text(), text);
+        for dialect in [Dialect::Native, Dialect::Stock] {
+            let mut received = blank.clone();
+            received.apply(diff(&blank, &sent, dialect).as_bytes(), dialect);
+            assert_eq!(received.text(), text, "{dialect:?}");
+        }
+    }
 }
 
 #[test]

@@ -73,6 +73,20 @@ fn write_some_stops_early_on_output_that_touches_every_cell() {
         ("", "\x1b#8\x1b[2J"),
         ("", "\x1b#8\x1bc"),
         ("\x1b[44m", "\x1b[500S"),
+        ("", "\x1b[ @"),
+        ("", "\x1b[ A"),
+        ("", "\x1b['}"),
+        ("", "\x1b['~"),
+        ("", "\x1b6"),
+        ("\x1b[2000G", "\x1b9"),
+        ("\x1b[1\"q", "\x1b[?J"),
+        ("\x1bV", "\x1b[J"),
+        ("", "\x1b[$v"),
+        ("", "\x1b[42$x"),
+        ("", "\x1b[$z"),
+        ("", "\x1b[${"),
+        ("", "\x1b[;;;;1$r"),
+        ("", "\x1b[;;;;1$t"),
         ("\x1b[?69h\x1b[2s", "\x1b[500T"),
         ("\x1b[?69h\x1b[2s\x1b[500;2H", "\n"),
         ("\x1b[?69h\x1b[2s\x1b[500;2H\x1b[", "\n"),
@@ -98,6 +112,15 @@ fn write_some_takes_a_whole_read_of_ordinary_output() {
         emulator.write_some(&lines.as_bytes()[..PTY_READ_BYTES]),
         PTY_READ_BYTES
     );
+}
+
+#[test]
+fn a_diff_cannot_edit_columns_or_rectangles() {
+    for dialect in [Dialect::Native, Dialect::Stock] {
+        let mut screen = Screen::new(Size::new(10, 4));
+        screen.apply(b"abc\r\x1b6\x1b[ A\x1b['}\x1b[42$x\x1b[;;;;1$r", dialect);
+        assert_eq!(screen, screen_after("abc\r"));
+    }
 }
 
 #[test]

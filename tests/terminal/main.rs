@@ -3,6 +3,7 @@
 mod alacritty;
 mod diffs;
 mod display;
+mod editing;
 mod emulation;
 mod limits;
 mod oracle;

@@ -116,8 +116,26 @@ pub fn burst(rng: &mut Rng, clusters: &[&str]) -> String {
     (0..rng.usize(1..12)).map(|_| step(rng, clusters)).collect()
 }
 
+/// A control that edits columns or a rectangle, or that protects cells.
+fn area_edit(rng: &mut Rng) -> String {
+    let edges = [4, 12, 10, 32]
+        .map(|end| rng.u8(..end).to_string())
+        .join(";");
+    let (small, code) = (rng.u8(..3), pick(rng, &[0, 1, 4, 7, 24]));
+    match rng.u8(..8) {
+        0 => format!("\x1b[{edges};1;{small};{code}$v"),
+        1 => format!("\x1b[{};{edges}$x", pick(rng, &[42, 233, 769, 28450])),
+        2 | 3 => format!("\x1b[{edges};{code}${}", pick(rng, &['r', 't', 'z', '{'])),
+        4 => format!("\x1b{}", pick(rng, &['6', '9', 'V', 'W'])),
+        5 => format!("\x1b[?{small}{}", pick(rng, &['J', 'K'])),
+        6 => format!("\x1b[{small}\"q"),
+        _ => format!("\x1b[{small}{}", pick(rng, &[" @", " A", "'}", "'~", "*x"])),
+    }
+}
+
 fn step(rng: &mut Rng, clusters: &[&str]) -> String {
-    match rng.u8(..24) {
+    match rng.u8(..27) {
+        24.. => area_edit(rng),
         0..4 => word(rng),
         4..7 => format!("{}\r\n", word(rng)),
         7..11 => (0..rng.u8(1..4)).map(|_| pick(rng, clusters)).collect(),

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use vte::Params;
 
+use super::protection::EraseKind;
 use super::{Interpreter, MAX_SAVED_TITLES, TabStops};
 
 impl Interpreter {
@@ -23,6 +24,10 @@ impl Interpreter {
             ([b'?'], b'h' | b'l') => {
                 values.for_each(|mode| self.set_dec_mode(mode, final_byte == b'h'))
             }
+            // No server's diff uses these, and with them a few bytes can change every cell.
+            ([b' '], b'@' | b'A') | ([b'"' | b'$' | b'\'' | b'*'], b'q'..) if !self.is_diff() => {
+                self.editing_csi(intermediates[0], final_byte, values)
+            }
             _ => {
                 let [first, second] = [(); 2].map(|()| values.next().unwrap_or(0));
                 match intermediates {
@@ -41,6 +46,38 @@ impl Interpreter {
             style.apply_sgr(params);
             self.pen.cell.set_style(style);
             self.count_pen_extra();
+        }
+    }
+
+    /// Runs a sequence that edits columns or rectangles, or protects cells.
+    fn editing_csi(
+        &mut self,
+        intermediate: u8,
+        final_byte: u8,
+        mut values: impl Iterator<Item = u16>,
+    ) {
+        let mut next = || values.next().unwrap_or(0);
+        let leading = [(); 4].map(|()| next());
+        let [first, second, third, fourth] = leading;
+        let count = first.max(1);
+        match (intermediate, final_byte) {
+            (b' ', b'@') => self.scroll_left(count),
+            (b' ', b'A') => self.scroll_right(count),
+            (b'\'', b'}') => self.insert_columns(count),
+            (b'\'', b'~') => self.delete_columns(count),
+            (b'"', b'q') => self.select_protection(first),
+            (b'*', b'x') if first <= 2 => self.modes.rectangular_extent = first == 2,
+            (b'$', b'r') => self.change_attributes(leading, values),
+            (b'$', b't') => self.reverse_attributes(leading, values),
+            (b'$', b'v') => {
+                // There is only one page.
+                let [_source_page, top, left] = [(); 3].map(|()| next());
+                self.copy_rectangle(leading, top, left);
+            }
+            (b'$', b'x') => self.fill_rectangle(first, [second, third, fourth, next()]),
+            (b'$', b'z') => self.fill_rectangle(b' '.into(), leading),
+            (b'$', b'{') => self.selective_erase_rectangle(leading),
+            _ => {}
         }
     }
 
@@ -66,8 +103,8 @@ impl Interpreter {
                 self.move_to_column(second.saturating_sub(1));
             }
             b'I' => self.tab_forward(count),
-            b'J' => self.erase_in_display(first),
-            b'K' => self.erase_in_line(first),
+            b'J' => self.erase_in_display(first, EraseKind::Ordinary),
+            b'K' => self.erase_in_line(first, EraseKind::Ordinary),
             b'L' => self.insert_lines(count),
             b'M' => self.delete_lines(count),
             b'P' => self.delete_characters(count),
@@ -95,16 +132,20 @@ impl Interpreter {
 
     fn csi_with_intermediates(&mut self, intermediates: &[u8], final_byte: u8, first: u16) {
         match (intermediates, final_byte, first) {
-            // DECSED and DECSEL: no cell is ever protected, so they are the same as ED and EL.
-            (b"?", b'J', _) => self.erase_in_display(first),
-            (b"?", b'K', _) => self.erase_in_line(first),
+            (b"?", b'J', _) => self.erase_in_display(first, EraseKind::Selective),
+            (b"?", b'K', _) => self.erase_in_line(first, EraseKind::Selective),
             (b"?", b'W', 5) => self.tab_stops = TabStops::default(),
             (b"?", b'n', 6) => self.report_cursor("?"),
+            // DSR for the printer: there is none.
+            (b"?", b'n', 15) => self.replies.push(format_args!("\x1b[?13n")),
+            (b"?", b'S', _) => self.report_no_graphics(first),
+            // DA3: the unit ID, which is zero as in xterm.
+            (b"=", b'c', 0) => self.replies.push(format_args!("\x1bP!|00000000\x1b\\")),
             (b">", b'c', 0) => self.replies.push(format_args!("\x1b[>1;10;0c")),
             (b">", b'q', 0) => self.report_version(),
             (b"!", b'p', _) => self.soft_reset(),
             (b"$", b'p', _) => self.report_mode("", first, self.ansi_mode(first)),
-            (b"?$", b'p', _) => self.report_mode("?", first, self.dec_mode(first)),
+            (b"?$", b'p', _) => self.report_mode("?", first, self.reported_dec_mode(first)),
             (b" ", b'q', ..=6) => self.screen.modes.cursor_shape = first,
             _ => {}
         }

@@ -148,6 +148,22 @@ impl Interpreter {
         self.pen.wrap_pending = false;
     }
 
+    /// DECBI: moves left a column, or scrolls right at the left margin.
+    pub(super) fn back_index(&mut self) {
+        match self.screen.cursor.column == self.margins.columns.start {
+            true => self.scroll_right(1),
+            false => self.move_left(1),
+        }
+    }
+
+    /// DECFI: moves right a column, or scrolls left at the right margin.
+    pub(super) fn forward_index(&mut self) {
+        match self.screen.cursor.column + 1 == self.margins.columns.end {
+            true => self.scroll_left(1),
+            false => self.move_right(1),
+        }
+    }
+
     pub(super) fn next_line(&mut self) {
         self.index();
         self.carriage_return();
@@ -194,6 +210,7 @@ impl Interpreter {
         self.place_cursor(saved.position);
         // DECRC restores the style but not the hyperlink, which only OSC 8 opens and closes.
         self.pen.cell.set_style(saved.pen.cell.style());
+        self.pen.cell.set_protected(saved.pen.cell.is_protected());
         self.count_pen_extra();
         self.pen.wrap_pending =
             saved.pen.wrap_pending && saved.position.column + 1 == self.line_end();

@@ -3,12 +3,13 @@
 use std::ops::Range;
 
 use super::Interpreter;
+use super::protection::EraseKind;
 use crate::terminal::Position;
 use crate::terminal::row::Row;
 
 impl Interpreter {
-    /// ED: erase in display.
-    pub(super) fn erase_in_display(&mut self, part: u16) {
+    /// ED and DECSED: erase in display.
+    pub(super) fn erase_in_display(&mut self, part: u16, kind: EraseKind) {
         let row = self.screen.cursor.row;
         let whole_rows = match part {
             0 => row + 1..self.rows(),
@@ -20,20 +21,20 @@ impl Interpreter {
             3 => return self.erase_history(),
             _ => return,
         };
-        self.erase(whole_rows, 0..self.columns());
-        self.erase_in_line(part);
+        self.erase_unprotected(whole_rows, 0..self.columns(), kind);
+        self.erase_in_line(part, kind);
     }
 
-    /// EL: erase in line.
-    pub(super) fn erase_in_line(&mut self, part: u16) {
+    /// EL and DECSEL: erase in line.
+    pub(super) fn erase_in_line(&mut self, part: u16, kind: EraseKind) {
         let column = self.screen.cursor.column;
         match part {
             // xterm would erase the character that filled the line, and so lose part of what
             // `grep --color` prints. tmux and most others keep it.
             0 if self.pen.wrap_pending && column + 1 == self.columns() => {}
-            0 => self.erase_in_cursor_row(column..self.columns()),
-            1 => self.erase_in_cursor_row(0..column + 1),
-            2 => self.erase_in_cursor_row(0..self.columns()),
+            0 => self.erase_in_cursor_row(column..self.columns(), kind),
+            1 => self.erase_in_cursor_row(0..column + 1, kind),
+            2 => self.erase_in_cursor_row(0..self.columns(), kind),
             _ => {}
         }
     }
@@ -41,23 +42,54 @@ impl Interpreter {
     /// ECH: erase characters.
     pub(super) fn erase_characters(&mut self, count: u16) {
         let column = self.screen.cursor.column;
-        self.erase_in_cursor_row(column..column.saturating_add(count).min(self.columns()));
+        let end = column.saturating_add(count).min(self.columns());
+        self.erase_in_cursor_row(column..end, EraseKind::Ordinary);
     }
 
     /// ICH: insert blank characters.
     pub(super) fn insert_characters(&mut self, count: u16) {
-        if let Some((Range { start, end }, count)) = self.rest_of_line(count) {
-            self.move_cells(start..end - count, start + count);
-            self.erase_in_cursor_row(start..start + count);
+        let Position { row, column } = self.screen.cursor;
+        if self.margins.columns.contains(&column) {
+            self.shift_right(row..row + 1, column, count);
+            self.pen.wrap_pending = false;
         }
     }
 
     /// DCH: delete characters.
     pub(super) fn delete_characters(&mut self, count: u16) {
-        if let Some((Range { start, end }, count)) = self.rest_of_line(count) {
-            self.move_cells(start + count..end, start);
-            self.erase_in_cursor_row(end - count..end);
+        let Position { row, column } = self.screen.cursor;
+        if self.margins.columns.contains(&column) {
+            self.shift_left(row..row + 1, column, count);
+            self.pen.wrap_pending = false;
         }
+    }
+
+    /// DECIC: insert columns.
+    pub(super) fn insert_columns(&mut self, count: u16) {
+        self.shift_right(self.rows_of_column_edit(), self.screen.cursor.column, count);
+    }
+
+    /// DECDC: delete columns.
+    pub(super) fn delete_columns(&mut self, count: u16) {
+        self.shift_left(self.rows_of_column_edit(), self.screen.cursor.column, count);
+    }
+
+    /// SL: scroll left.
+    pub(super) fn scroll_left(&mut self, count: u16) {
+        self.shift_left(
+            self.rows_of_column_edit(),
+            self.margins.columns.start,
+            count,
+        );
+    }
+
+    /// SR: scroll right.
+    pub(super) fn scroll_right(&mut self, count: u16) {
+        self.shift_right(
+            self.rows_of_column_edit(),
+            self.margins.columns.start,
+            count,
+        );
     }
 
     /// IL: insert lines.
@@ -145,19 +177,39 @@ impl Interpreter {
         self.count_touched_rows(1);
     }
 
-    fn move_cells(&mut self, span: Range<u16>, to: u16) {
-        let (source, columns) = (self.cursor_row().clone(), self.columns());
-        self.cursor_row().copy(to, &source, span, columns);
+    /// Deletes `count` cells at column `start` in each of `rows`, and pulls in those up to the right
+    /// margin.
+    fn shift_left(&mut self, rows: Range<u16>, start: u16, count: u16) {
+        let end = self.margins.columns.end;
+        for row in rows {
+            let count = count.min(end - start);
+            self.move_cells(row, start + count..end, start);
+            self.erase(row..row + 1, end - count..end);
+        }
+    }
+
+    /// Inserts `count` blanks at column `start` in each of `rows`. Cells that pass the right margin
+    /// are lost.
+    fn shift_right(&mut self, rows: Range<u16>, start: u16, count: u16) {
+        let end = self.margins.columns.end;
+        for row in rows {
+            let count = count.min(end - start);
+            self.move_cells(row, start..end - count, start + count);
+            self.erase(row..row + 1, start..start + count);
+        }
+    }
+
+    fn move_cells(&mut self, row: u16, span: Range<u16>, to: u16) {
+        let (source, columns) = (self.screen.row(row).clone(), self.columns());
+        self.screen.row_mut(row).copy(to, &source, span, columns);
         self.count_touched_rows(1);
     }
 
-    /// The columns from the cursor to the right margin, and `count` clamped to that width. `None`
-    /// if the cursor is outside the side margins.
-    fn rest_of_line(&self, count: u16) -> Option<(Range<u16>, u16)> {
-        let (column, margins) = (self.screen.cursor.column, &self.margins.columns);
-        margins
-            .contains(&column)
-            .then(|| (column..margins.end, count.min(margins.end - column)))
+    /// The rows in which columns move: those of the scrolling region, or as in xterm none if the
+    /// cursor is outside the margins.
+    fn rows_of_column_edit(&self) -> Range<u16> {
+        self.rest_of_region()
+            .map_or(0..0, |_| self.margins.rows.clone())
     }
 
     /// The rows from the cursor to the bottom margin. `None` if the cursor is outside the margins.
@@ -167,13 +219,14 @@ impl Interpreter {
         inside.then_some(row..self.margins.rows.end)
     }
 
-    fn erase_in_cursor_row(&mut self, span: Range<u16>) {
+    fn erase_in_cursor_row(&mut self, span: Range<u16>, kind: EraseKind) {
         let row = self.screen.cursor.row;
-        self.erase(row..row + 1, span);
+        self.erase_unprotected(row..row + 1, span, kind);
         self.pen.wrap_pending = false;
     }
 
-    fn erase(&mut self, rows: Range<u16>, span: Range<u16>) {
+    /// Erases `span` of each of `rows`, protected or not.
+    pub(super) fn erase(&mut self, rows: Range<u16>, span: Range<u16>) {
         let (erased, columns) = (self.pen.cell.to_erased(), self.columns());
         let rows = &mut self.screen.rows[rows.start.into()..rows.end.into()];
         if rows.len() > 1 && span == (0..columns) {

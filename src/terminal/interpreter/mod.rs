@@ -2,11 +2,14 @@
 
 mod csi;
 mod cursor;
+mod dcs;
 mod edit;
 mod memory;
 mod modes;
 mod osc;
 mod print;
+mod protection;
+mod rectangle;
 mod replies;
 mod settings;
 mod snapshot;
@@ -17,6 +20,7 @@ use std::ops::Range;
 use self::cursor::{SavedCursor, TabStops};
 use self::modes::InternalModes;
 use self::print::{Charset, Charsets, Placement};
+use self::protection::Protection;
 use self::replies::Replies;
 pub use self::snapshot::{InterpreterState, max_restore_cells};
 use super::link::LinkAllocator;
@@ -54,6 +58,7 @@ pub(super) struct Interpreter {
     margins: Margins,
     tab_stops: TabStops,
     charsets: Charsets,
+    protection: Protection,
     /// The placement of the next code point, as set by a native diff's `WIDE` or `JOIN` prefix.
     placement: Placement,
     /// What REP repeats, and its width.
@@ -70,7 +75,7 @@ pub(super) struct Interpreter {
 /// The current style and hyperlink, and whatever else affects the next character printed.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Pen {
-    /// A space in the current style and link.
+    /// A space with the current style, link and protection.
     cell: Cell,
     /// DEC's "last column flag": the cursor is still on the character that filled the row, and the
     /// next character wraps.
@@ -112,6 +117,7 @@ impl Interpreter {
             cells_touched: 0,
             tab_stops: TabStops::default(),
             charsets: Charsets::default(),
+            protection: Protection::Off,
             placement: Placement::default(),
             last_printed: None,
             saved_cursor: SavedCursor::default(),
@@ -145,6 +151,10 @@ impl Interpreter {
         match (intermediates, final_byte) {
             ([], b'c') => self.full_reset(),
             _ if self.modes.printer => {}
+            ([], b'6') if !self.is_diff() => self.back_index(),
+            ([], b'9') if !self.is_diff() => self.forward_index(),
+            ([], b'V') if !self.is_diff() => self.start_protected_area(),
+            ([], b'W') => self.pen.cell.set_protected(false),
             ([], b'7') => self.save_cursor(),
             ([], b'8') => self.restore_cursor(),
             ([], b'=' | b'>') => self
@@ -260,6 +270,7 @@ impl Interpreter {
         self.modes = InternalModes::default();
         self.margins = Margins::whole(self.screen.size());
         self.charsets = Charsets::default();
+        self.protection = Protection::Off;
         self.saved_cursor = SavedCursor::default();
         let modes = &mut self.screen.modes;
         modes.cursor_hidden = false;
@@ -280,6 +291,15 @@ impl Interpreter {
     /// Adds every cell of `rows` rows to `cells_touched`.
     fn count_touched_rows(&mut self, rows: u16) {
         self.cells_touched += usize::from(rows) * usize::from(self.columns());
+    }
+
+    fn is_diff(&self) -> bool {
+        matches!(self.input_kind, InputKind::Diff(_))
+    }
+
+    /// Whether the screen goes to the client in the stock dialect, which lacks some features.
+    fn has_stock_client(&self) -> bool {
+        self.input_kind == InputKind::Application(Dialect::Stock)
     }
 
     fn columns(&self) -> u16 {

@@ -1,5 +1,6 @@
 //! Setting and querying ANSI modes (SM, RM) and DEC private modes (DECSET, DECRST).
 
+use super::protection::EraseKind;
 use super::{InputKind, Interpreter, Margins};
 use crate::terminal::Dialect;
 
@@ -25,6 +26,8 @@ pub(in crate::terminal) struct InternalModes {
     pub side_margins: bool,
     /// Printer controller mode (`CSI 5 i`). There is no printer, so output is discarded.
     pub printer: bool,
+    /// DECSACE: DECCARA and DECRARA change a rectangle, not all text between its corners.
+    pub rectangular_extent: bool,
 }
 
 impl Default for InternalModes {
@@ -39,6 +42,7 @@ impl Default for InternalModes {
             origin: false,
             side_margins: false,
             printer: false,
+            rectangular_extent: false,
         }
     }
 }
@@ -74,6 +78,17 @@ impl Interpreter {
         }
     }
 
+    /// A mode's state for DECRQM, or `None` if setting it would have no effect for the user.
+    pub(super) fn reported_dec_mode(&self, mode: u16) -> Option<bool> {
+        match mode {
+            12 | 66 | 1007 | 1016 | 1034 if self.has_stock_client() => None,
+            // These two act when they are set or reset, and have no state. The answers are xterm's.
+            3 => Some(false),
+            1048 => Some(true),
+            _ => self.dec_mode(mode),
+        }
+    }
+
     pub(super) fn set_dec_mode(&mut self, mode: u16, on: bool) {
         match mode {
             1 => self.modes.application_cursor_keys = on,
@@ -81,7 +96,7 @@ impl Interpreter {
             3 => {
                 self.margins = Margins::whole(self.screen.size());
                 self.home();
-                self.erase_in_display(2);
+                self.erase_in_display(2, EraseKind::Ordinary);
             }
             6 => {
                 self.modes.origin = on;
@@ -90,12 +105,12 @@ impl Interpreter {
             7 => self.modes.autowrap = on,
             45 => self.modes.reverse_wrap = on,
             // A diff carries the cells of whichever screen shows, so only the mode changes.
-            47 | 1047 | 1049 if matches!(self.input_kind, InputKind::Diff(_)) => {
+            47 | 1047 | 1049 if self.is_diff() => {
                 self.screen.modes.set(mode, on);
             }
             47 => self.show_alternate(on),
             // No server's diff uses side margins, and with them one byte can move every cell.
-            69 if matches!(self.input_kind, InputKind::Diff(_)) => {}
+            69 if self.is_diff() => {}
             69 => {
                 self.modes.side_margins = on;
                 if !on {
@@ -109,7 +124,7 @@ impl Interpreter {
             1049 if on => {
                 self.save_cursor();
                 self.show_alternate(true);
-                self.erase_in_display(2);
+                self.erase_in_display(2, EraseKind::Ordinary);
             }
             1049 => {
                 self.discard_alternate();

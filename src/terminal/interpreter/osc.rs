@@ -36,7 +36,7 @@ impl Interpreter {
                     self.set_color(slot, spec, terminator);
                 }
             }
-            52 => self.set_clipboard(text),
+            52 => self.set_clipboard(text, terminator),
             104 if text.is_empty() => {
                 let colors = &mut self.screen.properties_mut().colors;
                 colors.retain(|slot, _| !matches!(slot, ColorSlot::Palette(_)));
@@ -89,11 +89,13 @@ impl Interpreter {
         }
     }
 
-    fn set_clipboard(&mut self, arguments: &str) {
+    fn set_clipboard(&mut self, arguments: &str, terminator: Terminator) {
         let Some((selections, base64)) = arguments.split_once(';') else {
             return;
         };
-        if let Some(clipboard) = Clipboard::new(selections, base64) {
+        if base64 == "?" {
+            self.report_empty_clipboard(selections, terminator);
+        } else if let Some(clipboard) = Clipboard::new(selections, base64) {
             self.screen.properties_mut().clipboard = Some(Arc::new(clipboard));
             self.screen.copy_count = self.screen.copy_count.wrapping_add(1);
         }

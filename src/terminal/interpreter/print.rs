@@ -174,7 +174,9 @@ impl Interpreter {
     }
 
     fn join(&mut self, c: char) {
-        let Some(position) = self.previous_cell() else {
+        // At the left edge nothing comes before, so as in xterm the cursor's own cell takes it.
+        let previous = self.previous_cell();
+        let Some(position) = previous.or((!self.is_diff()).then_some(self.screen.cursor)) else {
             return;
         };
         let mut cell = self.screen.cell(position).clone();
@@ -182,7 +184,7 @@ impl Interpreter {
         self.cell_extras += 1;
         // A cluster that turns out to be wide takes the cursor's cell too, if the row has one left.
         let can_grow = cell.width() == 1 && !self.pen.wrap_pending && self.measures_clusters();
-        if can_grow && unicode::is_wide(cell.text()) {
+        if can_grow && previous.is_some() && unicode::is_wide(cell.text()) {
             if self.modes.insert {
                 self.insert_characters(1);
             }

@@ -8,7 +8,7 @@ use prost::Message;
 
 use super::Interpreter;
 use crate::terminal::parser::Terminator;
-use crate::terminal::properties::ColorSlot;
+use crate::terminal::properties::{Clipboard, ColorSlot};
 use crate::terminal::{Color, Colors, Rgb};
 
 /// While this many bytes of replies are waiting to be taken, further replies are dropped.
@@ -129,17 +129,32 @@ impl Interpreter {
                 .retain(|&(other, _)| other != slot);
             return self.replies.deferred_queries.push((slot, terminator));
         };
-        let end = match terminator {
-            Terminator::Bell => "\x07",
-            Terminator::String => "\x1b\\",
-        };
+        let end = terminator.as_str();
         self.replies
             .push(format_args!("\x1b]{};{color}{end}", slot.command()));
     }
 
-    /// DA1, primary device attributes: a VT220 with colour and OSC 52.
+    /// DA1, primary device attributes: a VT220 with selective erase (6), horizontal scrolling (21),
+    /// colour (22), rectangular editing (28) and OSC 52. Sixel (4) is absent.
     pub(super) fn report_device_attributes(&mut self) {
-        self.replies.push(format_args!("\x1b[?62;22;52c"));
+        self.replies.push(format_args!("\x1b[?62;6;21;22;28;52c"));
+    }
+
+    /// XTSMGRAPHICS: a failure (3) for colour registers, Sixel and ReGIS, which are items 1 to 3,
+    /// and otherwise an unknown item (1).
+    pub(super) fn report_no_graphics(&mut self, item: u16) {
+        let status = if (1..=3).contains(&item) { 3 } else { 1 };
+        self.replies.push(format_args!("\x1b[?{item};{status};0S"));
+    }
+
+    /// Answers an OSC 52 query as if the clipboard were empty, so that the application does not
+    /// wait. The reply names one selection, as programs expect.
+    pub(super) fn report_empty_clipboard(&mut self, selections: &str, terminator: Terminator) {
+        let selection = Clipboard::known_selections(selections)
+            .next()
+            .unwrap_or('c');
+        let end = terminator.as_str();
+        self.replies.push(format_args!("\x1b]52;{selection};{end}"));
     }
 
     /// XTVERSION: the terminal's name and version.

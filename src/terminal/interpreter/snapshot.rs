@@ -11,6 +11,7 @@ use prost::Message;
 use super::cursor::{SavedCursor, TabStops};
 use super::modes::InternalModes;
 use super::print::{Charset, Charsets};
+use super::protection::Protection;
 use super::replies::{Replies, RepliesState};
 use super::{InputKind, Interpreter, MAX_SAVED_TITLES, Margins, NATIVE_DIFF, Pen};
 use crate::terminal::parser::Parser;
@@ -60,6 +61,11 @@ pub struct InterpreterState {
     /// the hidden one's.
     #[prost(bytes = "vec", tag = "14")]
     row_lengths: Vec<u8>,
+    #[prost(enumeration = "Protection", tag = "15")]
+    protection: i32,
+    /// See [`Interpreter::protection_bitmap`].
+    #[prost(bytes = "vec", tag = "16")]
+    protected_cells: Vec<u8>,
 }
 
 #[derive(Message)]
@@ -82,6 +88,8 @@ struct CursorRecord {
     active_charset: u32,
     #[prost(uint32, optional, tag = "8")]
     single_shift: Option<u32>,
+    #[prost(bool, tag = "9")]
+    protected: bool,
 }
 
 #[derive(Message)]
@@ -105,6 +113,7 @@ impl Interpreter {
             replies,
             margins,
             tab_stops,
+            protection,
             last_printed,
             saved_cursor,
             inactive,
@@ -140,6 +149,8 @@ impl Interpreter {
             stock_layout: *input_kind == InputKind::Application(Dialect::Stock),
             hidden_alternate: hides_alternate.then(|| render::repaint(&hidden(), max_screen_bytes)),
             row_lengths: self.all_rows().flat_map(row_length).collect(),
+            protection: (*protection).into(),
+            protected_cells: self.protection_bitmap(),
         }
     }
 
@@ -177,6 +188,8 @@ impl Interpreter {
         for (row, &length) in rows.zip(state.row_lengths.as_chunks().0) {
             row.set_stored_length(u16::from_le_bytes(length).min(size.columns()));
         }
+        self.protection = state.protection.try_into().ok()?;
+        self.restore_protection(&state.protected_cells);
         Some(())
     }
 
@@ -194,6 +207,7 @@ impl Interpreter {
         let (sample, mut cell) = (sample.cell(Position::default()), Cell::default());
         cell.set_style(sample.style());
         cell.set_link(sample.link().cloned());
+        cell.set_protected(state.protected);
         let slot = |index: u32| (index < 4).then_some(index as usize);
         let designators: [u8; 4] = state.charsets[..].try_into().ok()?;
         Some(SavedCursor {
@@ -222,7 +236,7 @@ pub fn max_restore_cells(size: Size) -> usize {
 }
 
 /// The modes in the order of their bits in a snapshot. A new one goes last.
-fn mode_flags(modes: &mut InternalModes) -> [&mut bool; 9] {
+fn mode_flags(modes: &mut InternalModes) -> [&mut bool; 10] {
     [
         &mut modes.application_cursor_keys,
         &mut modes.synchronized,
@@ -233,6 +247,7 @@ fn mode_flags(modes: &mut InternalModes) -> [&mut bool; 9] {
         &mut modes.origin,
         &mut modes.side_margins,
         &mut modes.printer,
+        &mut modes.rectangular_extent,
     ]
 }
 
@@ -263,6 +278,7 @@ impl From<&SavedCursor> for CursorRecord {
             charsets: charsets.slots.map(Charset::final_byte).into(),
             active_charset: charsets.active as u32,
             single_shift: charsets.single_shift.map(|slot| slot as u32),
+            protected: pen.cell.is_protected(),
         }
     }
 }
