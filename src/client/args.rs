@@ -15,8 +15,8 @@ use super::Resources;
 use super::options::{ESCAPE_KEY_HELP, KEY_VARIABLE, Options};
 use super::target::{Target, numeric_address};
 use super::tty::{require_terminal, terminal_colors};
+use crate::datagram::Key;
 use crate::login::{Terms, Wire};
-use crate::multipath::Key;
 
 /// Join a session that a server has already started. The key is read from MOSH_KEY
 #[derive(Debug, Parser)]
@@ -105,7 +105,7 @@ mod tests {
     use std::process::Command;
 
     use super::*;
-    use crate::multipath::Scheduler;
+    use crate::datagram::Scheduler;
 
     fn parse(line: &str) -> Args {
         Args::parse_from(line.split(' '))

@@ -9,8 +9,8 @@ use super::panel::PathPanel;
 use super::prediction::Predictor;
 use super::session::{ResumptionCount, Session};
 use super::status_bar::{self, ConnectionWarning};
+use crate::datagram::{Path, PathEvent, Time};
 use crate::login::Capability;
-use crate::multipath::{Path, PathEvent, Time};
 use crate::terminal::{AlternateScreen, Attributes, ColorQuery, Display, DisplayOptions};
 use crate::terminal::{Screen, Size, Style};
 
@@ -250,8 +250,8 @@ impl Console {
     }
 }
 
-/// The rows for a panel of `lines` lines, which never include the cursor's: at the top of the window
-/// if it fits there, and otherwise on the side of the cursor that has more room.
+/// The rows for a panel of `lines` lines, which never include the cursor's: at the top of the
+/// window if it fits there, and otherwise on the side of the cursor that has more room.
 fn panel_rows(cursor_row: u16, window_rows: u16, lines: usize) -> Range<u16> {
     let lines = u16::try_from(lines).unwrap_or(u16::MAX);
     let rows_below = window_rows.saturating_sub(cursor_row + 1);

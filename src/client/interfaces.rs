@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use mpmosh_sys::interfaces;
 
 use super::InterfaceRules;
-use crate::multipath::{ClientEndpoint, LocalAddress, Path};
+use crate::datagram::{ClientEndpoint, LocalAddress, Path};
 
 /// The name of the interface that `path` starts from.
 pub fn interface_name(addresses: &[LocalAddress], path: Path) -> Option<&str> {

@@ -43,8 +43,8 @@ impl Resources {
     }
 }
 
-/// Runs a session on this process's terminal until it ends. `reattach_arguments` are the options and
-/// the host, quoted for a shell, for the message that says how to reattach.
+/// Runs a session on this process's terminal until it ends. `reattach_arguments` are the options
+/// and the host, quoted for a shell, for the message that says how to reattach.
 pub fn run(settings: Settings, resources: Resources, reattach_arguments: &str) -> Result<ExitCode> {
     mpmosh_sys::process::disable_core_dumps()?;
     // Standard error is the session's terminal, so log only if the user passed `-v`.

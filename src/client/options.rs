@@ -12,8 +12,8 @@ use clap::{ArgAction, ValueEnum};
 use super::settings::{EscapeKey, InterfaceRules, Prediction, Settings};
 use super::target::{Target, family_flag, numeric_host};
 use super::{Resources, interfaces};
+use crate::datagram::Scheduler;
 use crate::login::{Capability, Wire};
-use crate::multipath::Scheduler;
 
 pub(super) const KEY_VARIABLE: &str = "MOSH_KEY";
 const PREDICTION_VARIABLE: &str = "MOSH_PREDICTION_DISPLAY";

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::path_log::health_name;
-use crate::multipath::{Change, FlowId, Health, Path, PathEvent, PathStats, Role};
+use crate::datagram::{Change, FlowId, Health, Path, PathEvent, PathStats, Role};
 use crate::text::{align_columns, byte_count};
 
 const SPARKS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
@@ -133,7 +133,7 @@ fn sparkline(history: &VecDeque<Option<Duration>>) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::multipath::Time;
+    use crate::datagram::Time;
 
     fn lines(width: usize) -> Vec<String> {
         let path = Path {

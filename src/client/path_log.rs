@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use crate::multipath::{Change, Health, PathEvent, Role, Time};
+use crate::datagram::{Change, Health, PathEvent, Role, Time};
 
 /// The open `--log` file.
 #[derive(Debug)]

@@ -7,8 +7,8 @@ use clap::{Args, ValueEnum};
 use glob::Pattern;
 use mpmosh_sys::{Family, InterfaceId};
 
+use crate::datagram::{Key, Scheduler, Usage};
 use crate::login::Wire;
-use crate::multipath::{Key, Scheduler, Usage};
 
 /// The session to connect to, and the user's preferences for it.
 #[derive(Debug)]

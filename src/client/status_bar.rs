@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::session::Contact;
-use crate::multipath::Time;
+use crate::datagram::Time;
 use crate::terminal::{Attributes, Color, Position, Screen, Style};
 use crate::text::elapsed;
 

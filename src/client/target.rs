@@ -5,9 +5,9 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use anyhow::{Context, Result, ensure};
 use mpmosh_sys::{Family, InterfaceId};
 
+use crate::datagram::Key;
 use crate::datagram::addresses::scope;
 use crate::login::Wire;
-use crate::multipath::Key;
 
 /// What a client needs in order to connect to a session.
 #[derive(Debug)]

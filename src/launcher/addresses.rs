@@ -136,8 +136,8 @@ impl ServerAddresses {
 mod tests {
     use super::*;
     use crate::client::target::numeric_host;
+    use crate::datagram::Key;
     use crate::login::Wire;
-    use crate::multipath::Key;
 
     const RESOLVED: &str = "198.51.100.1 198.51.100.2 2001:db8::1 fe80::1%3 127.0.1.1";
 

@@ -12,8 +12,8 @@ use super::destination::Destination;
 use super::login_process::{self, LoginResult};
 use super::ssh::Ssh;
 use super::{Args, explain_failure, local_server, server_command};
+use crate::datagram::SessionId;
 use crate::login::SessionName;
-use crate::multipath::SessionId;
 
 /// How much of the output of `list --json` is kept: enough for over ten thousand sessions.
 const MAX_LISTING_BYTES: usize = 16 << 20;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::multipath::SessionId;
+use crate::datagram::SessionId;
 
 /// The environment variable that gives the programs in a session its ID.
 pub const SESSION_VARIABLE: &str = "MPMOSH_SESSION";

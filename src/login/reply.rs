@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use zeroize::Zeroizing;
 
 use super::terms::{InvalidTerms, Wire};
-use crate::multipath::Key;
+use crate::datagram::Key;
 
 const RELAY_PREFIX: &str = "MOSH IP ";
 const SSH_CONNECTION_PREFIX: &str = "MOSH SSH_CONNECTION ";
@@ -123,8 +123,8 @@ fn server_address(words: &str) -> Option<IpAddr> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::datagram::SessionId;
     use crate::login::Terms;
-    use crate::multipath::SessionId;
 
     const KEY: &str = "uyKb1BLn4YxlQ8dU3EIAHA";
 

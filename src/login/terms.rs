@@ -11,7 +11,7 @@ use std::str::FromStr;
 use clap::ValueEnum;
 
 use super::{BacklogSize, Identity, SessionSelector};
-use crate::multipath::SessionId;
+use crate::datagram::SessionId;
 
 /// The version of the multipath wire that this release speaks.
 const VERSION: &str = "1";

@@ -5,8 +5,8 @@ const ESC: u8 = 0x1b;
 
 /// Turns `ESC O x` into `ESC [ x` for the arrows, Home, End and Begin.
 ///
-/// A terminal sends a key's bytes together, so only a sequence that arrives in one piece is a cursor
-/// key. Bytes that arrive apart were typed apart, and are neither held back nor changed.
+/// A terminal sends a key's bytes together, so only a sequence that arrives in one piece is a
+/// cursor key. Bytes that arrive apart were typed apart, and are neither held back nor changed.
 ///
 /// The numbers are part of the terminal snapshot. Only a snapshot from an earlier release has a
 /// state other than `Idle`.

@@ -3,8 +3,8 @@
 //! `vte` parses the parameters of escape and control sequences. Text and simple SGR sequences
 //! bypass it for speed: they make up most heavy output, and a run of ASCII can then reach the grid
 //! as one slice. OSC strings bypass it too, because its buffer has a fixed size and a clipboard
-//! briefly needs megabytes. Its state cannot be read, so this parser finds where each sequence ends,
-//! and keeps the bytes that would bring another to the same state.
+//! briefly needs megabytes. Its state cannot be read, so this parser finds where each sequence
+//! ends, and keeps the bytes that would bring another to the same state.
 
 use std::{mem, str};
 

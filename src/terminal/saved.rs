@@ -59,8 +59,8 @@ impl Emulator {
         }
     }
 
-    /// Rebuilds an emulator, or returns `None` if `saved` is corrupt. Whatever it holds, the work is
-    /// proportional to its length plus the number of cells.
+    /// Rebuilds an emulator, or returns `None` if `saved` is corrupt. Whatever it holds, the work
+    /// is proportional to its length plus the number of cells.
     pub fn restore(saved: &SavedEmulator, backlog: Option<Backlog>) -> Option<Emulator> {
         let mut emulator = Emulator::new(saved.size);
         let Emulator {

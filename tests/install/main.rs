@@ -13,8 +13,18 @@ fn assert_logs_in(net: &Network, server_path: &str) {
     let terminal = Tmux::start(launcher.arg("server"), 200, 24);
     terminal.wait_for_line("alice@server$");
     net.link(0).cut();
-    terminal.enter("readlink /proc/$PPID/exe");
-    terminal.wait_for_line(server_path);
+    // A keeper holds a secret, so only root may look into it.
+    terminal.enter("echo keeper=$PPID");
+    let keeper = |screen: &str| {
+        screen
+            .lines()
+            .find_map(|line| line.strip_prefix("keeper=")?.parse::<u32>().ok())
+    };
+    let keeper = keeper(&terminal.wait_for("the keeper's ID", |screen| keeper(screen).is_some()));
+    let program = net
+        .server
+        .sh(&format!("readlink /proc/{}/exe", keeper.unwrap()));
+    assert_eq!(program.trim_end(), server_path);
     terminal.enter("exit 7");
     assert_eq!(terminal.wait_for_exit(), 7);
 }

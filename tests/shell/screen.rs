@@ -152,8 +152,9 @@ fn a_mebibyte_reaches_the_clipboard_which_cannot_be_read() {
         laptop.run(&["list-buffers"]).contains("\"ok\"")
     });
 
-    laptop.enter(r"printf '\e]52;c;?\a'; read -t 1 -d $'\a' answer; echo answer=${#answer}");
-    laptop.wait_for_line("answer=0");
+    laptop.enter(r"stty -echo; printf '\e]52;c;?\a'; read -d $'\a' answer; stty echo; echo answer=${#answer}");
+    // The answer is empty: `ESC ] 52 ; c ;` and nothing of the clipboard.
+    laptop.wait_for_line("answer=7");
 
     // tmux takes no sequence this long, so look at the bytes that it is sent.
     let record = laptop.net.client.folder().join("record");

@@ -87,6 +87,16 @@ fn input_that_the_pty_had_no_room_for_survives_restarts() {
 }
 
 #[test]
+fn a_host_that_stalls_as_it_stops_still_hands_over() {
+    let mut world = running(Open::default(), 0);
+    world.server.session().release(world.now);
+    world.now += secs(60);
+    world.run(secs(5));
+    assert_resumes(&mut world);
+    assert_eq!(world.client.resumptions().crashes, 0);
+}
+
+#[test]
 fn a_host_may_stop_at_any_point_of_the_handshake() {
     for delay in (0..30).map(|step| ms(step * 3)) {
         let mut world = running(Open::default(), 0);

@@ -235,7 +235,10 @@ impl World {
         self.reference = Emulator::new(self.server.pty_size);
         self.reference.keep_history(Some(REFERENCE_HISTORY_LINES));
         self.reference.write(modes.as_bytes());
-        self.history.replace(Vec::new()).unwrap_or_default()
+        let history = self.history.replace(Vec::new()).unwrap_or_default();
+        // Until the new host has heard the client, another restart would count as a crash too.
+        self.run_until(secs(90), |world| !world.server.session().paths().is_empty());
+        history
     }
 
     pub fn client_now(&self) -> Time {

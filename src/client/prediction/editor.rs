@@ -13,8 +13,8 @@ pub struct LineEditor {
     /// Typed characters replace those under the cursor instead of being inserted.
     pub overwrite: bool,
     pub prompt_end: PromptEnd,
-    /// The style in which the shell last showed an autosuggestion: text after the cursor that is not
-    /// part of the line.
+    /// The style in which the shell last showed an autosuggestion: text after the cursor that is
+    /// not part of the line.
     pub suggestion_style: Option<Style>,
 }
 

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::multipath::Time;
+use crate::datagram::Time;
 use crate::sync::frame_interval;
 
 /// Thresholds on the frame interval, with hysteresis. A state is entered above `enter`, and left at

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use super::Prediction;
 use super::session::Session;
-use crate::multipath::Time;
+use crate::datagram::Time;
 use crate::sync::StateNumber;
 use crate::terminal::{Cell, Dialect, Position, Screen};
 use editor::{LineEditor, PromptEnd};
@@ -203,7 +203,8 @@ impl Predictor {
             let from = expected.cursor();
             self.editor.press(&mut expected, key, false)?;
 
-            // A character that passes between the line and its autosuggestion changes only in style.
+            // A character that passes between the line and its autosuggestion changes only in
+            // style.
             let changed = |at| {
                 let (old, new) = (base.cell(at), screen.cell(at));
                 let is_suggested = |cell: &Cell| Some(cell.style()) == self.editor.suggestion_style;

@@ -57,7 +57,8 @@ impl Session {
                 }
             }
             let deadline = self.lifecycle.deadline(self.silence);
-            if deadline.is_some_and(|deadline| deadline <= now) {
+            // After a stall or a suspend, what was waited for gets one more check first.
+            if deadline.is_some_and(|deadline| deadline <= now) && self.due_check(now).is_none() {
                 let can_hand_over = self.lifecycle.is_host_stopping()
                     && self.can_resume()
                     && self.last_output.exit_code.is_some();
@@ -90,7 +91,7 @@ impl Session {
                 self.advance(now, LifecycleEvent::ConnectionEnded);
             }
         }
-        if let Some(check) = self.check().filter(|_| self.next_check <= now) {
+        if let Some(check) = self.due_check(now) {
             self.next_check = now + CHECK_INTERVAL;
             self.actions.push_back(check);
         }
@@ -103,6 +104,10 @@ impl Session {
             .into_iter()
             .chain(self.lifecycle.deadline(self.silence))
             .min()
+    }
+
+    fn due_check(&self, now: Time) -> Option<Action> {
+        self.check().filter(|_| self.next_check <= now)
     }
 
     /// What the driver must check from time to time in this state.

@@ -177,8 +177,8 @@ impl Interpreter {
         self.count_touched_rows(1);
     }
 
-    /// Deletes `count` cells at column `start` in each of `rows`, and pulls in those up to the right
-    /// margin.
+    /// Deletes `count` cells at column `start` in each of `rows`, and pulls in those up to the
+    /// right margin.
     fn shift_left(&mut self, rows: Range<u16>, start: u16, count: u16) {
         let end = self.margins.columns.end;
         for row in rows {
