@@ -143,7 +143,28 @@ impl User {
 impl Drop for User {
     fn drop(&mut self) {
         let _ = self.server(&["kill"]).args(self.ids()).output();
+        // A keeper whose daemon has only just been killed is not listed yet.
+        for pid in keepers_with_home(self.home()) {
+            let _ = rustix::process::kill_process(pid, rustix::process::Signal::TERM);
+        }
     }
+}
+
+/// The keepers of the [`User`] whose home is `home`. Only root can tell, and only on Linux.
+fn keepers_with_home(home: &Path) -> Vec<rustix::process::Pid> {
+    let variable = format!("HOME={}", home.display());
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let keepers = processes.filter_map(|process| {
+        let has = |file, word: &str| {
+            let words = fs::read(process.path().join(file)).unwrap_or_default();
+            words
+                .split(|&byte| byte == 0)
+                .any(|it| it == word.as_bytes())
+        };
+        let pid = rustix::process::Pid::from_raw(process.file_name().to_str()?.parse().ok()?)?;
+        (has("cmdline", "(keeper)") && has("environ", &variable)).then_some(pid)
+    });
+    keepers.collect()
 }
 
 /// What `new` printed.
