@@ -31,6 +31,8 @@ pub struct Requester {
     history: HistoryProgress,
     /// From the latest offer.
     host_nonce: Nonce,
+    /// The host nonce of the last handshake.
+    granted_by: Option<Nonce>,
     /// When this connection's host was first heard.
     first_heard: Option<Time>,
     /// The way by which a host was last heard.
@@ -57,6 +59,7 @@ impl Requester {
             nonce: Nonce::generate(),
             history: HistoryProgress::default(),
             host_nonce: Nonce::default(),
+            granted_by: None,
             first_heard: None,
             last_path: None,
             next_request: now + SILENCE,
@@ -117,16 +120,24 @@ impl Requester {
                 (self.nonce, self.host_nonce) = (Nonce::generate(), Nonce::default());
                 (self.first_heard, self.next_request) = (None, now + REQUEST_INTERVAL);
                 self.queue.clear();
-                Some((verdict, key))
+                let last_host = self.granted_by.replace(message.host_nonce);
+                let is_repeat = last_host.is_some_and(|it| it.is_same_host(message.host_nonce));
+                Some(match verdict {
+                    // We have dealt with that crash, and this host has taken no input since.
+                    Verdict::Crashed { .. } if is_repeat => {
+                        (Verdict::Intact { input_position: 0 }, key)
+                    }
+                    _ => (verdict, key),
+                })
             }
             // An offer may be a replay, so the present connection goes on.
-            Kind::Offer => {
+            Kind::Offer if self.granted_by != Some(message.host_nonce) => {
                 self.host_nonce = message.host_nonce;
                 self.queue = Vec::from_iter(flow.or(self.last_path).map(|path| (path, which)));
                 self.expect_new_host(now);
                 None
             }
-            Kind::Answer(_) | Kind::Request(_) => None,
+            Kind::Offer | Kind::Answer(_) | Kind::Request(_) => None,
         }
     }
 

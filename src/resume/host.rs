@@ -19,10 +19,12 @@ const FIRST_OFFER_INTERVAL: Duration = Duration::from_millis(100);
 pub struct Granter {
     secret: Secret,
     session: Option<SessionId>,
+    /// Renewed at each grant. Otherwise a late copy of a request could bring back a connection that
+    /// the client has left, and a late packet on it would then lock the client out.
     nonce: Nonce,
     verdict: Verdict,
-    /// The client nonce of the latest grant.
-    granted: Option<Nonce>,
+    /// The client's nonce and ours in the latest grant.
+    granted: Option<(Nonce, Nonce)>,
     reply: Option<(Path, Message)>,
     /// Where the last host heard the client, while offers are still to be sent there.
     last_path: Option<Path>,
@@ -83,7 +85,9 @@ impl Granter {
             return None;
         };
         let path = reply_path(path);
-        if request.host_nonce != self.nonce {
+        let nonces = (request.client_nonce, request.host_nonce);
+        let is_repeat = self.granted == Some(nonces);
+        if request.host_nonce != self.nonce && !is_repeat {
             // It may be a replay, so it gets only an offer.
             self.reply = Some((path, self.offer()));
             return None;
@@ -96,14 +100,12 @@ impl Granter {
                 ..request
             },
         ));
-        let is_repeat = self.granted.replace(request.client_nonce) == Some(request.client_nonce);
-        (!is_repeat && self.verdict != Verdict::TakenOver).then(|| {
-            debug!("granting resumption to {}: {:?}", path.remote, self.verdict);
-            (
-                self.secret.next_key(request.client_nonce, self.nonce),
-                history,
-            )
-        })
+        if is_repeat || self.verdict == Verdict::TakenOver {
+            return None;
+        }
+        debug!("granting resumption to {}: {:?}", path.remote, self.verdict);
+        (self.granted, self.nonce) = (Some(nonces), self.nonce.next());
+        Some((self.secret.next_key(nonces.0, nonces.1), history))
     }
 
     /// Writes the next datagram to send into `out`.

@@ -15,6 +15,9 @@ const MARKER: [u8; 2] = [0xff; 2];
 const SALT_LEN: usize = 16;
 const BODY_LEN: usize = 49;
 
+/// All of a host's nonces start with the same this many bytes.
+const HOST_ID_LEN: usize = 12;
+
 /// One end's fresh randomness. All zeros means "none yet".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Nonce(pub(super) [u8; 16]);
@@ -22,6 +25,18 @@ pub(super) struct Nonce(pub(super) [u8; 16]);
 impl Nonce {
     pub(super) fn generate() -> Self {
         Self(random_bytes())
+    }
+
+    /// A host's next nonce. Its last four bytes count, and the rest stays.
+    pub(super) fn next(mut self) -> Self {
+        let counter = self.0.last_chunk_mut().expect("a nonce has 16 bytes");
+        *counter = u32::from_be_bytes(*counter).wrapping_add(1).to_be_bytes();
+        self
+    }
+
+    /// Whether both nonces are from one host.
+    pub(super) fn is_same_host(self, other: Self) -> bool {
+        self.0[..HOST_ID_LEN] == other.0[..HOST_ID_LEN]
     }
 }
 

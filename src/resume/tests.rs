@@ -110,6 +110,17 @@ fn a_repeated_request_is_answered_again_but_makes_no_second_connection() {
 }
 
 #[test]
+fn a_late_request_cannot_bring_back_a_connection_that_the_client_has_left() {
+    let (mut client, mut host) = (new_client(), new_host(&key()));
+    let (_, [_, first_request, _]) = resume(&mut client, &mut host);
+    // The host has not heard the client under that key, so it offers again, and grants another.
+    client.start_round(Time::ZERO, &[path()]);
+    host.handle_datagram(path(), &from_client(&mut client));
+    resume(&mut client, &mut host);
+    assert!(host.handle_datagram(path(), &first_request).is_none());
+}
+
+#[test]
 fn a_host_that_crashes_before_its_keeper_has_the_new_secret_locks_nobody_out() {
     let mut client = new_client();
     let keys = [(); 3].map(|()| resume(&mut client, &mut new_host(&key())).0);

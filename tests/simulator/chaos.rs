@@ -301,6 +301,14 @@ fn regression_seeds_are_survived() {
     }
 }
 
+/// With these seeds, a late or duplicated datagram leads to a second handshake with the same host.
+#[test]
+fn regression_seeds_with_restarts_are_survived() {
+    for seed in [3808, 4556] {
+        run(seed, Workload::Resumable);
+    }
+}
+
 #[test]
 fn the_first_three_seeds_inject_every_fault() {
     let (injected, wrapped): (Vec<_>, Vec<_>) =

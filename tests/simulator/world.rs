@@ -77,6 +77,8 @@ pub struct World {
     /// The scrollback that the client has received. A test that attaches a `Console` sets this to
     /// `None`, so that the lines are left for the console to take.
     pub history: Option<Vec<Line>>,
+    /// A crash lost lines that the client had yet to receive, so a marker will precede the next.
+    has_lost_lines: bool,
     /// When each key was typed.
     typed_at: Vec<Time>,
     /// How long each key's echo took, for the keys that have been echoed.
@@ -165,6 +167,7 @@ impl World {
             reference,
             dialect,
             history: Some(Vec::new()),
+            has_lost_lines: false,
             typed_at: Vec::new(),
             echoes: Vec::new(),
             events: Vec::new(),
@@ -235,6 +238,7 @@ impl World {
         self.reference = Emulator::new(self.server.pty_size);
         self.reference.keep_history(Some(REFERENCE_HISTORY_LINES));
         self.reference.write(modes.as_bytes());
+        self.has_lost_lines = self.client.take_history(true).missing > 0;
         let history = self.history.replace(Vec::new()).unwrap_or_default();
         // Until the new host has heard the client, another restart would count as a crash too.
         self.run_until(secs(90), |world| !world.server.session().paths().is_empty());
@@ -478,7 +482,13 @@ impl World {
 
     fn collect_history(&mut self) {
         if let Some(history) = &mut self.history {
-            let scrolled = self.client.take_history(true);
+            let mut scrolled = self.client.take_history(true);
+            if !scrolled.lines.is_empty()
+                && std::mem::take(&mut self.has_lost_lines)
+                && scrolled.lines[0].text.ends_with(b" skipped]")
+            {
+                scrolled.lines.remove(0);
+            }
             if scrolled.erase {
                 history.clear();
             }
